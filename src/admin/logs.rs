@@ -1,0 +1,28 @@
+//! Where `tracing` events go: to stderr, as JSON or for a person to read.
+
+use std::io::{IsTerminal, stderr};
+
+use anyhow::Context;
+use tracing::subscriber::set_global_default;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::fmt;
+use tracing_subscriber::layer::SubscriberExt;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Format {
+    Json,
+    Text,
+}
+
+/// Only our own events are logged: at their finer levels, libraries print raw headers.
+pub fn init(format: Option<Format>, level: LevelFilter) -> anyhow::Result<()> {
+    let is_terminal = stderr().is_terminal();
+    let registry =
+        tracing_subscriber::registry().with(Targets::new().with_target("atn_gate", level));
+    let layer = fmt::layer().with_writer(stderr).with_target(false).log_internal_errors(false);
+    match format.unwrap_or(if is_terminal { Format::Text } else { Format::Json }) {
+        Format::Json => set_global_default(registry.with(layer.json().flatten_event(true))),
+        Format::Text => set_global_default(registry.with(layer.with_ansi(is_terminal))),
+    }
+    .context("cannot start logging")
+}

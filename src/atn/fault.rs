@@ -1,0 +1,49 @@
+//! Why a handshake cannot go on.
+
+use std::fmt;
+
+vocabulary! {
+    RejectCode {
+        VersionMismatch = "version_mismatch",
+        ArtifactInvalid = "artifact_invalid",
+        ArtifactsRequired = "artifacts_required",
+        Untrusted = "untrusted",
+        Replay = "replay",
+        TimestampSkew = "timestamp_skew",
+        LimitExceeded = "limit_exceeded",
+        Malformed = "malformed",
+        // When every capability is dropped, the last of these three that occurs is reported.
+        ScopeUnsatisfiable = "scope_unsatisfiable",
+        RefusalMatch = "refusal_match",
+        BudgetExhausted = "budget_exhausted",
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{code}: {detail}")]
+pub struct Fault {
+    pub code: RejectCode,
+    pub detail: String,
+}
+
+impl RejectCode {
+    pub fn because(self, detail: impl fmt::Display) -> Fault {
+        Fault { code: self, detail: clip(detail.to_string()) }
+    }
+
+    /// For `map_err`: blames the error on `what`.
+    pub fn in_<E: fmt::Display>(self, what: &str) -> impl FnOnce(E) -> Fault {
+        move |error| self.because(format_args!("{what}: {error}"))
+    }
+}
+
+/// Bounds a text that may quote a peer, and keeps control characters out of it.
+pub fn clip(text: String) -> String {
+    const MAX_CHARS: usize = 1000;
+    let printable = |c: char| if c.is_control() { '\u{fffd}' } else { c };
+    let mut clipped: String = text.chars().take(MAX_CHARS).map(printable).collect();
+    if text.chars().nth(MAX_CHARS).is_some() {
+        clipped.push('…');
+    }
+    clipped
+}

@@ -1,0 +1,46 @@
+//! The Agent Trust Handshake (ATN §8). Each state is a struct whose handler consumes it.
+//!
+//! ```text
+//! initiator   HelloSent ──▶ Offer ──▶ AcceptSent ──▶ Agreement
+//! responder   Hello ──▶ VerifiedHello ──▶ OfferSent ──▶ Agreement
+//! ```
+
+mod initiator;
+mod message;
+mod negotiation;
+mod responder;
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use initiator::{AcceptSent, HelloSent, Offer, Setback};
+pub use message::{Message, Request, reject};
+pub use negotiation::{Negotiation, Role, nothing_left};
+pub use responder::{Hello, OfferSent, VerifiedHello};
+
+use super::url::AgentId;
+use super::{Capability, Time};
+use crate::jose::{Jws, PublicKey};
+
+/// ATN §8.6.
+pub const TIME_LIMIT: Duration = Duration::from_secs(30);
+
+/// ATN §16.4.
+pub const LONGEST_SESSION: Duration = Duration::from_secs(7 * 86_400);
+
+pub const TOKEN_HEADER: &str = "atn-session-token";
+pub const COUNTERSIGNATURE_HEADER: &str = "atn-countersignature";
+
+/// What a completed handshake leaves each side with.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Agreement {
+    pub session_id: String,
+    pub peer: AgentId,
+    pub peer_key: PublicKey,
+    pub capabilities: Vec<Capability>,
+    /// By our own clock.
+    pub expires_at: Time,
+    /// Signed by the responder.
+    pub receipt: Jws,
+}

@@ -1,0 +1,196 @@
+//! The responder's states.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use super::message::{Introduction, VERSION, artifact_digests, seal};
+use super::{Agreement, Message, Negotiation, Request, TIME_LIMIT};
+use crate::atn::RejectCode::{
+    ArtifactInvalid, LimitExceeded, Malformed, Replay, ScopeUnsatisfiable, Untrusted,
+    VersionMismatch,
+};
+use crate::atn::url::AgentId;
+use crate::atn::{Capability, Fault, Listing, PerKind, Publication, Source, Time};
+use crate::jose::{Jws, PrivateKey, PublicKey, json};
+
+/// The most capabilities that one hello may ask for.
+const MAX_REQUESTED: usize = 64;
+const MAX_PURPOSE: usize = 1024;
+
+#[derive(Deserialize)]
+struct Claims {
+    initiator: Introduction,
+    requested_scope: Request,
+    responder_id: Option<String>,
+    index: Option<Value>,
+}
+
+/// A hello that is well formed, fresh and meant for us. Who sent it is not yet known.
+pub struct Hello<'a> {
+    message: &'a Message,
+    claims: Claims,
+}
+
+impl<'a> Hello<'a> {
+    pub fn read(message: &'a Message, own_id: &AgentId, now: Time) -> Result<Self, Fault> {
+        let versions = (message.claims["supported_versions"].as_array())
+            .ok_or_else(|| Malformed.because("the hello has no supported_versions"))?;
+        if !versions.iter().any(|version| version == VERSION) {
+            return Err(VersionMismatch.because(format!("this gate speaks {VERSION} only")));
+        }
+        let claims: Claims = message.read()?;
+        message.nonce()?;
+        message.check_time("timestamp", now)?;
+        if let Some(other) = (claims.responder_id.as_ref()).filter(|id| *id != own_id.as_str()) {
+            return Err(Untrusted.because(format!("the hello is for {other:?}, not for {own_id}")));
+        }
+        let request = &claims.requested_scope;
+        if request.capability_ids.is_empty() || request.duration_seconds.0 == 0 {
+            return Err(Malformed.because("requested_scope asks for no capability or no time"));
+        }
+        if request.capability_ids.len() > MAX_REQUESTED
+            || request.purpose.as_ref().is_some_and(|p| p.len() > MAX_PURPOSE)
+        {
+            return Err(LimitExceeded.because(format!(
+                "a hello has at most {MAX_REQUESTED} capabilities and {MAX_PURPOSE} bytes of purpose"
+            )));
+        }
+        Ok(Self { message, claims })
+    }
+
+    pub fn initiator(&self) -> &AgentId {
+        &self.claims.initiator.agent_id
+    }
+
+    /// The initiator's Index, if the hello brought it along.
+    pub fn index(&self) -> Result<Option<Jws>, Fault> {
+        let index = self.claims.index.as_ref();
+        let index = index.or(self.claims.initiator.index.as_ref());
+        (index.map(Jws::from_json).transpose()).map_err(ArtifactInvalid.in_("Index"))
+    }
+
+    pub fn verify(self, listing: &Listing) -> Result<VerifiedHello<'a>, Fault> {
+        self.message.check_signature(&listing.key)?;
+        Ok(VerifiedHello {
+            sources: self.claims.initiator.sources()?,
+            request: self.claims.requested_scope,
+            nonce: self.message.nonce()?,
+            versions: &self.message.claims["supported_versions"],
+        })
+    }
+}
+
+/// A hello signed by the key that the initiator's Index lists.
+pub struct VerifiedHello<'a> {
+    pub sources: PerKind<Source>,
+    pub request: Request,
+    pub nonce: &'a str,
+    versions: &'a Value,
+}
+
+impl VerifiedHello<'_> {
+    pub fn offer(
+        self,
+        key: &PrivateKey,
+        own: &Publication,
+        negotiation: &Negotiation,
+        capabilities: Vec<Capability>,
+        max_duration: Duration,
+        now: Time,
+    ) -> Result<(OfferSent, Jws), Fault> {
+        let duration = Duration::from_secs(self.request.duration_seconds.0)
+            .min(max_duration)
+            .min(negotiation.longest_session(&capabilities, now));
+        if duration.as_secs() == 0 {
+            return Err(ScopeUnsatisfiable.because("the session could last less than a second"));
+        }
+        let mut scope =
+            json!({"capabilities": capabilities, "duration_seconds": duration.as_secs()});
+        if let Some(purpose) = self.request.purpose {
+            scope["purpose"] = purpose.into();
+        }
+        let claims = json!({
+            "selected_version": VERSION,
+            // ATN §11.1: the signed echo exposes a downgrade.
+            "supported_versions_echo": self.versions,
+            "responder": own.introduction(),
+            "offered_scope": scope,
+        });
+        let (offer, nonce) = seal(key, "offer", Some(self.nonce), claims, now);
+        let (initiator, responder) = negotiation.parties();
+        let sent = OfferSent {
+            nonce,
+            hello_nonce: self.nonce.to_owned(),
+            initiator: initiator.id.clone(),
+            initiator_key: initiator.key.clone(),
+            responder: responder.id.clone(),
+            digests: artifact_digests(initiator, responder),
+            valid_until: initiator.valid_until.min(responder.valid_until),
+            deadline: now + TIME_LIMIT,
+            duration: Duration::from_secs(duration.as_secs()),
+            capabilities,
+            scope,
+        };
+        Ok((sent, offer))
+    }
+}
+
+/// An offer that waits for its accept.
+#[derive(Serialize, Deserialize)]
+pub struct OfferSent {
+    pub nonce: String,
+    pub initiator: AgentId,
+    pub deadline: Time,
+    hello_nonce: String,
+    initiator_key: PublicKey,
+    responder: AgentId,
+    digests: Map<String, Value>,
+    valid_until: Time,
+    duration: Duration,
+    capabilities: Vec<Capability>,
+    scope: Value,
+}
+
+impl OfferSent {
+    /// Checked before the offer is used up, so that a stranger cannot void it.
+    pub fn check_sender(&self, accept: &Message) -> Result<(), Fault> {
+        accept.check_signature(&self.initiator_key)
+    }
+
+    pub fn accept(self, accept: &Message, key: &PrivateKey, now: Time) -> Result<Agreement, Fault> {
+        self.check_sender(accept)?;
+        accept.check_version()?;
+        accept.check_time("timestamp", now)?;
+        let nonce = accept.nonce()?;
+        if nonce == self.nonce || nonce == self.hello_nonce {
+            return Err(Replay.because("the accept repeats a nonce of this handshake"));
+        }
+        if now >= self.deadline.min(self.valid_until) {
+            return Err(LimitExceeded.because("the offer has lapsed; send a new hello"));
+        }
+        if !json::same(&accept.claims["agreed_scope"], &self.scope) {
+            return Err(ScopeUnsatisfiable.because("agreed_scope differs from the offer"));
+        }
+        let session_id = uuid::Uuid::new_v4().to_string();
+        let expires_at = (now + self.duration).min(self.valid_until);
+        let claims = json!({
+            "session_id": session_id,
+            "initiator_id": self.initiator,
+            "responder_id": self.responder,
+            "agreed_scope": self.scope,
+            "artifact_digests": self.digests,
+            "issued_at": now,
+            "expires_at": expires_at,
+        });
+        Ok(Agreement {
+            session_id,
+            peer: self.initiator,
+            peer_key: self.initiator_key,
+            capabilities: self.capabilities,
+            expires_at,
+            receipt: seal(key, "receipt", Some(nonce), claims, now).0,
+        })
+    }
+}

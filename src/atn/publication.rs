@@ -1,0 +1,128 @@
+//! Our own Index and artifacts, signed.
+
+use std::time::Duration;
+
+use serde_json::{Map, Value, json};
+
+use super::index::INDEX_VERSION;
+use super::url::AgentId;
+use super::{
+    Confirmation, Fault, INDEX_PATH, Kind, Link, Manifest, Party, PerKind, Time, Validity,
+};
+use crate::jose::{Jws, PrivateKey};
+
+pub const HANDSHAKE_PATH: &str = "/.well-known/atn/handshake";
+
+/// Everything that an agent says about itself.
+pub struct Identity {
+    pub id: AgentId,
+    pub key: PrivateKey,
+    pub manifest: Manifest,
+    /// Signed links from a root. Without them the agent issues one link to itself.
+    pub chain: Option<Vec<Value>>,
+    /// The attestation's `build`, `model` and `runtime` claims.
+    pub provenance: Map<String, Value>,
+    pub routes: Value,
+    pub lifetime: Duration,
+}
+
+/// One signing of an [`Identity`].
+pub struct Publication {
+    pub party: Party,
+    pub index: Jws,
+    pub artifacts: PerKind<Jws>,
+    /// Each path holds its artifact's digest, so it never serves anything else.
+    pub paths: PerKind<String>,
+}
+
+impl Identity {
+    /// Signs the artifacts as of `signed_at`, and verifies them as a peer would `now`.
+    pub fn publish(&self, signed_at: Time, now: Time) -> Result<Publication, Fault> {
+        let validity = Validity {
+            issued_at: signed_at.whole_seconds(),
+            valid_until: (signed_at + self.lifetime).whole_seconds(),
+        };
+        let artifacts = PerKind::from_fn(|kind| Jws::sign(&self.key, &self.claims(kind, validity)));
+        let party = Party::verify(&self.id, &self.key.public(), &artifacts, now)?;
+        let paths =
+            PerKind::from_fn(|kind| format!("{INDEX_PATH}/{kind}/{}", party.digests[kind].hex()));
+
+        let origin = self.id.origin();
+        let mut entry = json!({
+            "id": self.id,
+            "key": party.key.jwk(),
+            "handshake_endpoint": format!("{origin}{HANDSHAKE_PATH}"),
+            "routes": self.routes,
+        });
+        for kind in Kind::ALL {
+            entry[format!("{kind}_url")] = format!("{origin}{}", paths[kind]).into();
+            entry[format!("{kind}_digest")] = json!(party.digests[kind]);
+        }
+        let index = json!({
+            "v": INDEX_VERSION,
+            "origin": origin,
+            "issued_at": validity.issued_at,
+            "not_after": validity.valid_until,
+            "agents": [entry],
+        });
+        Ok(Publication {
+            party,
+            index: Jws::sign_with_key_hint(&self.key, &index),
+            artifacts,
+            paths,
+        })
+    }
+
+    fn claims(&self, kind: Kind, validity: Validity) -> Value {
+        let mut claims = match kind {
+            Kind::Manifest => json!(self.manifest),
+            Kind::Provenance => json!(self.provenance),
+            Kind::Delegation => {
+                json!({"chain": self.chain.clone().unwrap_or_else(|| self.self_issued(validity))})
+            }
+        };
+        claims["v"] = kind.version().into();
+        claims["agent_id"] = json!(self.id);
+        if kind != Kind::Delegation {
+            claims["issued_at"] = json!(validity.issued_at);
+            claims["valid_until"] = json!(validity.valid_until);
+        }
+        claims
+    }
+
+    fn self_issued(&self, validity: Validity) -> Vec<Value> {
+        let public = self.key.public();
+        let scope = self.manifest.ids().into_iter().map(str::to_owned).collect();
+        let mut link = Link::new(&public, format!("agent:{}", self.id), scope, validity);
+        link.cnf = Some(Confirmation { jkt: public.thumbprint() });
+        vec![link.sign(&self.key)]
+    }
+}
+
+impl Publication {
+    fn url(&self, kind: Kind) -> String {
+        format!("{}{}", self.party.id.origin(), self.paths[kind])
+    }
+
+    /// The reply to a GET of the agent's id (ATN §4.2.3).
+    pub fn description(&self) -> Value {
+        let mut description = json!({"agent_id": self.party.id});
+        for kind in Kind::ALL {
+            description[format!("{kind}_url")] = self.url(kind).into();
+        }
+        description
+    }
+
+    /// The `initiator` or `responder` member of a handshake message.
+    pub(super) fn introduction(&self) -> Value {
+        let mut introduction = json!({"agent_id": self.party.id});
+        for kind in Kind::ALL {
+            introduction["artifacts"][kind.role()] = json!({
+                "url": self.url(kind),
+                "digest": self.party.digests[kind],
+                "jws": self.artifacts[kind],
+            });
+        }
+        introduction
+    }
+}

@@ -1,0 +1,61 @@
+//! Host names and IP addresses, one spelling each.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Host {
+    /// Lower case, in ASCII, without a trailing dot.
+    Name(String),
+    /// An IPv4-mapped address is held as IPv4.
+    Ip(IpAddr),
+}
+
+impl Host {
+    /// The host as a certificate names it: an IPv6 address has no brackets.
+    pub fn bare(&self) -> String {
+        match self {
+            Self::Name(name) => name.clone(),
+            Self::Ip(ip) => ip.to_string(),
+        }
+    }
+}
+
+impl FromStr for Host {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let invalid = |why: &dyn fmt::Display| format!("{text:?} is not a host: {why}");
+        match url::Host::parse(text).map_err(|error| invalid(&error))? {
+            url::Host::Ipv4(ip) => Ok(Self::Ip(ip.into())),
+            url::Host::Ipv6(ip) => Ok(Self::Ip(ip.to_canonical())),
+            url::Host::Domain(mut name) => {
+                if name.ends_with('.') {
+                    name.pop();
+                }
+                if name.len() > 253 || !name.split('.').all(is_label) {
+                    return Err(invalid(&"use letters, digits, - and _ between single dots"));
+                }
+                Ok(Self::Name(name))
+            }
+        }
+    }
+}
+
+fn is_label(label: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    (1..=63).contains(&label.len()) && label.bytes().all(allowed)
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Name(name) => f.write_str(name),
+            Self::Ip(IpAddr::V4(ip)) => ip.fmt(f),
+            Self::Ip(IpAddr::V6(ip)) => write!(f, "[{ip}]"),
+        }
+    }
+}
+
+serde_as_text!(Host);

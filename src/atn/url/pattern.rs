@@ -1,0 +1,256 @@
+//! Destination patterns: `[METHOD ][scheme://]host[:port][/path]`.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr};
+use std::str::FromStr;
+
+use http::Method;
+use ipnet::IpNet;
+
+use super::{Host, Origin, Path, Scheme, Url, parse_port, split_port, split_scheme};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum HostPattern {
+    Name(String),
+    /// Every name that ends in this text, which starts with a dot.
+    Suffix(String),
+    /// A single IP address is a network of one.
+    Network(IpNet),
+}
+
+impl HostPattern {
+    pub fn matches(&self, host: &Host) -> bool {
+        match (self, host) {
+            (Self::Name(own), Host::Name(name)) => own == name,
+            (Self::Suffix(suffix), Host::Name(name)) => name.ends_with(suffix),
+            (Self::Network(network), Host::Ip(ip)) => network.contains(ip),
+            _ => false,
+        }
+    }
+
+    fn covers(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Name(own), Self::Name(name)) => own == name,
+            (Self::Suffix(own), Self::Name(name) | Self::Suffix(name)) => name.ends_with(own),
+            (Self::Network(own), Self::Network(network)) => own.contains(network),
+            _ => false,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct PathPattern {
+    stem: Path,
+    is_prefix: bool,
+}
+
+impl PathPattern {
+    fn matches(&self, path: &Path) -> bool {
+        if self.is_prefix {
+            path.as_str().starts_with(self.stem.as_str())
+        } else {
+            *path == self.stem
+        }
+    }
+
+    fn matches_loosely(&self, path: &Path) -> bool {
+        let (stem, path) = (self.stem.loosely(), path.loosely());
+        match path.strip_prefix(&stem) {
+            None => false,
+            Some("") => true,
+            Some(rest) => {
+                self.is_prefix && (rest.starts_with('/') || !self.stem.as_str().ends_with('/'))
+            }
+        }
+    }
+
+    fn covers(&self, other: &Self) -> bool {
+        self.matches(&other.stem) && (self.is_prefix || !other.is_prefix)
+    }
+}
+
+/// A set of requests. It keeps the spelling that it was given, and compares by meaning.
+#[derive(Clone, Debug)]
+pub struct Destination {
+    text: String,
+    method: Option<Method>,
+    scheme: Option<Scheme>,
+    host: HostPattern,
+    /// `None` stands for 80 and 443.
+    port: Option<u16>,
+    path: Option<PathPattern>,
+}
+
+impl Destination {
+    pub fn host(&self) -> &HostPattern {
+        &self.host
+    }
+
+    pub fn names_path(&self) -> bool {
+        self.path.is_some()
+    }
+
+    /// Whether the pattern can be judged without seeing a request.
+    pub fn is_whole_origin(&self) -> bool {
+        self.method.is_none() && self.path.is_none()
+    }
+
+    pub fn matches(&self, method: &Method, url: &Url) -> bool {
+        self.touches(&url.origin)
+            && self.method.as_ref().is_none_or(|own| own == method)
+            && self.path.as_ref().is_none_or(|own| own.matches(&url.path))
+    }
+
+    /// As [`Self::matches`], but also for spellings that a forgiving server would equate.
+    pub fn matches_loosely(&self, method: &Method, url: &Url) -> bool {
+        let same_method = |own: &Method| own == method || (own == "GET" && method == "HEAD");
+        self.touches(&url.origin)
+            && self.method.as_ref().is_none_or(same_method)
+            && (self.path.as_ref()).is_none_or(|own| own.matches_loosely(&url.path))
+    }
+
+    /// Whether some request to this origin matches.
+    pub fn touches(&self, origin: &Origin) -> bool {
+        self.reaches(&origin.host, origin.port)
+            && self.scheme.is_none_or(|own| own == origin.scheme)
+    }
+
+    /// Whether some request to this host and port matches, under either scheme.
+    pub fn reaches(&self, host: &Host, port: u16) -> bool {
+        self.host.matches(host) && self.has_port(port)
+    }
+
+    /// Whether every request to this origin matches.
+    pub fn spans(&self, origin: &Origin) -> bool {
+        self.is_whole_origin() && self.touches(origin)
+    }
+
+    pub fn covers(&self, other: &Self) -> bool {
+        self.host.covers(&other.host)
+            && (self.method.is_none() || self.method == other.method)
+            && (self.scheme.is_none() || self.scheme == other.scheme)
+            && other.port.map_or(self.port.is_none(), |p| self.has_port(p))
+            && (self.path.as_ref())
+                .is_none_or(|own| other.path.as_ref().is_some_and(|path| own.covers(path)))
+    }
+
+    fn has_port(&self, port: u16) -> bool {
+        self.port.map_or(matches!(port, 80 | 443), |own| own == port)
+    }
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let (method, rest) = match text.split_once(' ') {
+            Some((method, rest)) => (Some(parse_method(method)?), rest.trim_start()),
+            None => (None, text),
+        };
+        let (scheme, rest) = split_scheme(rest)?;
+        let (host, port, path) = match parse_network(rest)? {
+            Some(parts) => parts,
+            None => parse_name(rest)?,
+        };
+        Ok(Self {
+            text: text.to_owned(),
+            method,
+            scheme,
+            host,
+            port: port.or(scheme.map(Scheme::default_port)),
+            path: parse_path(path)?,
+        })
+    }
+}
+
+pub fn parse_method(text: &str) -> Result<Method, String> {
+    // Some servers fold case, so `delete` would slip past a rule about DELETE.
+    let upper = |byte: u8| byte.is_ascii_uppercase() || byte == b'-';
+    Method::from_str(text)
+        .ok()
+        .filter(|_| text.bytes().all(upper))
+        .ok_or_else(|| format!("{text:?} is not an HTTP method in capitals"))
+}
+
+type Parts<'a> = (HostPattern, Option<u16>, &'a str);
+
+fn split_path(text: &str) -> (&str, &str) {
+    text.split_at(text.find('/').unwrap_or(text.len()))
+}
+
+/// Reads `10.0.0.0/8`, `fd00::/8` or `[fd00::]/8`, then a port and a path.
+fn parse_network(text: &str) -> Result<Option<Parts<'_>>, String> {
+    let Some((address, rest)) = text.split_once('/') else {
+        return Ok(None);
+    };
+    let (tail, path) = split_path(rest);
+    let (length, port) = match tail.split_once(':') {
+        Some((length, port)) => (length, Some(port)),
+        None => (tail, None),
+    };
+    let (Ok(address), Ok(length)) =
+        (address.trim_matches(['[', ']']).parse::<IpAddr>(), length.parse::<u32>())
+    else {
+        return Ok(None);
+    };
+    let mapped_bits = if address.to_canonical() == address { 0 } else { 96 };
+    let network = length
+        .checked_sub(mapped_bits)
+        .and_then(|length| IpNet::new(address.to_canonical(), length.try_into().ok()?).ok())
+        .ok_or_else(|| format!("/{length} is not a prefix length for {address}"))?;
+    let port = port.map(parse_port).transpose()?;
+    Ok(Some((HostPattern::Network(network.trunc()), port, path)))
+}
+
+fn parse_name(text: &str) -> Result<Parts<'_>, String> {
+    let (authority, path) = split_path(text);
+    if let Ok(ip) = authority.parse::<Ipv6Addr>() {
+        return Ok((HostPattern::Network(ip.to_canonical().into()), None, path));
+    }
+    let (host, port) = split_port(authority)?;
+    let suffix = host.strip_prefix("*.");
+    if suffix.unwrap_or(host).contains('*') {
+        return Err("a wildcard host is written *.example.com".into());
+    }
+    let host = match (suffix, suffix.unwrap_or(host).parse()?) {
+        (None, Host::Name(name)) => HostPattern::Name(name),
+        (None, Host::Ip(ip)) => HostPattern::Network(ip.into()),
+        (Some(_), Host::Name(name)) => HostPattern::Suffix(format!(".{name}")),
+        (Some(_), Host::Ip(_)) => return Err("write a range of addresses as a CIDR".into()),
+    };
+    Ok((host, port, path))
+}
+
+fn parse_path(text: &str) -> Result<Option<PathPattern>, String> {
+    if matches!(text, "" | "/*") {
+        return Ok(None);
+    }
+    let stem = text.strip_suffix('*');
+    if stem.unwrap_or(text).contains(['*', '?', '#', ' ']) {
+        return Err("a path is exact or ends in *, and has no query".into());
+    }
+    let is_prefix = stem.is_some();
+    if is_prefix && (text.ends_with("/.*") || text.ends_with("/..*")) {
+        return Err("a prefix cannot end in a dot segment".into());
+    }
+    let stem = stem.unwrap_or(text).parse()?;
+    Ok(Some(PathPattern { stem, is_prefix }))
+}
+
+impl PartialEq for Destination {
+    fn eq(&self, other: &Self) -> bool {
+        self.covers(other) && other.covers(self)
+    }
+}
+
+impl FromStr for Destination {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::parse(text.trim()).map_err(|why| format!("bad destination pattern: {why}"))
+    }
+}
+
+impl fmt::Display for Destination {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+serde_as_text!(Destination);

@@ -1,0 +1,128 @@
+//! Reads the files that people write: policies, keys, chains and manifests.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde_json::Value;
+
+use crate::atn::url::AgentId;
+use crate::atn::{Identity, Time};
+use crate::jose::{PrivateKey, json};
+use crate::policy::Policy;
+use crate::store::state_dir::{SECRET, StateDir};
+
+#[derive(clap::Args)]
+pub struct PolicyArg {
+    /// The policy file
+    #[arg(
+        short,
+        long,
+        value_name = "FILE",
+        env = "ATN_GATE_POLICY",
+        default_value = "atn-gate.yaml"
+    )]
+    pub policy: PathBuf,
+}
+
+impl PolicyArg {
+    pub fn load(&self) -> Result<Policy> {
+        self.parse(&read_text(&self.policy)?)
+    }
+
+    /// Reads `text` as if it stood in the policy's file.
+    pub fn parse(&self, text: &str) -> Result<Policy> {
+        let folder = self.policy.parent().unwrap_or(Path::new(""));
+        Policy::parse(text, folder, &|path| std::fs::read(path))
+            .with_context(|| self.policy.display().to_string())
+    }
+}
+
+/// Reads UTF-8, or the UTF-16 that some Windows tools write, without a byte-order mark.
+pub fn read_text(path: &Path) -> Result<String> {
+    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16(&units)
+            .with_context(|| format!("{} is not valid UTF-16", path.display()))
+    };
+    let text = match bytes[..] {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes).map_err(|error| {
+            let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+            let line = valid.split(|&byte| byte == b'\n').count();
+            anyhow!("{}: line {line} is not UTF-8; save the file as UTF-8", path.display())
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+pub fn read_json(path: &Path) -> Result<Value> {
+    json::parse(read_text(path)?.as_bytes()).with_context(|| path.display().to_string())
+}
+
+pub fn read_key(path: &Path) -> Result<PrivateKey> {
+    PrivateKey::from_jwk(&read_json(path)?)
+        .with_context(|| format!("{} is not a private key", path.display()))
+}
+
+/// Reads a list of links, an object with a `chain`, or a single link.
+pub fn read_chain(path: &Path) -> Result<Vec<Value>> {
+    match read_json(path)? {
+        Value::Array(links) => Ok(links),
+        Value::Object(mut object) => match object.remove("chain") {
+            Some(Value::Array(links)) => Ok(links),
+            None => Ok(vec![object.into()]),
+            Some(_) => bail!("{}: chain is not a list", path.display()),
+        },
+        _ => bail!("{} is not a delegation chain", path.display()),
+    }
+}
+
+pub const DEFAULT_KEY: &str = "agent.jwk";
+
+/// The key that the policy names, or else the one in `state_dir`, which is made if it is missing.
+pub fn agent_key(policy: &Policy, state: &StateDir) -> Result<PrivateKey> {
+    if let Some(path) = &policy.agent.key {
+        return read_key(path).context("agent.key");
+    }
+    state.read_or_create(DEFAULT_KEY, SECRET, || {
+        Ok(format!("{:#}\n", PrivateKey::generate().private_jwk()))
+    })?;
+    read_key(&state.path(DEFAULT_KEY))
+}
+
+/// Gathers what the agent will say about itself, and checks that a peer could verify it.
+pub fn identity(policy: &Policy, id: &AgentId, key: PrivateKey) -> Result<Identity> {
+    let agent = &policy.agent;
+    let mut provenance = serde_json::Map::new();
+    for (claim, path) in &agent.provenance {
+        let value = read_json(path).with_context(|| format!("agent.provenance.{claim}"))?;
+        provenance.insert((*claim).into(), value);
+    }
+    let identity = Identity {
+        id: id.clone(),
+        key,
+        manifest: policy.declared.manifest.clone(),
+        chain: agent
+            .delegation
+            .as_deref()
+            .map(read_chain)
+            .transpose()
+            .context("agent.delegation")?,
+        provenance,
+        routes: policy.routes.published(),
+        lifetime: agent.artifact_lifetime,
+    };
+    let now = Time::now();
+    let publication =
+        identity.publish(now, now).map_err(|fault| anyhow!("agent.{}", fault.detail))?;
+    // A hello carries all of them, encoded twice.
+    let size: usize =
+        publication.artifacts.0.iter().chain([&publication.index]).map(|jws| jws.size()).sum();
+    let most = crate::peering::MAX_DOCUMENT / 2;
+    if size > most {
+        bail!("the agent's artifacts come to {size} bytes, and peers take at most {most}");
+    }
+    Ok(identity)
+}

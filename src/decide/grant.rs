@@ -1,0 +1,108 @@
+//! One negotiated capability of one session, with the accounts that it draws on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Budget, Limit, Source, Throttle};
+use crate::atn::url::{AgentId, Destination};
+use crate::atn::{Bounds, Capability, Time};
+use crate::policy::{Policy, Span};
+
+/// What a responder knows about a capability beyond what the receipt says.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Terms {
+    /// The position of the trust entry that let the peer in.
+    pub anchor: usize,
+    /// The bounds of the two manifests, before the hello narrowed them for one session.
+    pub bounds: Bounds,
+    pub schema_destinations: Vec<Destination>,
+}
+
+impl Terms {
+    /// The accounts that outlive sessions: the peer's for this capability, and its trust entry's.
+    pub fn budgets(&self, policy: &Policy, peer: &AgentId, id: &str) -> Vec<Arc<Budget>> {
+        // The period is our own manifest's, whatever the peer asked for.
+        let own = policy.declared.serves(id);
+        let seconds = own.and_then(|own| own.resource_bounds.max_duration_seconds);
+        let period = seconds.map_or(Span::LONGEST, |seconds| Duration::from_secs(seconds.0));
+        let capability = Budget {
+            key: format!("capability {id} {peer}"),
+            name: format!("the {id} budget of {peer}"),
+            limit: (&self.bounds).into(),
+            period: period.min(Span::LONGEST),
+            source: Source::Session,
+        };
+        let entry = policy.trust.get(self.anchor);
+        let shared = entry.and_then(|entry| {
+            let spend = entry.budget.as_ref()?;
+            Some(Budget {
+                key: format!("trust {}", entry.origin),
+                name: format!("the budget of the trust entry {}", entry.origin),
+                limit: spend.into(),
+                period: spend.period(),
+                source: Source::Session,
+            })
+        });
+        let all = [capability].into_iter().chain(shared);
+        all.filter(|budget| !budget.limit.is_none()).map(Arc::new).collect()
+    }
+}
+
+#[derive(Debug)]
+pub struct Grant {
+    pub session_id: String,
+    pub peer: AgentId,
+    pub expires_at: Time,
+    pub capability: Capability,
+    pub schema_destinations: Vec<Destination>,
+    pub budgets: Vec<Arc<Budget>>,
+    pub throttles: Vec<Arc<Throttle>>,
+}
+
+impl Grant {
+    pub fn new(
+        policy: &Policy,
+        session_id: &str,
+        peer: &AgentId,
+        expires_at: Time,
+        capability: &Capability,
+        terms: &Terms,
+    ) -> Self {
+        let id = &capability.id;
+        let mut budgets = terms.budgets(policy, peer, id);
+        let agreed = Limit::from(&capability.resource_bounds.known);
+        if agreed != Limit::from(&terms.bounds) {
+            budgets.push(Arc::new(Budget {
+                key: format!("session {id} {session_id}"),
+                name: format!("the {id} budget of the session {session_id}"),
+                limit: agreed,
+                period: policy.max_session + policy.max_hold,
+                source: Source::Session,
+            }));
+        }
+
+        // Our own rate has its bucket too, or a peer could get a full one by rewording its rate.
+        let negotiated = capability.conditions.rate_limit.as_ref();
+        let own = policy.declared.serves(id).and_then(|own| own.conditions.rate_limit.as_ref());
+        let rates = negotiated.into_iter().chain(own.filter(|own| Some(*own) != negotiated));
+        let name = format!("the {id} rate_limit of {peer}");
+        Self {
+            session_id: session_id.to_owned(),
+            peer: peer.clone(),
+            expires_at,
+            capability: capability.clone(),
+            schema_destinations: terms.schema_destinations.clone(),
+            budgets,
+            throttles: rates
+                .map(|rate| Throttle::new(name.clone(), rate, Source::Session))
+                .collect(),
+        }
+    }
+
+    /// How refusals of the agent's own calls cite it.
+    pub(super) fn cite(&self) -> String {
+        format!("{} (in force for {})", self.capability.id, self.peer)
+    }
+}

@@ -1,0 +1,92 @@
+//! Refusals: the codes of the interface, and the reason that goes with each.
+
+use std::fmt;
+use std::time::Duration;
+
+use http::StatusCode;
+
+use crate::atn::clip;
+use crate::atn::handshake::Setback;
+
+vocabulary! {
+    Code {
+        SessionRequired = "session_required",
+        BudgetExhausted = "budget_exhausted",
+        DestinationNotListed = "destination_not_listed",
+        ExternalCallsForbidden = "external_calls_forbidden",
+        PrivateAddress = "private_address",
+        SubInvocationForbidden = "sub_invocation_forbidden",
+        OutOfScope = "out_of_scope",
+        EffectExceeded = "effect_exceeded",
+        OutsideTimeWindow = "outside_time_window",
+        DataResidency = "data_residency",
+        HandshakeRejected = "handshake_rejected",
+        Unmeterable = "unmeterable",
+        Malformed = "malformed",
+        RequestTooLarge = "request_too_large",
+        RateLimited = "rate_limited",
+        HandshakeFailed = "handshake_failed",
+        ResponseTooLarge = "response_too_large",
+        StoreUnavailable = "store_unavailable",
+    }
+}
+
+impl Code {
+    pub fn because(self, detail: impl fmt::Display) -> Refusal {
+        Refusal {
+            code: self,
+            status: self.status(),
+            detail: clip(detail.to_string()),
+            retry_after: None,
+        }
+    }
+
+    fn status(self) -> StatusCode {
+        match self {
+            Self::SessionRequired => StatusCode::UNAUTHORIZED,
+            // SDKs would retry a 429.
+            Self::BudgetExhausted => StatusCode::PAYMENT_REQUIRED,
+            Self::DestinationNotListed
+            | Self::ExternalCallsForbidden
+            | Self::PrivateAddress
+            | Self::SubInvocationForbidden
+            | Self::OutOfScope
+            | Self::EffectExceeded
+            | Self::OutsideTimeWindow
+            | Self::DataResidency
+            | Self::HandshakeRejected
+            | Self::Unmeterable => StatusCode::FORBIDDEN,
+            Self::Malformed => StatusCode::BAD_REQUEST,
+            Self::RequestTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::RateLimited => StatusCode::TOO_MANY_REQUESTS,
+            Self::HandshakeFailed | Self::ResponseTooLarge => StatusCode::BAD_GATEWAY,
+            Self::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{code}: {detail}")]
+pub struct Refusal {
+    pub code: Code,
+    pub status: StatusCode,
+    /// Names the rule and the way out.
+    pub detail: String,
+    pub retry_after: Option<Duration>,
+}
+
+impl Refusal {
+    pub fn retry_after(mut self, wait: Duration) -> Self {
+        self.retry_after = Some(wait);
+        self
+    }
+}
+
+impl From<Setback> for Refusal {
+    fn from(setback: Setback) -> Self {
+        match setback {
+            Setback::Rejected(reason) => Code::HandshakeRejected.because(reason),
+            Setback::Failed(reason) => Code::HandshakeFailed.because(reason),
+        }
+    }
+}

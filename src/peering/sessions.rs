@@ -1,0 +1,247 @@
+//! The sessions in which we are the initiator: one handshake for many calls, renewed in time.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::HeaderValue;
+use tokio::time::sleep;
+
+use super::Peering;
+use super::discovery::{FAILURE_REUSE, Memo};
+use crate::atn::handshake::{Agreement, Request, Setback};
+use crate::atn::{Bounds, Capability, Count, SubInvocations, Time, Usd};
+use crate::decide::{Amount, Call, Code, Limit, Quote, Refusal, Scope, Source, Throttle};
+use crate::jose::Jws;
+use crate::policy::{Peer, Routes};
+
+/// A peer's position in the policy and, for a sub-invocation, the grants that it was made under.
+type Key = (usize, String);
+
+pub(super) type Cache = moka::future::Cache<Key, Memo<Arc<PeerSession>, Refusal>>;
+
+pub(super) fn cache() -> Cache {
+    Cache::builder().time_to_idle(Duration::from_secs(6 * 3600)).build()
+}
+
+pub struct PeerSession {
+    pub agreement: Agreement,
+    pub routes: Option<Arc<Routes>>,
+    /// One for each capability that has a rate.
+    pub throttles: Vec<Option<Arc<Throttle>>>,
+    pub token: HeaderValue,
+    countersignature: HeaderValue,
+    lifetime: Duration,
+    /// In milliseconds. Each attempt pushes it on, so that only one runs at a time.
+    renew_at: AtomicI64,
+    is_admitted: AtomicBool,
+    is_refused: AtomicBool,
+}
+
+impl PeerSession {
+    pub(super) fn new(
+        agreement: Agreement,
+        mut token: HeaderValue,
+        countersignature: &Jws,
+        routes: Option<Arc<Routes>>,
+    ) -> Self {
+        token.set_sensitive(true);
+        let throttle = |capability: &Capability| {
+            let name = format!("the {} rate_limit agreed with {}", capability.id, agreement.peer);
+            Some(Throttle::new(name, capability.conditions.rate_limit.as_ref()?, Source::Session))
+        };
+        let lifetime = agreement.expires_at.since(Time::now());
+        Self {
+            throttles: agreement.capabilities.iter().map(throttle).collect(),
+            countersignature: countersignature
+                .detached()
+                .try_into()
+                .expect("base64url fits a header"),
+            renew_at: (agreement.expires_at - lifetime / 3).millis().into(),
+            is_admitted: false.into(),
+            is_refused: false.into(),
+            agreement,
+            routes,
+            token,
+            lifetime,
+        }
+    }
+
+    /// Every request carries it until the peer has admitted one.
+    pub fn countersignature(&self) -> Option<&HeaderValue> {
+        (!self.is_admitted.load(Relaxed)).then_some(&self.countersignature)
+    }
+
+    pub fn note_admitted(&self) {
+        self.is_admitted.store(true, Relaxed);
+    }
+
+    /// The peer no longer knows this session.
+    pub fn note_refused(&self) {
+        self.is_refused.store(true, Relaxed);
+    }
+
+    /// A request that leaves later than this might arrive too late.
+    fn usable_until(&self) -> Time {
+        self.agreement.expires_at - (self.lifetime / 8).min(Duration::from_secs(5))
+    }
+
+    fn claim_renewal(&self, now: Time) -> bool {
+        let due = |at: i64| (now.millis() >= at).then_some(i64::MAX);
+        self.renew_at.fetch_update(Relaxed, Relaxed, due).is_ok()
+    }
+}
+
+fn is_spent(memo: &Memo<Arc<PeerSession>, Refusal>) -> bool {
+    memo.is_stale() || memo.outcome.as_ref().is_ok_and(|session| session.is_refused.load(Relaxed))
+}
+
+impl Peering {
+    /// The session for a call to `peer`, made under whatever is in force.
+    pub async fn session_for(
+        self: &Arc<Self>,
+        peer: &Arc<Peer>,
+        scope: Scope<'_>,
+        call: &Call,
+    ) -> Result<Arc<PeerSession>, Refusal> {
+        if scope.in_force.is_empty() {
+            return self.session(peer).await;
+        }
+        let found = self.discover(peer).await.map_err(Setback::from)?;
+        let id = scope.sub_invocation(found.routes.as_deref(), call)?;
+
+        let mut modes = scope.in_force.iter().map(|grant| grant.capability.sub_invocations);
+        if modes.any(|mode| mode == SubInvocations::FreshHandshakeRequired) {
+            return self.sub_session(peer, scope, &id).await;
+        }
+        if scope.session_budgets().is_empty() {
+            return self.session(peer).await;
+        }
+        let mut parents: Vec<_> = scope.in_force.iter().map(|grant| &*grant.session_id).collect();
+        parents.sort_unstable();
+        let key = (peer.position, format!("{id} {}", parents.join(" ")));
+        self.cached(key, self.sub_session(peer, scope, &id)).await
+    }
+
+    /// The agent's own session with a peer. Using one in its last third starts the next.
+    pub async fn session(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<Arc<PeerSession>, Refusal> {
+        let key = (peer.position, String::new());
+        let session = self.cached(key.clone(), self.shake_hands(peer, self.request(peer))).await?;
+        if session.claim_renewal(Time::now()) {
+            let (peering, peer, old) = (self.clone(), peer.clone(), session.clone());
+            tokio::spawn(async move {
+                match peering.shake_hands(&peer, peering.request(&peer)).await {
+                    Ok(new) => {
+                        peering.sessions.insert(key, Memo::new(Ok(new), |s| s.usable_until())).await
+                    }
+                    Err(_) => old.renew_at.store((Time::now() + FAILURE_REUSE).millis(), Relaxed),
+                }
+            });
+        }
+        Ok(session)
+    }
+
+    /// Concurrent callers share one handshake, and for a moment its failure too.
+    async fn cached(
+        &self,
+        key: Key,
+        handshake: impl Future<Output = Result<Arc<PeerSession>, Refusal>>,
+    ) -> Result<Arc<PeerSession>, Refusal> {
+        let memo = async { Memo::new(handshake.await, |session| session.usable_until()) };
+        self.sessions.entry(key).or_insert_with_if(memo, is_spent).await.into_value().outcome
+    }
+
+    fn request(&self, peer: &Peer) -> Request {
+        let longest = self.policy.max_session;
+        Request {
+            capability_ids: peer.request.clone(),
+            duration_seconds: Count(peer.duration.unwrap_or(longest).min(longest).as_secs()),
+            purpose: Some(peer.purpose.clone()),
+            resource_bounds: None,
+        }
+    }
+
+    /// We cannot see what a sub-agent spends. So we ask it to keep within half of what the
+    /// parents have left, and charge them the bound that it agrees to.
+    async fn sub_session(
+        &self,
+        peer: &Peer,
+        scope: Scope<'_>,
+        id: &str,
+    ) -> Result<Arc<PeerSession>, Refusal> {
+        let mut request = self.request(peer);
+        if !peer.request.iter().any(|requested| requested == id) {
+            let detail =
+                format!("this call needs {id}, which the request of the peer {} lacks", peer.id);
+            return Err(Code::OutOfScope.because(detail));
+        }
+        request.capability_ids = vec![id.to_owned()];
+        for grant in scope.in_force {
+            let left = grant.expires_at.since(Time::now()).as_secs().max(1);
+            request.duration_seconds = request.duration_seconds.min(Count(left));
+        }
+
+        let budgets = scope.session_budgets();
+        let (room, _) = self.store.room(&budgets).await?;
+        let bounds = Bounds {
+            max_tokens: room.tokens.map(|tokens| Count(tokens / 2)),
+            max_cost_usd: room.cost.map(|cost| Usd(cost.0 / 2)),
+            max_duration_seconds: None,
+        };
+        let asked = amount_of(&bounds);
+        request.resource_bounds = (!room.is_none()).then(|| bounds.into());
+        let (mut reservation, _) = self.store.reserve(&budgets, &Quote::flat(asked)).await?;
+
+        let session = self.shake_hands(peer, request).await;
+        let agreed = session.iter().flat_map(|session| &session.agreement.capabilities);
+        let agreed = agreed.map(|capability| amount_of(&capability.resource_bounds));
+        reservation.settle(agreed.fold(Amount::default(), Amount::plus).min(asked)).await;
+        session
+    }
+
+    /// Completes when a stream's session has ended and none of equal scope has taken its place.
+    /// Only the agent's own sessions are renewed, and for those `peer` is given.
+    pub async fn outlast(
+        self: Arc<Self>,
+        peer: Option<Arc<Peer>>,
+        mut session: Arc<PeerSession>,
+        at: usize,
+    ) {
+        let capability = session.agreement.capabilities[at].clone();
+        if let Some(peer) = peer {
+            sleep((session.agreement.expires_at - session.lifetime / 3).since(Time::now())).await;
+            loop {
+                // In a task of its own, because others may come to wait for this handshake.
+                let (peering, peer) = (self.clone(), peer.clone());
+                let next = tokio::spawn(async move { peering.session(&peer).await }).await;
+                let expires_at = session.agreement.expires_at;
+                match next {
+                    Ok(Ok(next))
+                        if next.agreement.expires_at > expires_at
+                            && next.agreement.capabilities.contains(&capability) =>
+                    {
+                        session = next;
+                    }
+                    _ if Time::now() >= expires_at => return,
+                    _ => {}
+                }
+                sleep(session.lifetime / 16).await;
+            }
+        }
+        sleep(session.agreement.expires_at.since(Time::now())).await;
+    }
+
+    /// Starts the sessions of the peers that have `prewarm`.
+    pub fn prewarm(self: &Arc<Self>) {
+        for peer in self.policy.peers.all().iter().filter(|peer| peer.prewarm) {
+            let (peering, peer) = (self.clone(), peer.clone());
+            // A failure has been logged, and the first call tries again.
+            tokio::spawn(async move { peering.session(&peer).await.is_ok() });
+        }
+    }
+}
+
+fn amount_of(bounds: &Bounds) -> Amount {
+    let Limit { tokens, cost } = bounds.into();
+    Amount::new(tokens.unwrap_or(0), cost.unwrap_or_default())
+}

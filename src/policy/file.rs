@@ -1,0 +1,214 @@
+//! The policy file's shape, as it is written.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+
+use super::RequestPattern;
+use super::capabilities::{CapabilityFile, RefusalFile};
+use super::egress::EgressFile;
+use super::peers::PeerFile;
+use super::routes::RouteFile;
+use super::syntax::Span;
+use crate::atn::url::{AgentId, Destination, Host, Origin};
+use crate::atn::{Count, Usd, stated};
+
+/// A key that the format reserves, but whose promise this release cannot keep.
+type Reserved = Option<IgnoredAny>;
+
+vocabulary! {
+    #[derive(Default)]
+    Mode {
+        #[default]
+        Enforce = "enforce",
+        Observe = "observe",
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct File {
+    pub version: Option<u32>,
+    pub mode: Mode,
+    pub state_dir: Option<PathBuf>,
+    pub store: Option<StoreFile>,
+    pub listen: Listen,
+    pub tls: Tls,
+    pub hosts: HashMap<Host, IpAddr>,
+    pub agent: AgentFile,
+    pub trust: Vec<TrustFile>,
+    pub sessions: Sessions,
+    pub capabilities: Vec<CapabilityFile>,
+    pub refusals: Vec<RefusalFile>,
+    pub routes: Vec<RouteFile>,
+    pub peers: Vec<PeerFile>,
+    pub egress: EgressFile,
+    revocation: Reserved,
+    mandate: Reserved,
+    approvers: Reserved,
+    transparency: Reserved,
+}
+
+impl File {
+    pub fn check_supported(&self) -> Result<(), String> {
+        match self.version {
+            Some(1) => {}
+            Some(other) => return Err(format!("version: this release reads 1, not {other}")),
+            None => return Err("version is missing: start the policy with `version: 1`".into()),
+        }
+        let attribution = self.agent.attribution.as_deref();
+        let reserved = [
+            ("revocation", self.revocation.is_some()),
+            ("mandate", self.mandate.is_some()),
+            ("approvers", self.approvers.is_some()),
+            ("transparency", self.transparency.is_some()),
+            ("listen.transparent", self.listen.transparent.is_some()),
+            ("listen.dns", self.listen.dns.is_some()),
+            ("tls.client_ca", self.tls.client_ca.is_some()),
+            ("agent.attribution other than shared", attribution.is_some_and(|a| a != "shared")),
+        ];
+        match reserved.iter().find(|(_, is_set)| *is_set) {
+            Some((key, _)) => Err(format!("{key} is not supported by this release")),
+            None => Ok(()),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StoreFile {
+    pub url: String,
+    pub password: Option<SecretSource>,
+}
+
+/// Where a secret is kept. A policy never holds one.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SecretSource {
+    Env(String),
+    File(PathBuf),
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Listen {
+    pub inbound: SocketAddr,
+    pub outbound: SocketAddr,
+    pub health: Option<SocketAddr>,
+    pub admin: Option<SocketAddr>,
+    transparent: Reserved,
+    dns: Reserved,
+}
+
+impl Default for Listen {
+    fn default() -> Self {
+        Self {
+            inbound: ([0, 0, 0, 0], 8443).into(),
+            outbound: ([127, 0, 0, 1], 14001).into(),
+            health: None,
+            admin: None,
+            transparent: None,
+            dns: None,
+        }
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tls {
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub extra_roots: Vec<PathBuf>,
+    client_ca: Reserved,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AgentFile {
+    pub id: Option<AgentId>,
+    pub key: Option<PathBuf>,
+    pub upstream: Option<Origin>,
+    pub public: Vec<RequestPattern>,
+    pub attribution: Option<String>,
+    pub linger: Option<Span>,
+    pub delegation: Option<PathBuf>,
+    pub provenance: ProvenanceFile,
+    pub artifact_lifetime: Option<Span>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ProvenanceFile {
+    pub build: Option<PathBuf>,
+    pub model: Option<PathBuf>,
+    pub runtime: Option<PathBuf>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TrustFile {
+    pub origin: Destination,
+    pub thumbprint: Option<String>,
+    pub root: Option<String>,
+    /// The only TLS roots for this origin: a PEM file's path, or the PEM itself.
+    #[serde(skip_serializing)]
+    pub ca: Option<String>,
+    #[serde(default)]
+    pub grant: Vec<String>,
+    #[serde(default, deserialize_with = "stated")]
+    pub budget: Option<Spend>,
+}
+
+impl TrustFile {
+    pub fn grants(&self, capability: &str) -> bool {
+        self.grant.iter().any(|id| id == "*" || id == capability)
+    }
+}
+
+/// A budget of the policy's own.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Spend {
+    #[serde(deserialize_with = "stated")]
+    pub max_tokens: Option<Count>,
+    #[serde(deserialize_with = "stated")]
+    pub max_cost_usd: Option<Usd>,
+    per: Option<Span>,
+}
+
+impl Spend {
+    /// Without `per`, the budget never refills.
+    pub fn period(&self) -> Duration {
+        self.per.map_or(Span::LONGEST, |span| span.0)
+    }
+
+    pub(super) fn check(&self) -> Result<(), String> {
+        if self.max_tokens.is_none() && self.max_cost_usd.is_none() {
+            return Err("a budget needs max_tokens or max_cost_usd".into());
+        }
+        if self.period() < Duration::from_secs(1) {
+            return Err("a budget's per must be at least a second".into());
+        }
+        Ok(())
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Sessions {
+    pub max_duration: Span,
+    pub max_hold: Span,
+}
+
+impl Default for Sessions {
+    fn default() -> Self {
+        Self {
+            max_duration: Span(Duration::from_secs(3600)),
+            max_hold: Span(Duration::from_secs(900)),
+        }
+    }
+}

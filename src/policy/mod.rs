@@ -1,0 +1,209 @@
+//! The policy file, validated and compiled into matchers. No I/O.
+
+mod capabilities;
+mod egress;
+mod file;
+mod peers;
+mod prices;
+mod providers;
+mod routes;
+mod rules;
+mod syntax;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde_json::json;
+
+pub use capabilities::Declared;
+pub use egress::{Egress, Rule, Secret};
+pub use file::{Listen, Mode, SecretSource, Spend, StoreFile, Tls, TrustFile};
+pub use peers::{Peer, Peers};
+pub use prices::{ModelFacts, Prices, Tariff};
+pub use providers::Provider;
+pub use routes::{Act, RequestPattern, Routes};
+pub use rules::Rules;
+pub use syntax::{Span, SyntaxError};
+
+use crate::atn::Anchor;
+use crate::atn::handshake::LONGEST_SESSION;
+use crate::atn::url::{AgentId, Host, Origin};
+use crate::jose::{Digest, did, json};
+use file::{AgentFile, File};
+
+/// Reads a file that the policy names.
+pub type ReadFile<'a> = &'a dyn Fn(&Path) -> std::io::Result<Vec<u8>>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Syntax(#[from] SyntaxError),
+    #[error("{0}")]
+    Invalid(String),
+}
+
+pub struct Policy {
+    pub mode: Mode,
+    /// Where relative paths start.
+    pub folder: PathBuf,
+    pub state_dir: PathBuf,
+    pub store: Option<StoreFile>,
+    pub listen: Listen,
+    pub tls: Tls,
+    pub hosts: HashMap<Host, IpAddr>,
+    pub agent: Agent,
+    /// The trust entries, and in the same order what each believes.
+    pub trust: Vec<TrustFile>,
+    pub anchors: Vec<Anchor>,
+    pub max_session: Duration,
+    pub max_hold: Duration,
+    pub declared: Declared,
+    pub routes: Routes,
+    pub peers: Peers,
+    pub egress: Egress,
+    /// Covers all that a session's terms come from. A stored session holds only under the same.
+    pub terms: Digest,
+    /// Things that are valid but probably not what the author meant.
+    pub warnings: Vec<String>,
+}
+
+pub struct Agent {
+    pub id: Option<AgentId>,
+    pub key: Option<PathBuf>,
+    pub upstream: Option<Origin>,
+    pub public: Vec<RequestPattern>,
+    pub delegation: Option<PathBuf>,
+    /// The file for each claim of the attestation.
+    pub provenance: Vec<(&'static str, PathBuf)>,
+    pub linger: Duration,
+    pub artifact_lifetime: Duration,
+}
+
+impl Policy {
+    pub fn parse(text: &str, folder: &Path, read: ReadFile) -> Result<Self, Error> {
+        Self::compile(syntax::parse(text)?, folder, read).map_err(Error::Invalid)
+    }
+
+    fn compile(file: File, folder: &Path, read: ReadFile) -> Result<Self, String> {
+        file.check_supported()?;
+        let mut warnings = Vec::new();
+        let max_session = file.sessions.max_duration.0;
+        if !(Duration::from_secs(1)..=LONGEST_SESSION).contains(&max_session) {
+            return Err("sessions.max_duration: it must be from a second to 7 days".into());
+        }
+        if file.sessions.max_hold.0.is_zero() {
+            return Err("sessions.max_hold: it must be above zero".into());
+        }
+        let agent = Agent::compile(file.agent, folder, max_session)?;
+        if agent.id.is_none() && (agent.upstream.is_some() || !file.peers.is_empty()) {
+            return Err("agent.id is needed to serve peers or to call them".into());
+        }
+        if agent.upstream.is_none() && !file.routes.is_empty() {
+            warnings.push("routes have no effect without agent.upstream".into());
+        }
+        if file.tls.cert.is_some() != file.tls.key.is_some() {
+            return Err("tls.cert and tls.key go together".into());
+        }
+        if file.listen.admin.is_some() {
+            warnings.push("listen.admin has no effect: this release has no console".into());
+        }
+        if file.mode == Mode::Observe {
+            warnings.push("mode is observe: the standing scope is logged, not enforced".into());
+        }
+
+        let peers = Peers::compile(file.peers)?;
+        let read = |path: &Path| read(&folder.join(path));
+        let declared = Declared::compile(file.capabilities, file.refusals, &peers, &read)?;
+        let routes = Routes::compile(file.routes).map_err(|why| format!("routes{why}"))?;
+        let anchors = each("trust", &file.trust, anchor)?;
+        warnings.extend(declared.check_routes(&routes)?);
+        warnings.extend(declared.warnings(&file.trust));
+        warnings.extend(peers.untrusted(&anchors));
+
+        let terms = json!([agent.id, declared.manifest, declared.served_ids(), file.trust]);
+        Ok(Self {
+            mode: file.mode,
+            folder: folder.to_owned(),
+            state_dir: folder.join(file.state_dir.unwrap_or_else(|| ".atn-gate".into())),
+            store: file.store,
+            listen: file.listen,
+            tls: file.tls,
+            hosts: file.hosts,
+            egress: Egress::compile(file.egress, &mut warnings)?,
+            terms: Digest::of(json::canonical(&terms)),
+            trust: file.trust,
+            max_hold: file.sessions.max_hold.0,
+            agent,
+            anchors,
+            max_session,
+            declared,
+            routes,
+            peers,
+            warnings,
+        })
+    }
+}
+
+impl Agent {
+    fn compile(file: AgentFile, folder: &Path, max_session: Duration) -> Result<Self, String> {
+        // Artifacts are signed again at half their life, and no session outlives them.
+        let default_lifetime = Duration::from_secs(86_400).max(max_session * 2);
+        let artifact_lifetime = file.artifact_lifetime.map_or(default_lifetime, |span| span.0);
+        if artifact_lifetime < Duration::from_secs(5) {
+            return Err("agent.artifact_lifetime: it must be at least 5s".into());
+        }
+        let claims = [
+            ("build", file.provenance.build),
+            ("model", file.provenance.model),
+            ("runtime", file.provenance.runtime),
+        ];
+        Ok(Self {
+            id: file.id,
+            key: file.key.map(|path| folder.join(path)),
+            upstream: file.upstream,
+            public: file.public,
+            delegation: file.delegation.map(|path| folder.join(path)),
+            provenance: (claims.into_iter())
+                .filter_map(|(claim, path)| Some((claim, folder.join(path?))))
+                .collect(),
+            linger: file.linger.map_or(Duration::ZERO, |span| span.0),
+            artifact_lifetime,
+        })
+    }
+}
+
+fn anchor(entry: &TrustFile) -> Result<Anchor, String> {
+    if !entry.origin.is_whole_origin() || !entry.origin.to_string().starts_with("https://") {
+        return Err("origin is written https://host[:port], without a path".into());
+    }
+    if entry.thumbprint.is_none() && entry.root.is_none() {
+        return Err("it needs a thumbprint or a root".into());
+    }
+    let base64url = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    if (entry.thumbprint.as_ref()).is_some_and(|t| t.len() != 43 || !t.bytes().all(base64url)) {
+        return Err("thumbprint is the 43 characters that `atn-gate identity` prints".into());
+    }
+    entry.budget.as_ref().map(Spend::check).transpose()?;
+    let root = entry.root.as_deref().map(did::resolve).transpose();
+    Ok(Anchor {
+        origin: entry.origin.clone(),
+        thumbprint: entry.thumbprint.clone(),
+        root: root.map_err(|error| format!("root: {error}"))?,
+    })
+}
+
+/// Compiles each entry of a list, and names the one that fails.
+fn each<I: IntoIterator, T>(
+    list: &str,
+    entries: I,
+    mut compile: impl FnMut(I::Item) -> Result<T, String>,
+) -> Result<Vec<T>, String> {
+    (entries.into_iter().enumerate())
+        .map(|(at, entry)| compile(entry).map_err(|why| format!("{list}[{at}]: {why}")))
+        .collect()
+}
+
+#[cfg(test)]
+pub(crate) mod tests;

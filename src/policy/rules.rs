@@ -1,0 +1,52 @@
+//! A list of destination rules, indexed by host so that its length does not slow a lookup.
+
+use std::collections::HashMap;
+
+use super::Rule;
+use crate::atn::url::{Host, HostPattern};
+
+#[derive(Default)]
+pub struct Rules {
+    rules: Vec<Rule>,
+    /// Positions by exact name and by suffix. A suffix starts with a dot, so they cannot clash.
+    by_name: HashMap<String, Vec<usize>>,
+    networks: Vec<usize>,
+}
+
+impl Rules {
+    pub fn new(rules: Vec<Rule>) -> Self {
+        let mut index = Self::default();
+        for (position, rule) in rules.iter().enumerate() {
+            match rule.to.host() {
+                HostPattern::Name(name) | HostPattern::Suffix(name) => {
+                    index.by_name.entry(name.clone()).or_default().push(position);
+                }
+                HostPattern::Network(_) => index.networks.push(position),
+            }
+        }
+        Self { rules, ..index }
+    }
+
+    pub fn all(&self) -> &[Rule] {
+        &self.rules
+    }
+
+    pub fn has_networks(&self) -> bool {
+        !self.networks.is_empty()
+    }
+
+    /// The earliest rule for this host that `accept`s.
+    pub fn first(&self, host: &Host, accept: impl Fn(&Rule) -> bool) -> Option<&Rule> {
+        let first_of =
+            |positions: &Vec<usize>| positions.iter().copied().find(|&at| accept(&self.rules[at]));
+        let position = match host {
+            Host::Ip(_) => first_of(&self.networks),
+            Host::Name(name) => {
+                let suffixes = name.match_indices('.').map(|(at, _)| &name[at..]);
+                let lists = suffixes.chain([&**name]).filter_map(|key| self.by_name.get(key));
+                lists.filter_map(first_of).min()
+            }
+        };
+        position.map(|at| &self.rules[at])
+    }
+}

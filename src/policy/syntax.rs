@@ -1,0 +1,95 @@
+//! YAML in, with errors that give the line, the column and the nearest known key.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, DeserializeOwned, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::atn::url::Destination;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct SyntaxError(String);
+
+pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, SyntaxError> {
+    serde_saphyr::from_str(text).map_err(|error| {
+        let error = error.without_snippet();
+        let place =
+            error.location().map(|at| format!("line {}, column {}", at.line(), at.column()));
+        let problem = match error {
+            serde_saphyr::Error::SerdeUnknownField { field, expected, .. } => {
+                unknown_key(field, expected)
+            }
+            other => other.to_string(),
+        };
+        SyntaxError(match place {
+            Some(place) => format!("{place}: {}", problem.replace(&format!(" at {place}"), "")),
+            None => problem,
+        })
+    })
+}
+
+fn unknown_key(key: &str, known: &[&str]) -> String {
+    let nearest = known.iter().min_by_key(|name| strsim::damerau_levenshtein(key, name));
+    match nearest {
+        Some(nearest) => format!("unknown key {key:?}; the nearest known key is {nearest:?}"),
+        None => format!("unknown key {key:?}"),
+    }
+}
+
+/// A length of time: `90s`, `15m`, `24h`, `7d`, or a number of seconds.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Span(pub Duration);
+
+impl Span {
+    /// Far enough to mean for ever, and near enough that no clock overflows.
+    pub const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+}
+
+impl std::str::FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        (text.parse().map(Duration::from_secs))
+            .or_else(|_| humantime::parse_duration(text))
+            .map(|duration| Self(duration.min(Self::LONGEST)))
+            .map_err(|_| format!("{text:?} is not a duration such as 90s, 15m or 24h"))
+    }
+}
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
+}
+
+/// A list entry that is a destination pattern alone, or a map with more to say.
+pub struct Entry<T>(pub T);
+
+impl<'de, T: Deserialize<'de> + From<Destination>> Deserialize<'de> for Entry<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(EntryVisitor(PhantomData))
+    }
+}
+
+struct EntryVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de> + From<Destination>> Visitor<'de> for EntryVisitor<T> {
+    type Value = Entry<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a destination pattern, or a map with `to`")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+        let pattern: Destination = text.parse().map_err(E::custom)?;
+        Ok(Entry(pattern.into()))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+        T::deserialize(MapAccessDeserializer::new(map)).map(Entry)
+    }
+}

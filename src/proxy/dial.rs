@@ -1,0 +1,186 @@
+//! Resolves a permit's host, guards each address, and connects to one that passed.
+
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pingora_core::connectors::ConnectorOptions;
+use pingora_core::connectors::http::Connector;
+use pingora_core::protocols::ALPN;
+use pingora_core::upstreams::peer::HttpPeer;
+use rustls::pki_types::CertificateDer;
+use tokio::net::{TcpStream, lookup_host};
+use tokio::time::timeout;
+
+use super::pump::{STREAM_WINDOW, Upstream, describe};
+use super::tls::roots;
+use super::visit::Failure;
+use crate::atn::url::{Destination, Host, Origin, Scheme};
+use crate::decide::Code;
+use crate::policy::Policy;
+use crate::store::Permit;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const NAME_REUSE: Duration = Duration::from_secs(15);
+const POOL_SIZE: usize = 256;
+const STREAMS_PER_CONNECTION: u32 = 100;
+
+pub struct Dialer {
+    policy: Arc<Policy>,
+    public: Arc<Connector>,
+    /// A pool for each trust entry with a `ca`, so that no connection crosses a trust domain.
+    pinned: Vec<(Destination, Arc<Connector>)>,
+    names: moka::future::Cache<String, Arc<[IpAddr]>>,
+    own_listeners: Vec<SocketAddr>,
+}
+
+/// The addresses of a permit's host that may be dialled.
+pub struct Route<'a> {
+    origin: &'a Origin,
+    addresses: Vec<SocketAddr>,
+}
+
+fn connector(roots: &[CertificateDer], scratch: &Path) -> anyhow::Result<Arc<Connector>> {
+    // Pingora would otherwise install a provider of its own choosing.
+    super::tls::provider();
+    // Pingora takes roots only from a file, which it reads at once.
+    let file = tempfile::NamedTempFile::new_in(scratch)?;
+    std::fs::write(file.path(), roots::to_pem(roots))?;
+    let mut options = ConnectorOptions::new(POOL_SIZE);
+    options.ca_file = Some(file.path().to_string_lossy().into_owned());
+    Ok(Arc::new(Connector::new(Some(options))))
+}
+
+impl Dialer {
+    /// `roots` verify every server but those whose trust entry has a `ca`.
+    pub fn new(
+        policy: Arc<Policy>,
+        roots: &[CertificateDer],
+        own_listeners: Vec<SocketAddr>,
+        scratch: &Path,
+    ) -> anyhow::Result<Arc<Self>> {
+        let mut pinned = Vec::new();
+        for (origin, roots) in roots::pinned(&policy)? {
+            pinned.push((origin, connector(&roots, scratch)?));
+        }
+        Ok(Arc::new(Self {
+            public: connector(roots, scratch)?,
+            names: moka::future::Cache::builder()
+                .max_capacity(4096)
+                .time_to_live(NAME_REUSE)
+                .build(),
+            policy,
+            pinned,
+            own_listeners,
+        }))
+    }
+
+    /// The addresses that are judged here are the ones that get dialled, so a name cannot change
+    /// its answer in between.
+    pub async fn route<'a>(&self, permit: &'a Permit<'_>) -> Result<Route<'a>, Failure> {
+        let clearance = permit.clearance();
+        let origin = &clearance.call.url.origin;
+        let mut addresses = Vec::new();
+        let mut refusal = None;
+        for &ip in self.resolve(&origin.host).await?.iter() {
+            let address = SocketAddr::new(ip.to_canonical(), origin.port);
+            if self.is_own(address) {
+                return Err(Code::PrivateAddress
+                    .because(format!("{origin} is the gate itself"))
+                    .into());
+            }
+            match clearance.check_address(ip) {
+                Ok(()) => addresses.push(address),
+                Err(why) => refusal = Some(why),
+            }
+        }
+        match refusal {
+            Some(refusal) if addresses.is_empty() => Err(refusal.into()),
+            _ => Ok(Route { origin, addresses }),
+        }
+    }
+
+    async fn resolve(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {
+        let name = match (self.policy.hosts.get(host), host) {
+            (Some(ip), _) | (None, Host::Ip(ip)) => return Ok([*ip].into()),
+            (None, Host::Name(name)) => name,
+        };
+        let look_up = async {
+            let found = timeout(CONNECT_TIMEOUT, lookup_host((name.as_str(), 0))).await??;
+            let mut found: Vec<_> = found.map(|address| address.ip()).collect();
+            // Where only one family has a route, it is nearly always IPv4.
+            found.sort_by_key(IpAddr::is_ipv6);
+            std::io::Result::Ok(found.into())
+        };
+        let found = self.names.try_get_with_by_ref(name, look_up).await;
+        found.map_err(|error| Failure::Upstream(format!("cannot resolve {name}: {error}")))
+    }
+
+    fn is_own(&self, address: SocketAddr) -> bool {
+        // Only an address of this machine can be bound.
+        let is_local = || address.ip().is_loopback() || UdpSocket::bind((address.ip(), 0)).is_ok();
+        self.own_listeners.iter().any(|own| {
+            own.port() == address.port()
+                && (own.ip().to_canonical() == address.ip()
+                    || (own.ip().is_unspecified() && is_local()))
+        })
+    }
+
+    pub async fn http(&self, route: Route<'_>, versions: ALPN) -> Result<Upstream, Failure> {
+        let origin = route.origin;
+        let pinned = self.pinned.iter().find(|(pattern, _)| pattern.spans(origin));
+        let connector = pinned.map_or(&self.public, |(_, connector)| connector);
+        let connect = |address| {
+            let mut peer =
+                HttpPeer::new(address, origin.scheme == Scheme::Https, origin.host.bare());
+            peer.options.alpn = versions.clone();
+            peer.options.total_connection_timeout = Some(CONNECT_TIMEOUT);
+            peer.options.max_h2_streams = STREAMS_PER_CONNECTION as usize;
+            peer.options.h2_stream_window_size = Some(STREAM_WINDOW);
+            // With room for every stream's window, a stalled one cannot stall the rest.
+            peer.options.h2_connection_window_size = Some(STREAM_WINDOW * STREAMS_PER_CONNECTION);
+            async move {
+                let mut outcome = connector.get_http_session(&peer).await;
+                // A pooled HTTP/2 connection may have died. Nothing has been sent yet.
+                if outcome
+                    .as_ref()
+                    .is_err_and(|error| error.etype == pingora_core::ErrorType::H2Error)
+                {
+                    outcome = connector.get_http_session(&peer).await;
+                }
+                let (session, _) = outcome.map_err(|error| describe(&error))?;
+                Ok(Upstream::new(session, peer, connector.clone()))
+            }
+        };
+        route.first(connect).await
+    }
+
+    pub async fn tcp(&self, route: Route<'_>) -> Result<TcpStream, Failure> {
+        let connect = |address| async move {
+            let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await;
+            let stream = stream.map_err(|_| "timed out")?.map_err(|error| error.to_string())?;
+            let _ = stream.set_nodelay(true);
+            Ok(stream)
+        };
+        route.first(connect).await
+    }
+}
+
+impl Route<'_> {
+    async fn first<T, F>(&self, connect: impl Fn(SocketAddr) -> F) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<T, String>>,
+    {
+        const MOST_ATTEMPTS: usize = 4;
+        let mut first_error = None;
+        for &address in self.addresses.iter().take(MOST_ATTEMPTS) {
+            match connect(address).await {
+                Ok(connected) => return Ok(connected),
+                Err(why) => first_error = first_error.or(Some(why)),
+            }
+        }
+        let why = first_error.unwrap_or_else(|| "it has no address".into());
+        Err(Failure::Upstream(format!("cannot connect to {}: {why}", self.origin)))
+    }
+}

@@ -1,0 +1,116 @@
+//! The gate's own requests, which pass the same address guard as the agent's.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::{Bytes, BytesMut};
+use http::Method;
+use http::header::{CONTENT_TYPE, USER_AGENT};
+use pingora_core::protocols::ALPN;
+use pingora_http::RequestHeader;
+use rustls::pki_types::CertificateDer;
+use tokio::time::timeout;
+
+use super::Dialer;
+use super::pump::{Part, describe};
+use super::tls::presented_certificates;
+use super::visit::Failure;
+use crate::atn::url::{Origin, Url};
+use crate::decide::{Call, Clearance};
+use crate::peering::{Fetch, Fetched, MAX_DOCUMENT};
+use crate::policy::Policy;
+use crate::store::Permit;
+
+const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The rule by which a fetcher's requests are cleared.
+type Clear = fn(&Policy, Call) -> Clearance<'_>;
+
+pub struct Fetcher {
+    policy: Arc<Policy>,
+    dialer: Arc<Dialer>,
+    clear: Clear,
+}
+
+impl Fetcher {
+    pub fn new(policy: Arc<Policy>, dialer: Arc<Dialer>, clear: Clear) -> Self {
+        Self { policy, dialer, clear }
+    }
+
+    fn permit(&self, call: Call) -> Result<Permit<'_>, Failure> {
+        Permit::uncounted((self.clear)(&self.policy, call))
+            .ok_or_else(|| Failure::Upstream("the request would have to be counted".into()))
+    }
+
+    async fn exchange(&self, url: &Url, body: Option<String>) -> Result<Fetched, Failure> {
+        let method = if body.is_some() { Method::POST } else { Method::GET };
+        let build = || {
+            let mut head = RequestHeader::build(&method, b"/", None)?;
+            head.insert_header(USER_AGENT, concat!("atn-gate/", env!("CARGO_PKG_VERSION")))?;
+            if body.is_some() {
+                head.insert_header(CONTENT_TYPE, "application/jose")?;
+            }
+            pingora_core::Result::<_>::Ok(head)
+        };
+        let head = build().map_err(|error| Failure::Upstream(describe(&error)))?;
+        let permit = self.permit(Call { method, url: url.clone() })?;
+        let mut upstream = self.dialer.http(self.dialer.route(&permit).await?, ALPN::H2H1).await?;
+
+        let mut body = Bytes::from(body.unwrap_or_default());
+        upstream.send_head(head, url, Some(body.len() as u64)).await?;
+        while !body.is_empty() {
+            upstream.send_some(&mut body).await.map_err(Failure::Upstream)?;
+        }
+        upstream.end_upload().await.map_err(Failure::Upstream)?;
+
+        let head = upstream.read_head().await?;
+        let mut body = BytesMut::new();
+        while let Part::Body(piece) = upstream.read().await? {
+            if body.len() + piece.len() > MAX_DOCUMENT {
+                return Err(Failure::Upstream(format!("the reply is over {MAX_DOCUMENT} bytes")));
+            }
+            body.extend_from_slice(&piece);
+        }
+        let transport = upstream.transport();
+        upstream.release().await;
+        Ok(Fetched {
+            status: head.status,
+            headers: head.headers.clone(),
+            body: body.freeze(),
+            transport,
+        })
+    }
+
+    /// The certificates that `origin` presents, unverified. No request is sent.
+    pub async fn certificates(
+        &self,
+        origin: &Origin,
+    ) -> Result<Vec<CertificateDer<'static>>, String> {
+        within_limit(async {
+            let permit = self.permit(Call::tunnel(origin))?;
+            let stream = self.dialer.tcp(self.dialer.route(&permit).await?).await?;
+            let presented = presented_certificates(stream, &origin.host).await;
+            presented.map_err(|error| Failure::Upstream(format!("no TLS with {origin}: {error}")))
+        })
+        .await
+    }
+}
+
+async fn within_limit<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, String> {
+    match timeout(FETCH_TIMEOUT, work).await {
+        Ok(Ok(done)) => Ok(done),
+        Ok(Err(Failure::Refused(refusal))) => Err(refusal.to_string()),
+        Ok(Err(Failure::Upstream(why))) => Err(why),
+        Ok(Err(Failure::ClientGone)) | Err(_) => {
+            Err(format!("no answer in {} s", FETCH_TIMEOUT.as_secs()))
+        }
+    }
+}
+
+#[async_trait]
+impl Fetch for Fetcher {
+    async fn fetch(&self, url: &Url, body: Option<String>) -> Result<Fetched, String> {
+        within_limit(self.exchange(url, body)).await
+    }
+}

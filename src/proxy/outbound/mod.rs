@@ -1,0 +1,87 @@
+//! The forward proxy: the agent's own calls.
+
+mod metering;
+mod model;
+mod peer;
+mod tunnel;
+
+use std::sync::Arc;
+
+pub use tunnel::{ESTABLISHED, connect, enter};
+
+use super::pump::{Outgoing, Stop, Stops, forward};
+use super::visit::{After, Failure, Visit};
+use super::{Gate, secrets};
+use crate::atn::url::Origin;
+use crate::decide::{Call, Code, Lane, Scope};
+use crate::store::Snapshot;
+use crate::wire::target;
+
+/// `tunnel` is the origin of the CONNECT that the request came through, if any.
+pub async fn handle(visit: &mut Visit<'_>, tunnel: Option<&Origin>) -> Result<After, Failure> {
+    let (gate, head) = (visit.gate, visit.head());
+    let url =
+        target::url(head, head.raw_path(), tunnel).map_err(|why| Code::Malformed.because(why))?;
+    if head.method == "CONNECT" {
+        return Err(Code::Malformed.because("a tunnel cannot hold another").into());
+    }
+    let call = Call { method: head.method.clone(), url };
+    let is_websocket = target::is_websocket(head);
+    visit.subject.call = Some(call.clone());
+
+    let snapshot = gate.in_force.now();
+    let scope = gate.scope(&snapshot);
+    visit.api = scope.error_shape(&call);
+    let mut clearance = scope.outbound(call).map_err(|mut refusal| {
+        // Clients that try a model's WebSocket first fall back to HTTP on a 426, not on a 403.
+        if is_websocket && refusal.code == Code::Unmeterable {
+            refusal.status = http::StatusCode::UPGRADE_REQUIRED;
+        }
+        refusal
+    })?;
+    match std::mem::replace(&mut clearance.lane, Lane::Plain) {
+        Lane::Peer(peer) => return Box::pin(peer::call(visit, &snapshot, clearance, peer)).await,
+        Lane::Model(call) => return Box::pin(model::call(visit, &snapshot, clearance, call)).await,
+        Lane::Plain => {}
+    }
+
+    let mut request = Outgoing::new(visit.head());
+    let mut redactor = secrets::attach(&mut clearance, &gate.policy.folder, &mut request)?;
+    let mut stops = Stops::default();
+    if is_websocket || !visit.down.is_body_empty() {
+        stops.uploading = Some(judge_again(gate, &snapshot, &clearance.call));
+    }
+    let mut permit = gate.store.permit(clearance).await?;
+    let ending = forward(visit, &mut permit, request, &mut stops, &mut redactor).await;
+    permit.settle_as_reserved().await;
+    ending.deliver(visit).await
+}
+
+impl Gate {
+    fn scope<'a>(&'a self, snapshot: &'a Snapshot) -> Scope<'a> {
+        Scope { policy: &self.policy, in_force: &snapshot.grants }
+    }
+}
+
+/// Fires if a capability comes into force that would have refused this call. A tunnel or an open
+/// upload could otherwise carry out what the capability forbids.
+fn judge_again(gate: &Arc<Gate>, judged: &Arc<Snapshot>, call: &Call) -> Stop {
+    let (gate, judged, call) = (gate.clone(), judged.clone(), call.clone());
+    Box::pin(async move {
+        let mut changes = gate.in_force.changes();
+        loop {
+            let now = gate.in_force.now();
+            let is_new = |grant| !judged.grants.iter().any(|old| Arc::ptr_eq(old, grant));
+            let newcomers: Vec<_> =
+                now.grants.iter().filter(|grant| is_new(*grant)).cloned().collect();
+            if !newcomers.is_empty() {
+                let scope = Scope { policy: &gate.policy, in_force: &newcomers };
+                if let Err(refusal) = scope.outbound(call.clone()) {
+                    return refusal;
+                }
+            }
+            // The sender lives in the gate, which this future keeps alive.
+            let _ = changes.changed().await;
+        }
+    })
+}

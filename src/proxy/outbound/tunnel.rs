@@ -1,0 +1,144 @@
+//! CONNECT: intercepted, or left opaque where the policy says so.
+
+use std::io;
+use std::sync::Arc;
+
+use rustls::server::Acceptor;
+use tokio::time::timeout;
+
+use super::judge_again;
+use crate::atn::url::{Host, Origin, Scheme};
+use crate::decide::{Call, Code, Tunnel};
+use crate::proxy::Gate;
+use crate::proxy::connection::{Connection, Lifecycle, Side};
+use crate::proxy::pump::Splice;
+use crate::proxy::socket::Socket;
+use crate::proxy::tls::HANDSHAKE_TIMEOUT;
+use crate::proxy::visit::{After, Failure, Subject, Visit};
+use crate::wire::target;
+
+pub const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection established\r\n\r\n";
+
+const H2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
+
+/// What a client's first bytes are.
+enum Opening {
+    /// With the server name that it asks for, if any.
+    Tls(Option<Host>),
+    Plain,
+}
+
+pub async fn connect(visit: &mut Visit<'_>) -> Result<After, Failure> {
+    let gate = visit.gate;
+    let origin =
+        target::tunnel(visit.head().raw_path()).map_err(|why| Code::Malformed.because(why))?;
+    visit.subject.call = Some(Call::tunnel(&origin));
+    if !visit.down.is_body_empty() {
+        return Err(Code::Malformed.because("a CONNECT has no body").into());
+    }
+    // An internal server may speak first, so it is dialled without waiting for the client.
+    if Tunnel::to(&gate.policy, &origin) == Tunnel::Internal {
+        return Ok(After::Splice(Box::new(open(gate, &visit.subject, &origin).await?)));
+    }
+    Ok(After::Connect(origin))
+}
+
+/// Judges a tunnel by its name alone, and dials it.
+async fn open(gate: &Arc<Gate>, subject: &Subject, origin: &Origin) -> Result<Splice, Failure> {
+    let (snapshot, call) = (gate.in_force.now(), Call::tunnel(origin));
+    let stop = judge_again(gate, &snapshot, &call);
+    let permit = gate.store.permit(gate.scope(&snapshot).outbound(call)?).await?;
+    let route = gate.dialer.route(&permit).await?;
+    subject.log_allowed(permit.clearance());
+    let server = Socket::new(gate.dialer.tcp(route).await?, Default::default());
+    let mut splice = Splice::new(ESTABLISHED.into(), server, subject.clone());
+    splice.stops.uploading = Some(stop);
+    Ok(splice)
+}
+
+/// Serves a tunnel whose 200 has been sent. A refusal is answered inside it, where the agent's
+/// HTTP client can read it; nothing has been looked up or dialled by then.
+pub async fn enter(gate: &Arc<Gate>, lifecycle: &Lifecycle, origin: Origin, mut socket: Socket) {
+    let subject = Subject { call: Some(Call::tunnel(&origin)), ..Subject::default() };
+    let unusable = |why: &dyn std::fmt::Display| {
+        subject.log_refusal(
+            "refuse",
+            &Code::Malformed.because(format!("the tunnel is unusable: {why}")),
+        );
+    };
+    let opening = match timeout(HANDSHAKE_TIMEOUT, read_opening(&mut socket)).await {
+        Ok(Ok(opening)) => opening,
+        Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => return unusable(&error),
+        Ok(Err(_)) => return,
+        Err(_) => {
+            return unusable(
+                &"the client sent nothing; list a server that speaks first under egress.internal",
+            );
+        }
+    };
+
+    let side = match &opening {
+        Opening::Tls(Some(named)) if *named != origin.host => {
+            let detail = format!("the CONNECT is for {}, but TLS asks for {named}", origin.host);
+            Side::RefusedTunnel(origin.clone(), Code::Malformed.because(detail))
+        }
+        _ if Tunnel::to(&gate.policy, &origin) == Tunnel::Opaque => {
+            match open(gate, &subject, &origin).await {
+                Ok(splice) => return splice.run(socket).await,
+                Err(Failure::Refused(refusal)) => {
+                    // A client that pins its server's certificate will never read this refusal.
+                    subject.log_refusal("refuse", &refusal);
+                    Side::RefusedTunnel(origin.clone(), refusal)
+                }
+                Err(failure) => return subject.log_failure("refuse", &failure),
+            }
+        }
+        Opening::Tls(_) => Side::Tunnel(origin.clone()),
+        Opening::Plain => Side::Tunnel(Origin { scheme: Scheme::Http, ..origin.clone() }),
+    };
+
+    if let Opening::Tls(named) = opening {
+        let intercept = async {
+            let config = gate
+                .authority
+                .config_for(&named.unwrap_or(origin.host))
+                .map_err(io::Error::other)?;
+            timeout(HANDSHAKE_TIMEOUT, socket.accept_tls(config)).await?
+        };
+        socket = match intercept.await {
+            Ok((socket, _)) => socket,
+            Err(error) => {
+                return unusable(&format!("{error}; does the agent trust the gate's CA?"));
+            }
+        };
+    }
+    Connection::serve(gate.clone(), lifecycle.clone(), side, socket).await;
+}
+
+async fn read_opening(socket: &mut Socket) -> io::Result<Opening> {
+    let invalid = |why: String| io::Error::new(io::ErrorKind::InvalidData, why);
+    let mut seen = socket.peek_beyond(0).await?;
+    // Any TLS record counts, so that a ClientHello cannot hide behind one of another type.
+    if !(20..=24).contains(&seen[0]) {
+        while seen.len() < H2_PREFACE.len() && H2_PREFACE.starts_with(seen) && seen.len() > 1 {
+            let length = seen.len();
+            seen = socket.peek_beyond(length).await?;
+        }
+        socket.speaks_h2 = seen.starts_with(H2_PREFACE);
+        return Ok(Opening::Plain);
+    }
+
+    const MAX_HELLO: usize = 64 << 10;
+    let (mut acceptor, mut fed) = (Acceptor::default(), 0);
+    while fed < MAX_HELLO {
+        let mut unread = &socket.peek_beyond(fed).await?[fed..];
+        fed += acceptor.read_tls(&mut unread)?;
+        if let Some(accepted) =
+            acceptor.accept().map_err(|(error, _)| invalid(error.to_string()))?
+        {
+            let name = accepted.client_hello().server_name().map(str::parse).transpose();
+            return name.map(Opening::Tls).map_err(invalid);
+        }
+    }
+    Err(invalid(format!("the ClientHello is over {MAX_HELLO} bytes")))
+}

@@ -1,0 +1,337 @@
+//! Sends the request, relays the reply, and holds its very end back until the books are closed.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, StatusCode, Version};
+use pingora_http::ResponseHeader;
+
+use super::headers::{clean_reply, not_forwarded};
+use super::upstream::{Reply, send_some_h2};
+use super::{Filter, Outgoing, Part, Passed, Splice, Stops, Upstream, write_head};
+use crate::atn::url::Url;
+use crate::decide::check_transport;
+use crate::proxy::reply::UPSTREAM_FAILED;
+use crate::proxy::visit::{After, Failure, Visit};
+use crate::store::Permit;
+use crate::wire::framing::Framing;
+use crate::wire::model::{Api, error_event};
+use crate::wire::target::content_length;
+
+/// An exchange that is over for the server. The client has yet to learn that it is.
+pub struct Ending {
+    outcome: Result<Tail, Failure>,
+    sent: Sent,
+    /// The server's side, if we stopped listening while it was still at work.
+    pub unfinished: Option<Upstream>,
+}
+
+/// The last of a whole reply.
+enum Tail {
+    Head(ResponseHeader),
+    Body(Bytes, Option<HeaderMap>),
+    Switch(Box<Splice>),
+}
+
+/// How far the client has been served.
+#[derive(Default)]
+struct Sent {
+    head: bool,
+    /// The stream's framing, if an event of ours can be added to it.
+    framing: Option<Framing>,
+    is_mid_event: bool,
+}
+
+pub async fn forward(
+    visit: &mut Visit<'_>,
+    permit: &mut Permit<'_>,
+    request: Outgoing<'_>,
+    stops: &mut Stops,
+    filter: &mut impl Filter,
+) -> Ending {
+    let (is_websocket, is_to_gate) = (request.is_websocket, request.under.is_some());
+    let mut exchange = match Exchange::start(visit, permit, request, stops).await {
+        Ok(exchange) => exchange,
+        Err(failure) => return Ending::new(Err(failure), Sent::default()),
+    };
+    let head = exchange.next(async |reply| reply.read_head().await).await.and_then(|mut head| {
+        if head.status == StatusCode::SWITCHING_PROTOCOLS && !is_websocket {
+            return Err(Failure::Upstream("the server switched protocols unasked".into()));
+        }
+        clean_reply(&mut head, is_to_gate);
+        filter.head(&mut head)?;
+        Ok(head)
+    });
+    let outcome = match head {
+        Ok(head) if head.status == StatusCode::SWITCHING_PROTOCOLS => {
+            return exchange.switch(&head);
+        }
+        Ok(head) => exchange.relay(head, filter).await,
+        Err(failure) => Err(failure),
+    };
+
+    let Exchange { mut upstream, sent, .. } = exchange;
+    let mut ending = Ending::new(outcome, sent);
+    match &ending.outcome {
+        Ok(_) => upstream.release().await,
+        Err(Failure::Upstream(_)) => upstream.abandon(),
+        Err(_) if upstream.is_done() => upstream.abandon(),
+        Err(_) => ending.unfinished = Some(upstream),
+    }
+    ending
+}
+
+struct Exchange<'e, 'v> {
+    visit: &'e mut Visit<'v>,
+    upstream: Upstream,
+    stops: &'e mut Stops,
+    /// Read from the client, and not yet written to the server.
+    pending: Bytes,
+    client_has_more: bool,
+    /// The server stopped reading. It may still have a reply for us.
+    upload_failed: bool,
+    sent: Sent,
+}
+
+enum Step<T> {
+    Reply(T),
+    FromClient(Option<Bytes>),
+    Wrote(Result<(), String>),
+    Write,
+}
+
+impl<'e, 'v> Exchange<'e, 'v> {
+    async fn start(
+        visit: &'e mut Visit<'v>,
+        permit: &mut Permit<'_>,
+        request: Outgoing<'_>,
+        stops: &'e mut Stops,
+    ) -> Result<Self, Failure> {
+        let (dialer, clearance) = (&visit.gate.dialer, permit.clearance());
+        let route = dialer.route(permit).await?;
+        visit.subject.log_allowed(clearance);
+        let mut upstream =
+            dialer.http(route, request.versions(clearance.call.url.origin.scheme)).await?;
+        if let Some(Err(refusal)) =
+            request.under.map(|own| check_transport(own, upstream.transport()))
+        {
+            return Err(refusal.into());
+        }
+
+        let length = match &request.body {
+            Some(body) => Some(body.len() as u64),
+            None if visit.down.is_body_empty() => Some(0),
+            None => content_length(&request.head.headers),
+        };
+        let url = Url {
+            origin: request.host.unwrap_or_else(|| clearance.call.url.origin.clone()),
+            ..clearance.call.url.clone()
+        };
+        visit.invite_body().await?;
+        permit.commit();
+        upstream.send_head(request.head, &url, length).await?;
+        Ok(Self {
+            visit,
+            upstream,
+            stops,
+            client_has_more: request.body.is_none() && length != Some(0),
+            pending: request.body.unwrap_or_default(),
+            upload_failed: false,
+            sent: Sent::default(),
+        })
+    }
+
+    /// Waits for one read of the reply. Meanwhile it uploads, and watches the stops and the client.
+    async fn next<T>(
+        &mut self,
+        read: impl AsyncFn(&mut Reply) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        loop {
+            if self.pending.is_empty() && !self.client_has_more && !self.upload_failed {
+                self.upload_failed = self.upstream.end_upload().await.is_err();
+            }
+            match self.step(&read).await? {
+                Step::Reply(part) => return Ok(part),
+                Step::FromClient(None) => self.client_has_more = false,
+                Step::FromClient(Some(piece)) => self.pending = piece,
+                Step::Wrote(outcome) => self.upload_failed = outcome.is_err(),
+                Step::Write => {
+                    self.upload_failed = self.upstream.send_some(&mut self.pending).await.is_err()
+                }
+            }
+        }
+    }
+
+    async fn step<T>(
+        &mut self,
+        read: &impl AsyncFn(&mut Reply) -> Result<T, Failure>,
+    ) -> Result<Step<T>, Failure> {
+        let can_write = !self.pending.is_empty() && !self.upload_failed;
+        let wants_more = self.pending.is_empty() && self.client_has_more && !self.upload_failed;
+        let (writer, down) = (&mut self.upstream.writer, &mut *self.visit.down);
+        let is_h2 = writer.is_some();
+        let write_h2 = async {
+            match writer {
+                Some(writer) => send_some_h2(writer, &mut self.pending).await,
+                None => std::future::pending().await,
+            }
+        };
+        let client = async {
+            match wants_more {
+                true => down.read_request_body().await,
+                // With the body read, this only ever reports that the client has gone.
+                false => down.read_body_or_idle(true).await,
+            }
+        };
+        // An HTTP/1 write cannot be interrupted, so it goes last: a server that answers as it
+        // reads must be read from before we block on it.
+        tokio::select! {
+            biased;
+            reason = self.stops.fired(self.client_has_more, self.sent.head) => Err(reason.into()),
+            outcome = write_h2, if can_write => Ok(Step::Wrote(outcome)),
+            piece = client, if wants_more || !self.client_has_more => {
+                piece.map(Step::FromClient).map_err(|error| Failure::of_client(&error))
+            }
+            part = read(&mut self.upstream.reply) => part.map(Step::Reply),
+            () = std::future::ready(()), if can_write && !is_h2 => Ok(Step::Write),
+        }
+    }
+
+    async fn relay(
+        &mut self,
+        mut head: ResponseHeader,
+        filter: &mut impl Filter,
+    ) -> Result<Tail, Failure> {
+        head.set_version(Version::HTTP_11);
+        let mut left = content_length(&head.headers);
+        if left.is_none() {
+            head.remove_header(&CONTENT_LENGTH);
+        }
+        if self.upstream.is_done() {
+            filter.end();
+            let may_have_body =
+                self.visit.head().method != "HEAD" && !matches!(head.status.as_u16(), 204 | 304);
+            if may_have_body && !self.visit.down.is_http2() {
+                head.set_content_length(0).map_err(|_| Failure::ClientGone)?;
+            }
+            return Ok(Tail::Head(head));
+        }
+        if left.is_none() && self.visit.head().version == Version::HTTP_11 {
+            head.insert_header(TRANSFER_ENCODING, "chunked").map_err(|_| Failure::ClientGone)?;
+        }
+        if left.is_none() && !head.headers.contains_key(CONTENT_ENCODING) {
+            self.sent.framing = Framing::of(&head.headers);
+        }
+        self.sent.head = true;
+        write_head(self.visit.down, head, false).await.map_err(|_| Failure::ClientGone)?;
+
+        let mut last = Bytes::new();
+        loop {
+            let piece = match self.next(async |reply| reply.read().await).await? {
+                Part::Body(piece) => piece,
+                Part::End(trailers) => {
+                    let rest = filter.end();
+                    return Ok(Tail::Body(if rest.is_empty() { last } else { rest }, trailers));
+                }
+            };
+            left = left.map(|left| left.saturating_sub(piece.len() as u64));
+            match filter.pass(piece) {
+                // With its last byte the client would know that the reply is whole.
+                Passed(piece, None) if left == Some(0) && last.is_empty() => last = piece,
+                Passed(piece, cut) => {
+                    self.send(piece).await?;
+                    cut.map_or(Ok(()), Err)?;
+                }
+            }
+        }
+    }
+
+    async fn send(&mut self, piece: Bytes) -> Result<(), Failure> {
+        if let (Some(framing), false) = (self.sent.framing, piece.is_empty()) {
+            self.sent.is_mid_event = !framing.ends_an_event(&piece);
+        }
+        self.visit.down.write_response_body(piece, false).await.map_err(|_| Failure::ClientGone)
+    }
+
+    fn switch(self, head: &ResponseHeader) -> Ending {
+        let mut text =
+            b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
+                .to_vec();
+        head.header_to_h1_wire(&mut text);
+        text.extend_from_slice(b"\r\n");
+        let splice = self.upstream.into_socket().map(|server| {
+            let mut splice = Splice::new(text, server, self.visit.subject.clone());
+            splice.stops = std::mem::take(self.stops);
+            Tail::Switch(Box::new(splice))
+        });
+        let outcome = splice.ok_or(Failure::Upstream("the server sent a 101 over HTTP/2".into()));
+        Ending::new(outcome, self.sent)
+    }
+}
+
+impl Ending {
+    fn new(outcome: Result<Tail, Failure>, sent: Sent) -> Self {
+        Self { outcome, sent, unfinished: None }
+    }
+
+    pub fn failure(&self) -> Option<&Failure> {
+        self.outcome.as_ref().err()
+    }
+
+    /// The WebSocket that the exchange has become, if it has.
+    pub fn splice(&mut self) -> Option<&mut Splice> {
+        match &mut self.outcome {
+            Ok(Tail::Switch(splice)) => Some(splice),
+            _ => None,
+        }
+    }
+
+    /// Hangs up on a server that is still at work.
+    pub fn abandon(&mut self) {
+        if let Some(upstream) = self.unfinished.take() {
+            upstream.abandon();
+        }
+    }
+
+    /// Gives the client the end of its reply. A failure comes back if none of it has been sent.
+    pub async fn deliver(mut self, visit: &mut Visit<'_>) -> Result<After, Failure> {
+        self.abandon();
+        let down = &mut *visit.down;
+        let written = match self.outcome {
+            Ok(Tail::Switch(splice)) => return Ok(After::Splice(splice)),
+            Ok(Tail::Head(head)) => write_head(down, head, true).await,
+            Ok(Tail::Body(last, Some(mut trailers))) if down.is_http2() => {
+                not_forwarded(&trailers).iter().for_each(|name| drop(trailers.remove(name)));
+                match down.write_response_body(last, false).await {
+                    Ok(()) => down.write_response_trailers(trailers).await,
+                    error => error,
+                }
+            }
+            Ok(Tail::Body(last, _)) => down.write_response_body(last, true).await,
+            Err(failure) if self.sent.head => return Ok(cut(visit, &self.sent, &failure).await),
+            Err(failure) => return Err(failure),
+        };
+        Ok(written.map_or(After::Close, |()| After::KeepAlive))
+    }
+}
+
+/// Ends a reply so that it cannot pass for whole, and says why where its framing allows.
+async fn cut(visit: &mut Visit<'_>, sent: &Sent, failure: &Failure) -> After {
+    visit.subject.log_failure("cut", failure);
+    let (status, code, detail) = match failure {
+        Failure::Refused(refusal) => (refusal.status, refusal.code.as_str(), &*refusal.detail),
+        Failure::Upstream(_) => (StatusCode::BAD_GATEWAY, UPSTREAM_FAILED, "the server broke off"),
+        Failure::ClientGone => return After::Close,
+    };
+    if let (Some(framing), false) = (sent.framing, sent.is_mid_event) {
+        let event =
+            error_event(framing, visit.api.unwrap_or(Api::OpenAi), status.as_u16(), code, detail);
+        let _ = visit.down.write_response_body(event.into(), false).await;
+    }
+    if visit.down.is_http2() {
+        // A reset discards the frames that are still queued.
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    After::Close
+}

@@ -1,0 +1,72 @@
+//! Copies bytes both ways, for tunnels and WebSockets.
+
+use std::any::Any;
+use std::io;
+use std::pin::pin;
+
+use futures_util::future::{Either, select};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
+
+use super::{IDLE_TIMEOUT, SizeLimit, Stops};
+use crate::decide::Refusal;
+use crate::proxy::socket::Socket;
+use crate::proxy::visit::Subject;
+
+pub struct Splice {
+    /// What the client is told before the bytes start.
+    pub head: Vec<u8>,
+    pub server: Socket,
+    pub subject: Subject,
+    pub stops: Stops,
+    /// Binds all that the server sends.
+    pub limit: Option<SizeLimit>,
+    /// Dropped when the splice ends.
+    pub keep: Option<Box<dyn Any + Send>>,
+}
+
+impl Splice {
+    pub fn new(head: Vec<u8>, server: Socket, subject: Subject) -> Self {
+        Self { head, server, subject, stops: Stops::default(), limit: None, keep: None }
+    }
+
+    pub async fn run(mut self, client: Socket) {
+        let (from_client, to_client) = tokio::io::split(client);
+        let (from_server, to_server) = tokio::io::split(self.server);
+        let copy_both = async {
+            let up = pin!(copy(from_client, to_server, None));
+            let down = pin!(copy(from_server, to_client, self.limit.as_ref()));
+            // One direction may end long before the other.
+            match select(up, down).await {
+                Either::Left((Ok(None), rest)) | Either::Right((Ok(None), rest)) => {
+                    timeout(IDLE_TIMEOUT, rest).await.ok()?.ok()?
+                }
+                ended => ended.factor_first().0.ok()?,
+            }
+        };
+        // The stops come first, so that nothing more passes once one has fired.
+        let cut = tokio::select! {
+            biased;
+            reason = self.stops.fired(true, true) => Some(reason),
+            reason = copy_both => reason,
+        };
+        if let Some(reason) = cut {
+            self.subject.log_refusal("cut", &reason);
+        }
+    }
+}
+
+/// Copies to the end and passes that on, or else says why it stopped short.
+async fn copy(
+    from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    limit: Option<&SizeLimit>,
+) -> io::Result<Option<Refusal>> {
+    let mut allowed = from.take(limit.map_or(u64::MAX, |own| own.limit));
+    tokio::io::copy(&mut allowed, &mut to).await?;
+    if allowed.limit() == 0 && allowed.into_inner().read(&mut [0]).await? > 0 {
+        return Ok(limit.map(SizeLimit::refusal));
+    }
+    to.shutdown().await?;
+    Ok(None)
+}

@@ -1,0 +1,246 @@
+//! One request to a server, the same over HTTP/1.1 and HTTP/2.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use futures_util::FutureExt;
+use h2::SendStream;
+use http::header::{CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
+use http::{HeaderMap, Method, Version};
+use pingora_core::ErrorType;
+use pingora_core::connectors::http::Connector;
+use pingora_core::protocols::http::client::HttpSession;
+use pingora_core::upstreams::peer::HttpPeer;
+use pingora_http::{RequestHeader, ResponseHeader};
+
+use super::{IDLE_TIMEOUT, WRITE_TIMEOUT};
+use crate::atn::Transport;
+use crate::atn::url::Url;
+use crate::proxy::socket::Socket;
+use crate::proxy::visit::Failure;
+
+/// Servers close idle connections too, and a request that meets such a close is not sent again.
+/// So ours go first: 5 s is the shortest common default (Node, uvicorn).
+const POOL_IDLE_PLAIN: Duration = Duration::from_secs(4);
+const POOL_IDLE_TLS: Duration = Duration::from_secs(45);
+
+const WRITE_PIECE: usize = 64 << 10;
+
+pub enum Part {
+    Body(Bytes),
+    End(Option<HeaderMap>),
+}
+
+pub struct Upstream {
+    pub(super) reply: Reply,
+    /// Over HTTP/2, the request's body can be written while the reply is being read.
+    pub(super) writer: Option<SendStream<Bytes>>,
+    peer: Box<HttpPeer>,
+    connector: Arc<Connector>,
+    pub(super) upload_ended: bool,
+}
+
+/// The reading half. All of its futures can be dropped and started again without loss.
+pub(super) struct Reply(HttpSession);
+
+/// An error in a few words. Pingora's own contexts may quote headers, so most are left out.
+pub fn describe(error: &pingora_core::Error) -> String {
+    if let (ErrorType::TLSHandshakeFailure, Some(context)) = (&error.etype, &error.context) {
+        let cause = context.as_str().rsplit("cause: ").next().unwrap_or_default();
+        return cause.split(", SNI: ").next().unwrap_or_default().to_owned();
+    }
+    let root: &dyn std::error::Error = error.root_cause();
+    let mut causes = std::iter::successors(Some(root), |cause| cause.source());
+    let plain = causes.find(|cause| cause.is::<std::io::Error>() || cause.is::<h2::Error>());
+    plain.map_or_else(|| error.etype.as_str().to_owned(), ToString::to_string)
+}
+
+fn broke_off(error: pingora_core::BError) -> Failure {
+    Failure::Upstream(format!("the server broke off: {}", describe(&error)))
+}
+
+impl Reply {
+    pub async fn read_head(&mut self) -> Result<ResponseHeader, Failure> {
+        loop {
+            self.0.read_response_header().await.map_err(broke_off)?;
+            let head = self
+                .0
+                .response_header()
+                .filter(|h| !h.status.is_informational() || h.status == 101);
+            if let Some(head) = head {
+                return Ok(head.clone());
+            }
+        }
+    }
+
+    pub async fn read(&mut self) -> Result<Part, Failure> {
+        if let Some(piece) = self.0.read_response_body().await.map_err(broke_off)? {
+            return Ok(Part::Body(piece));
+        }
+        Ok(Part::End(match &mut self.0 {
+            HttpSession::H2(session) => session.read_trailers().await.map_err(broke_off)?,
+            _ => None,
+        }))
+    }
+}
+
+/// Sends as much of `pending` as flow control allows. It can be dropped without loss.
+pub(super) async fn send_some_h2(
+    writer: &mut SendStream<Bytes>,
+    pending: &mut Bytes,
+) -> Result<(), String> {
+    writer.reserve_capacity(pending.len());
+    while writer.capacity() == 0 {
+        let granted = poll_fn(|cx| writer.poll_capacity(cx)).await;
+        granted.ok_or("the server closed the stream")?.map_err(|error| error.to_string())?;
+    }
+    let piece = pending.split_to(writer.capacity().min(pending.len()));
+    writer.send_data(piece, false).map_err(|error| error.to_string())
+}
+
+impl Upstream {
+    pub fn new(mut session: HttpSession, peer: HttpPeer, connector: Arc<Connector>) -> Self {
+        session.set_read_timeout(Some(IDLE_TIMEOUT));
+        session.set_write_timeout(Some(WRITE_TIMEOUT));
+        Self {
+            reply: Reply(session),
+            writer: None,
+            peer: Box::new(peer),
+            connector,
+            upload_ended: false,
+        }
+    }
+
+    pub fn transport(&self) -> Option<Transport> {
+        let tls = self.reply.0.digest()?.ssl_digest.as_ref()?;
+        Some(if tls.version == "TLSv1_3" { Transport::Tls13 } else { Transport::Tls12 })
+    }
+
+    /// Addresses the head to `url` and frames it for a body of `length`, if that is known.
+    pub async fn send_head(
+        &mut self,
+        mut head: RequestHeader,
+        url: &Url,
+        length: Option<u64>,
+    ) -> Result<(), Failure> {
+        let invalid = |_| Failure::Upstream("the request's query is not valid in a URL".into());
+        let usually_has_body = matches!(head.method, Method::POST | Method::PUT | Method::PATCH);
+        head.remove_header(&CONTENT_LENGTH);
+        if let Some(length) = length.filter(|&length| length > 0 || usually_has_body) {
+            head.insert_header(CONTENT_LENGTH, length).map_err(broke_off)?;
+        }
+        self.upload_ended = length == Some(0);
+
+        if let HttpSession::H2(session) = &mut self.reply.0 {
+            head.remove_header(&HOST);
+            head.set_uri(format!("{}{}", url.origin, url.target()).parse().map_err(invalid)?);
+            session.write_request_header(Box::new(head), self.upload_ended).map_err(broke_off)?;
+            self.writer = session.take_request_body_writer();
+            return Ok(());
+        }
+        head.set_version(Version::HTTP_11);
+        head.set_uri(url.target().parse().map_err(invalid)?);
+        head.insert_header("Host", url.origin.authority()).map_err(broke_off)?;
+        if length.is_none() {
+            head.insert_header(TRANSFER_ENCODING, "chunked").map_err(broke_off)?;
+        }
+        // RFC 9113 §8.2.3: HTTP/2 may split the cookies, and HTTP/1.1 may not.
+        if head.headers.get_all(COOKIE).iter().nth(1).is_some() {
+            let cookies: Vec<_> =
+                head.headers.get_all(COOKIE).iter().map(|own| own.as_bytes()).collect();
+            head.insert_header(COOKIE, cookies.join(&b"; "[..])).map_err(broke_off)?;
+        }
+        self.reply.0.write_request_header(Box::new(head)).await.map_err(broke_off)
+    }
+
+    /// Sends some of `pending`, and takes that off it.
+    pub async fn send_some(&mut self, pending: &mut Bytes) -> Result<(), String> {
+        if let Some(writer) = &mut self.writer {
+            return send_some_h2(writer, pending).await;
+        }
+        let piece = pending.split_to(pending.len().min(WRITE_PIECE));
+        self.reply.0.write_request_body(piece, false).await.map_err(|error| describe(&error))
+    }
+
+    pub async fn end_upload(&mut self) -> Result<(), String> {
+        match &mut self.writer {
+            _ if self.upload_ended => {}
+            Some(writer) => {
+                writer.send_data(Bytes::new(), true).map_err(|error| error.to_string())?
+            }
+            None => {
+                let finish =
+                    tokio::time::timeout(WRITE_TIMEOUT, self.reply.0.finish_request_body());
+                finish.await.map_err(|_| "timed out")?.map_err(|error| describe(&error))?;
+            }
+        }
+        self.upload_ended = true;
+        Ok(())
+    }
+
+    pub async fn read_head(&mut self) -> Result<ResponseHeader, Failure> {
+        self.reply.read_head().await
+    }
+
+    pub async fn read(&mut self) -> Result<Part, Failure> {
+        self.reply.read().await
+    }
+
+    fn has_head(&self) -> bool {
+        self.reply.0.response_header().is_some_and(|head| !head.status.is_informational())
+    }
+
+    /// Whether the reply has nothing more to be read.
+    pub fn is_done(&mut self) -> bool {
+        self.has_head() && self.reply.0.response_done()
+    }
+
+    /// Reads the rest of the reply and throws it away.
+    pub async fn discard(mut self) {
+        /// Past this we only wait, so that an endless reply cannot keep a core busy.
+        const MOST: usize = 256 << 20;
+
+        let mut read = 0;
+        if self.has_head() || self.read_head().await.is_ok() {
+            while let Ok(Part::Body(piece)) = self.read().await {
+                read += piece.len();
+                if read > MOST {
+                    std::future::pending::<()>().await;
+                }
+            }
+        }
+        self.abandon();
+    }
+
+    /// Returns the connection to its pool, after a reply that was read to its end.
+    pub async fn release(self) {
+        if !self.upload_ended {
+            return self.abandon();
+        }
+        let idle = if self.peer.is_tls() { POOL_IDLE_TLS } else { POOL_IDLE_PLAIN };
+        self.connector.release_http_session(self.reply.0, &*self.peer, Some(idle)).await;
+    }
+
+    /// Breaks the request off. An HTTP/2 connection lives on for its other streams.
+    pub fn abandon(self) {
+        if let Some(mut writer) = self.writer {
+            writer.send_reset(h2::Reason::CANCEL);
+            // Releasing an HTTP/2 stream does not wait for anything.
+            (self.connector.release_http_session(self.reply.0, &*self.peer, Some(POOL_IDLE_TLS)))
+                .now_or_never();
+        }
+    }
+
+    /// The bare connection after a 101, with whatever the server has already sent on it.
+    pub(super) fn into_socket(self) -> Option<Socket> {
+        let HttpSession::H1(mut session) = self.reply.0 else {
+            return None;
+        };
+        // The first read returns all that came along with the head.
+        let ahead = tokio::task::unconstrained(session.read_body_bytes()).now_or_never();
+        let ahead = ahead.and_then(Result::ok).flatten().unwrap_or_default();
+        Some(Socket::new(session.into_inner(), BytesMut::from(ahead)))
+    }
+}

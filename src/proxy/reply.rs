@@ -1,0 +1,152 @@
+//! The replies that the gate writes itself. This is the one place where errors become HTTP.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, Response, StatusCode};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use pingora_http::ResponseHeader;
+use serde_json::json;
+use tokio::time::timeout;
+
+use super::pump::{DENIED_HEADER, write_head};
+use super::visit::{After, Failure, Visit};
+use crate::decide::{Code, Refusal};
+use crate::wire::model::{Api, shape_error};
+use crate::wire::target::{content_length, is_grpc};
+
+/// How long we read on a body that we will not use. Closing on unread data would reset the
+/// connection, and the client would see that in place of our reply.
+const DISCARD_FOR: Duration = Duration::from_secs(2);
+
+pub const UPSTREAM_FAILED: &str = "upstream_failed";
+
+pub fn document(status: StatusCode, content_type: &'static str, body: String) -> Response<Bytes> {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert("x-content-type-options", HeaderValue::from_static("nosniff"));
+    response
+}
+
+/// RFC 9457, and beside it the error shape that the API's SDKs show.
+pub fn problem(
+    status: StatusCode,
+    code: &'static str,
+    detail: &str,
+    api: Option<Api>,
+) -> Response<Bytes> {
+    let mut body = json!({
+        "type": format!("urn:atn-gate:problem:{code}"),
+        "title": code.replace('_', " "),
+        "status": status.as_u16(),
+        "code": code,
+        "detail": detail,
+    });
+    if let Some(api) = api {
+        shape_error(&mut body, api, status.as_u16(), code, detail);
+    }
+    let mut response = document(status, "application/problem+json", format!("{body}\n"));
+    if api == Some(Api::Bedrock) {
+        response.headers_mut().insert("x-amzn-errortype", HeaderValue::from_static(code));
+    }
+    response
+}
+
+fn refusal_reply(refusal: &Refusal, api: Option<Api>) -> Response<Bytes> {
+    let code = refusal.code.as_str();
+    let mut response = problem(refusal.status, code, &refusal.detail, api);
+    let headers = response.headers_mut();
+    headers.insert(DENIED_HEADER, HeaderValue::from_static(code));
+    match refusal.retry_after {
+        Some(wait) => {
+            headers.insert(RETRY_AFTER, (wait.as_millis().div_ceil(1000).max(1) as u64).into())
+        }
+        None => headers.insert("x-should-retry", HeaderValue::from_static("false")),
+    };
+    if refusal.code == Code::SessionRequired {
+        headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("ATN"));
+    }
+    response
+}
+
+/// A gRPC client reads no body in an error, only its status and message.
+fn for_grpc(mut response: Response<Bytes>, message: &str) -> Response<Bytes> {
+    let status: u16 = match response.status().as_u16() {
+        400 => 3,
+        403 => 7,
+        402 | 413 | 429 => 8,
+        401 => 16,
+        _ => 14,
+    };
+    let message = utf8_percent_encode(message, NON_ALPHANUMERIC).to_string();
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    headers.insert("grpc-status", status.into());
+    headers.extend(
+        message.try_into().ok().map(|value| (http::HeaderName::from_static("grpc-message"), value)),
+    );
+    response.map(|_| Bytes::new())
+}
+
+impl Visit<'_> {
+    /// Answers a request of which no reply has been sent.
+    pub async fn fail(&mut self, failure: Failure) -> After {
+        self.subject.log_failure("refuse", &failure);
+        let (mut response, message) = match &failure {
+            Failure::ClientGone => return After::Close,
+            Failure::Refused(refusal) => (refusal_reply(refusal, self.api), refusal.to_string()),
+            Failure::Upstream(detail) => {
+                // Where the agent's server is, and why it failed, is not a peer's business.
+                let detail =
+                    if self.subject.is_inbound { "the agent did not answer" } else { detail };
+                (
+                    problem(StatusCode::BAD_GATEWAY, UPSTREAM_FAILED, detail, self.api),
+                    detail.to_owned(),
+                )
+            }
+        };
+        if is_grpc(self.head()) {
+            response = for_grpc(response, &message);
+        }
+        // After a request that we could not make sense of, the next one's start is uncertain.
+        if matches!(&failure, Failure::Refused(refusal) if refusal.code == Code::Malformed) {
+            self.down.set_keepalive(None);
+        }
+        self.respond(response).await
+    }
+
+    /// Answers bytes that are not a request.
+    pub async fn refuse_unreadable(&mut self, refusal: &Refusal) -> After {
+        self.subject.log_refusal("refuse", refusal);
+        self.send(refusal_reply(refusal, None), false).await;
+        After::Close
+    }
+
+    pub async fn respond(&mut self, response: Response<Bytes>) -> After {
+        // An HTTP/2 stream without a length may stay open for as long as it has no reply.
+        let is_open_ended = self.down.is_http2() && content_length(&self.head().headers).is_none();
+        if !is_open_ended && !self.awaits_continue() {
+            let _ = timeout(DISCARD_FOR, self.down.drain_request_body()).await;
+        }
+        self.send(response, self.head().method == "HEAD").await
+    }
+
+    async fn send(&mut self, response: Response<Bytes>, head_only: bool) -> After {
+        let (parts, body) = response.into_parts();
+        let mut head = ResponseHeader::from(parts);
+        let is_last = head_only || body.is_empty();
+        let send = async {
+            head.set_content_length(body.len())?;
+            write_head(self.down, head, is_last).await?;
+            if !is_last {
+                self.down.write_response_body(body, true).await?;
+            }
+            pingora_core::Result::<()>::Ok(())
+        };
+        send.await.map_or(After::Close, |()| After::KeepAlive)
+    }
+}

@@ -1,0 +1,152 @@
+//! A client's connection, plain or decrypted, in the shape that pingora serves HTTP on.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use async_trait::async_trait;
+use bytes::BytesMut;
+use pingora_core::protocols::raw_connect::ProxyDigest;
+use pingora_core::protocols::{
+    ALPN, GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl,
+    TimingDigest, UniqueID, UniqueIDType,
+};
+use rustls::{ProtocolVersion, ServerConfig};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio_rustls::TlsAcceptor;
+
+use crate::atn::Transport;
+
+pub trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static> Io for T {}
+
+pub struct Socket {
+    io: Box<dyn Io>,
+    /// Read from `io`, but not yet by our reader.
+    ahead: BytesMut,
+    pub speaks_h2: bool,
+}
+
+impl Socket {
+    pub fn new(io: impl Io, ahead: BytesMut) -> Self {
+        Self { io: Box::new(io), ahead, speaks_h2: false }
+    }
+
+    /// Looks at what is to come, without consuming it, until there is more than `seen` bytes.
+    pub async fn peek_beyond(&mut self, seen: usize) -> io::Result<&[u8]> {
+        while self.ahead.len() <= seen {
+            self.ahead.reserve(2048);
+            if self.io.read_buf(&mut self.ahead).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(&self.ahead)
+    }
+
+    pub async fn accept_tls(self, config: Arc<ServerConfig>) -> io::Result<(Self, Transport)> {
+        let stream = TlsAcceptor::from(config).accept(self).await?;
+        let (_, session) = stream.get_ref();
+        let speaks_h2 = session.alpn_protocol() == Some(b"h2");
+        let transport = match session.protocol_version() {
+            Some(ProtocolVersion::TLSv1_3) => Transport::Tls13,
+            _ => Transport::Tls12,
+        };
+        let socket = Self::new(stream, BytesMut::new());
+        Ok((Self { speaks_h2, ..socket }, transport))
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buf: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        if self.ahead.is_empty() {
+            return Pin::new(&mut self.io).poll_read(cx, buf);
+        }
+        let length = self.ahead.len().min(buf.remaining());
+        buf.put_slice(&self.ahead.split_to(length));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.io).poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        bufs: &[io::IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.io).poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.io.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_shutdown(cx)
+    }
+}
+
+impl std::fmt::Debug for Socket {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("Socket")
+    }
+}
+
+#[async_trait]
+impl Shutdown for Socket {
+    async fn shutdown(&mut self) {
+        // Closing TLS writes an alert, which a client that reads nothing would never take.
+        let _ = tokio::time::timeout(std::time::Duration::from_secs(1), self.io.shutdown()).await;
+    }
+}
+
+impl Ssl for Socket {
+    fn selected_alpn_proto(&self) -> Option<ALPN> {
+        self.speaks_h2.then_some(ALPN::H2)
+    }
+}
+
+// What we know about a connection travels beside it, so pingora's own records stay empty.
+
+impl UniqueID for Socket {
+    fn id(&self) -> UniqueIDType {
+        0
+    }
+}
+
+impl GetTimingDigest for Socket {
+    fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
+        Vec::new()
+    }
+}
+
+impl GetProxyDigest for Socket {
+    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
+        None
+    }
+}
+
+impl GetSocketDigest for Socket {
+    fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
+        None
+    }
+}
+
+impl Peek for Socket {}

@@ -1,0 +1,73 @@
+//! The local CA that signs a certificate for each host that the agent calls.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Context;
+use rcgen::{BasicConstraints, IsCa, Issuer, KeyPair, KeyUsagePurpose};
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
+use rustls::sign::{CertifiedKey, SigningKey};
+
+use super::{DAY, params, provider, roots, server_config, server_params};
+use crate::atn::url::Host;
+use crate::store::state_dir::{self, PUBLIC, SECRET, StateDir};
+
+const MAX_MINTED: u64 = 1024;
+
+pub struct Authority {
+    /// The certificate that the agent must trust.
+    pub file: PathBuf,
+    issuer: Issuer<'static, KeyPair>,
+    /// One key serves every leaf. It never leaves memory.
+    leaf_key: KeyPair,
+    leaf_signer: Arc<dyn SigningKey>,
+    minted: moka::sync::Cache<Host, Arc<ServerConfig>>,
+}
+
+impl Authority {
+    pub fn open(state: &StateDir) -> anyhow::Result<Self> {
+        // The key and its certificate share a file, so that a crash cannot part them.
+        let pem = state.read_or_create("ca.key", SECRET, generate)?;
+        let read = || -> anyhow::Result<_> {
+            let certificate = CertificateDer::from_pem_slice(pem.as_bytes())?;
+            let key = KeyPair::try_from(&PrivateKeyDer::from_pem_slice(pem.as_bytes())?)?;
+            Ok((Issuer::from_ca_cert_der(&certificate, key)?, roots::to_pem(&[certificate])))
+        };
+        let (issuer, certificate) =
+            read().with_context(|| format!("{} is damaged", state.path("ca.key").display()))?;
+        let file = state.path("ca.crt");
+        if std::fs::read_to_string(&file).ok().as_ref() != Some(&certificate) {
+            state_dir::replace(&file, PUBLIC, certificate.as_bytes())?;
+        }
+
+        let leaf_key = KeyPair::generate()?;
+        Ok(Self {
+            file,
+            issuer,
+            leaf_signer: provider()
+                .key_provider
+                .load_private_key(PrivatePkcs8KeyDer::from(leaf_key.serialize_der()).into())?,
+            leaf_key,
+            minted: moka::sync::Cache::builder().max_capacity(MAX_MINTED).time_to_live(DAY).build(),
+        })
+    }
+
+    pub fn config_for(&self, host: &Host) -> Result<Arc<ServerConfig>, Arc<rcgen::Error>> {
+        self.minted.try_get_with_by_ref(host, || {
+            let leaf = server_params(host, 30)?.signed_by(&self.leaf_key, &self.issuer)?;
+            let certificate = CertifiedKey::new(vec![leaf.into()], self.leaf_signer.clone());
+            Ok(Arc::new(server_config(certificate)))
+        })
+    }
+}
+
+fn generate() -> anyhow::Result<String> {
+    // The name is unique, so that two gates' CAs can stand in one bundle.
+    let mut params = params(&format!("atn-gate CA {}", uuid::Uuid::new_v4().simple()), 3650);
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+    let key = KeyPair::generate()?;
+    Ok(key.serialize_pem() + &params.self_signed(&key)?.pem())
+}

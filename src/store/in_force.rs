@@ -1,0 +1,108 @@
+//! The capabilities in force: those under which the agent is answering a request right now.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use arc_swap::ArcSwap;
+use tokio::sync::watch;
+
+use crate::decide::Grant;
+
+#[derive(Clone, Default)]
+pub struct Snapshot {
+    pub grants: Vec<Arc<Grant>>,
+    /// How many requests hold each.
+    holders: Vec<usize>,
+}
+
+impl Snapshot {
+    fn position(&self, grant: &Arc<Grant>) -> Option<usize> {
+        self.grants.iter().position(|own| Arc::ptr_eq(own, grant))
+    }
+}
+
+#[derive(Default)]
+pub struct InForce {
+    current: ArcSwap<Snapshot>,
+    changes: watch::Sender<()>,
+    /// Requests that wait for another peer's to finish.
+    waiting: AtomicUsize,
+}
+
+impl InForce {
+    pub fn now(&self) -> Arc<Snapshot> {
+        self.current.load_full()
+    }
+
+    /// Fires when a capability comes into force or leaves it.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    /// Puts a capability in force, unless something has changed since `seen` was judged.
+    pub fn hold_after(self: &Arc<Self>, seen: &Arc<Snapshot>, grant: &Arc<Grant>) -> Option<Hold> {
+        let mut next = Snapshot::clone(seen);
+        let position = next.position(grant);
+        match position {
+            Some(at) => next.holders[at] += 1,
+            None => {
+                next.grants.push(grant.clone());
+                next.holders.push(1);
+            }
+        }
+        let previous = self.current.compare_and_swap(seen, Arc::new(next));
+        Arc::ptr_eq(&previous, seen).then(|| {
+            if position.is_none() {
+                self.announce();
+            }
+            Hold(self.clone(), grant.clone())
+        })
+    }
+
+    /// Counts the caller as kept waiting until the guard is dropped.
+    pub fn wait(&self) -> impl Drop {
+        struct Waiting<'a>(&'a AtomicUsize);
+
+        impl Drop for Waiting<'_> {
+            fn drop(&mut self) {
+                self.0.fetch_sub(1, Ordering::AcqRel);
+            }
+        }
+
+        self.waiting.fetch_add(1, Ordering::AcqRel);
+        Waiting(&self.waiting)
+    }
+
+    pub fn is_anyone_waiting(&self) -> bool {
+        self.waiting.load(Ordering::Acquire) > 0
+    }
+
+    fn announce(&self) {
+        let _ = self.changes.send(());
+    }
+}
+
+/// Keeps a capability in force until it is dropped.
+pub struct Hold(Arc<InForce>, Arc<Grant>);
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let Self(in_force, grant) = self;
+        let mut lifted = false;
+        in_force.current.rcu(|current| {
+            let mut next = Snapshot::clone(current);
+            if let Some(at) = next.position(grant) {
+                next.holders[at] -= 1;
+                lifted = next.holders[at] == 0;
+                if lifted {
+                    next.grants.remove(at);
+                    next.holders.remove(at);
+                }
+            }
+            next
+        });
+        if lifted {
+            in_force.announce();
+        }
+    }
+}

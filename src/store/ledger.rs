@@ -1,0 +1,258 @@
+//! Reserve, forward, settle: budgets that concurrent calls cannot overspend.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+
+use super::backend::Claim;
+use super::{Balance, Store, Unavailable};
+use crate::atn::Time;
+use crate::decide::{Amount, Budget, Code, Limit, Quote, Refusal, Source};
+use crate::jose;
+
+/// How long a call waits for other calls' reservations to settle.
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
+
+/// Other replicas' settlements wake nobody here, so a waiting call also looks this often.
+const POLL: Duration = Duration::from_millis(100);
+
+/// A call would rather wait than be cut to fewer output tokens than this by calls in flight.
+const USEFUL_CAP: u64 = 256;
+
+/// The share of a budget past which a refusal ends its sessions.
+const NEARLY_SPENT_PERCENT: u8 = 90;
+
+/// The state of several accounts at one moment.
+struct Standing<'a>(&'a [Arc<Budget>], Vec<Balance>);
+
+impl Standing<'_> {
+    fn each(&self) -> impl Iterator<Item = (&Arc<Budget>, &Balance)> {
+        self.0.iter().zip(&self.1)
+    }
+
+    fn room_now(&self) -> Limit {
+        let rooms = self.each().map(|(budget, balance)| balance.room(budget.enforced()));
+        rooms.fold(Limit::default(), Limit::meet)
+    }
+
+    /// The room there would be if every call in flight turned out to cost nothing.
+    fn room_at_best(&self) -> Limit {
+        let rooms = self.each().map(|(budget, balance)| budget.enforced().minus(balance.spent));
+        rooms.fold(Limit::default(), Limit::meet)
+    }
+}
+
+fn exhausted(budget: &Budget, balance: &Balance, needed: Amount) -> Refusal {
+    let Balance { spent, held, .. } = balance;
+    let refill = match budget.period.as_secs() / (365 * 86_400) {
+        0 => format!("it refills at {}", (balance.started + budget.period).whole_seconds()),
+        _ => "raise it to go on".into(),
+    };
+    Code::BudgetExhausted.because(format!(
+        "{} allows {}, of which {spent} are spent and {held} held; this call needs {needed}; {refill}",
+        budget.name, budget.limit
+    ))
+}
+
+impl Store {
+    /// Reserves `amount` in every account, or else says how much could be spent at best.
+    pub async fn try_reserve(
+        self: &Arc<Self>,
+        budgets: &[Arc<Budget>],
+        amount: Amount,
+    ) -> Result<Result<Reservation, Limit>, Unavailable> {
+        let outcome = self.claim(budgets, amount).await?;
+        Ok(outcome.map_err(|standing| standing.room_at_best()))
+    }
+
+    /// Reserves a quote at the highest cap that fits, and returns that cap.
+    pub async fn reserve(
+        self: &Arc<Self>,
+        budgets: &[Arc<Budget>],
+        quote: &Quote,
+    ) -> Result<(Reservation, u64), Refusal> {
+        let deadline = Instant::now() + LONGEST_WAIT;
+        let mut cap = quote.most;
+        loop {
+            let mut settled = pin!(self.settled.notified());
+            settled.as_mut().enable();
+            let standing = match self.claim(budgets, quote.amount(cap)).await? {
+                Ok(reservation) => return Ok((reservation, cap)),
+                Err(standing) => standing,
+            };
+            let can_wait = Instant::now() < deadline;
+            let useful = |best: u64| if can_wait { best.min(USEFUL_CAP) } else { 0 };
+            match (quote.fit(standing.room_now()), quote.fit(standing.room_at_best())) {
+                (Some(lower), Some(best)) if lower < cap && lower >= useful(best) => cap = lower,
+                (_, Some(_)) if can_wait => {
+                    let _ = timeout(POLL, settled).await;
+                    cap = quote.most;
+                }
+                _ => return Err(self.refuse(&standing, quote.least_amount()).await),
+            }
+        }
+    }
+
+    async fn claim<'a>(
+        self: &Arc<Self>,
+        budgets: &'a [Arc<Budget>],
+        amount: Amount,
+    ) -> Result<Result<Reservation, Standing<'a>>, Unavailable> {
+        if budgets.is_empty() {
+            return Ok(Ok(Reservation::none()));
+        }
+        let claim = Claim { id: jose::random_text(), budgets: budgets.to_vec(), amount };
+        let (fits, balances) = self.backend.reserve(&claim).await?;
+        let standing = Standing(budgets, balances);
+        if !fits {
+            return Ok(Err(standing));
+        }
+        // Only an observed budget can be short here.
+        for (budget, balance) in standing.each().filter(|(b, own)| !own.room(b.limit).holds(amount))
+        {
+            let Refusal { code, detail, .. } = exhausted(budget, balance, amount);
+            tracing::warn!(event = "observed", code = code.as_str(), detail);
+        }
+        let open = Open {
+            store: self.clone(),
+            started: standing.1.iter().map(|balance| balance.started).collect(),
+            claim,
+        };
+        Ok(Ok(Reservation { open: Some(open), is_committed: false }))
+    }
+
+    async fn refuse(&self, standing: &Standing<'_>, needed: Amount) -> Refusal {
+        let is_short = |(budget, balance): &(&Arc<Budget>, &Balance)| {
+            !balance.room(budget.enforced()).holds(needed)
+        };
+        let short: Vec<_> = standing.each().filter(is_short).collect();
+        for (budget, balance) in &short {
+            self.close_if_reached(budget, balance, NEARLY_SPENT_PERCENT).await;
+        }
+        match short.first() {
+            Some((budget, balance)) => exhausted(budget, balance, needed),
+            None => Code::BudgetExhausted.because("other calls hold what is left of the budget"),
+        }
+    }
+
+    /// ATN §5.4: a session ends when it reaches a bound.
+    async fn close_if_reached(&self, budget: &Arc<Budget>, balance: &Balance, percent: u8) {
+        if budget.source != Source::Session || !budget.limit.is_reached(balance.spent, percent) {
+            return;
+        }
+        if let Err(error) = self.backend.close(budget, balance.started).await {
+            tracing::warn!(event = "store_error", detail = error.0);
+        }
+        self.end_sessions_drawing_on(&budget.key).await;
+    }
+
+    /// The first of these accounts that admits no more sessions in this period.
+    pub async fn first_closed(
+        &self,
+        budgets: &[Arc<Budget>],
+    ) -> Result<Option<String>, Unavailable> {
+        let standing = self.standing(budgets).await?;
+        let closed = (standing.each()).find(|(budget, balance)| {
+            balance.closed || budget.limit.is_reached(balance.spent, 100)
+        });
+        Ok(closed.map(|(budget, balance)| {
+            let ends = (balance.started + budget.period).whole_seconds();
+            format!("{} is used up until {ends}", budget.name)
+        }))
+    }
+
+    /// What could be reserved now, and what at best once the calls in flight have settled.
+    pub async fn room(&self, budgets: &[Arc<Budget>]) -> Result<(Limit, Limit), Unavailable> {
+        let standing = self.standing(budgets).await?;
+        Ok((standing.room_now(), standing.room_at_best()))
+    }
+
+    async fn standing<'a>(&self, budgets: &'a [Arc<Budget>]) -> Result<Standing<'a>, Unavailable> {
+        if budgets.is_empty() {
+            return Ok(Standing(budgets, Vec::new()));
+        }
+        Ok(Standing(budgets, self.backend.balances(budgets).await?))
+    }
+}
+
+/// An amount held in some accounts. It is settled exactly once, on drop at the latest.
+pub struct Reservation {
+    open: Option<Open>,
+    /// Whether the call has left, and so may have cost all that was reserved.
+    pub(super) is_committed: bool,
+}
+
+impl Reservation {
+    pub(super) fn none() -> Self {
+        Self { open: None, is_committed: false }
+    }
+
+    /// What is charged when nothing better is known.
+    pub(super) fn due(&self) -> Amount {
+        let open = self.open.as_ref().filter(|_| self.is_committed);
+        open.map(|open| open.claim.amount).unwrap_or_default()
+    }
+
+    pub async fn settle(&mut self, spent: Amount) {
+        let Some(open) = self.open.take() else {
+            return;
+        };
+        if open.settle(spent).await.is_err() {
+            tokio::spawn(open.keep_settling(spent));
+        }
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        let due = self.due();
+        // Without a runtime the gate is exiting, and what stays held counts as spent.
+        if let (Some(open), Ok(runtime)) = (self.open.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn(open.keep_settling(due));
+        }
+    }
+}
+
+struct Open {
+    store: Arc<Store>,
+    claim: Claim,
+    started: Vec<Time>,
+}
+
+impl Open {
+    async fn settle(&self, spent: Amount) -> Result<(), Unavailable> {
+        let Self { store, claim, .. } = self;
+        let balances = store.backend.settle(claim, &self.started, spent).await?;
+        store.settled.notify_waiters();
+        for (budget, balance) in claim.budgets.iter().zip(&balances) {
+            tracing::debug!(
+                event = "balance",
+                account = budget.key,
+                spent_tokens = balance.spent.tokens,
+                spent_usd = balance.spent.cost.dollars(),
+                held_tokens = balance.held.tokens,
+                held_usd = balance.held.cost.dollars(),
+            );
+            store.close_if_reached(budget, balance, 100).await;
+        }
+        Ok(())
+    }
+
+    /// Tries for some minutes. If the store stays down, the reservation stays in full.
+    async fn keep_settling(self, spent: Amount) {
+        for _ in 0..300 {
+            if self.settle(spent).await.is_ok() {
+                return;
+            }
+            sleep(Duration::from_secs(1)).await;
+        }
+        tracing::error!(
+            event = "unsettled",
+            tokens = spent.tokens,
+            cost_usd = spent.cost.dollars()
+        );
+    }
+}

@@ -1,0 +1,68 @@
+//! What the gate remembers: accounts, rates, sessions and half-finished handshakes.
+
+mod backend;
+mod in_force;
+mod ledger;
+mod permit;
+mod rates;
+mod records;
+mod sessions;
+mod sqlite;
+pub mod state_dir;
+mod valkey;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+pub use backend::{Backend, Balance, Unavailable};
+pub use in_force::{Hold, InForce, Snapshot};
+pub use ledger::Reservation;
+pub use permit::Permit;
+pub use records::PendingOffer;
+pub use sessions::Session;
+pub use sqlite::Sqlite;
+pub use valkey::Valkey;
+
+use crate::atn::Time;
+use crate::jose::Digest;
+
+pub struct Store {
+    backend: Box<dyn Backend>,
+    rates: rates::Buckets,
+    /// The sessions in use here, by the digest of their token.
+    sessions: moka::sync::Cache<Digest, Arc<Session>>,
+    /// Wakes the calls that wait for a reservation to settle.
+    settled: Notify,
+}
+
+impl Store {
+    pub fn new(backend: Box<dyn Backend>) -> Arc<Self> {
+        Arc::new(Self {
+            backend,
+            rates: rates::Buckets::default(),
+            sessions: sessions::cache(),
+            settled: Notify::new(),
+        })
+    }
+
+    /// Runs for as long as the gate does.
+    pub async fn maintain(self: Arc<Self>) {
+        let mut was_up = true;
+        loop {
+            let upkeep = async {
+                self.backend.maintain(Time::now()).await?;
+                self.end_sessions_closed_elsewhere().await
+            };
+            let outcome = upkeep.await;
+            match (&outcome, was_up) {
+                (Err(error), true) => tracing::error!(event = "store_down", detail = error.0),
+                (Ok(()), false) => tracing::info!(event = "store_up"),
+                _ => {}
+            }
+            was_up = outcome.is_ok();
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
+    }
+}

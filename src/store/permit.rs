@@ -1,0 +1,89 @@
+//! The right to dial: a decision that passed, with its rates and reservations taken.
+
+use std::sync::Arc;
+
+use super::{Reservation, Store};
+use crate::decide::{Amount, Clearance, Quote, Refusal};
+
+pub struct Permit<'a> {
+    clearance: Clearance<'a>,
+    reservation: Reservation,
+}
+
+impl Store {
+    /// Takes the call's rate tokens and reserves its flat price, if it has one.
+    pub async fn permit<'a>(
+        self: &Arc<Self>,
+        clearance: Clearance<'a>,
+    ) -> Result<Permit<'a>, Refusal> {
+        let fee = Quote::flat(Amount::new(0, clearance.fee.unwrap_or_default()));
+        self.take_rates(&clearance).await?;
+        let (reservation, _) = self.reserve(&clearance.budgets, &fee).await?;
+        Ok(Permit { clearance, reservation })
+    }
+
+    /// As [`Self::permit`], for a model call. If the quote does not fit as it is, `recount` may
+    /// replace its bound on the text by a closer one. Returns the output cap that was reserved.
+    pub async fn permit_metered<'a>(
+        self: &Arc<Self>,
+        clearance: Clearance<'a>,
+        quote: &mut Quote,
+        recount: impl Future<Output = u64>,
+    ) -> Result<(Permit<'a>, u64), Refusal> {
+        /// A recount never comes out below this share of the bound.
+        const MOST_BYTES_PER_TOKEN: u64 = 16;
+
+        self.take_rates(&clearance).await?;
+        let budgets = &clearance.budgets;
+        let (reservation, cap) = match self.try_reserve(budgets, quote.amount(quote.most)).await? {
+            Ok(reservation) => (reservation, quote.most),
+            Err(room) => {
+                let mut at_best = quote.clone();
+                at_best.text /= MOST_BYTES_PER_TOKEN;
+                if at_best.fit(room).is_some() {
+                    quote.text = recount.await;
+                }
+                self.reserve(budgets, quote).await?
+            }
+        };
+        let permit = Permit { clearance, reservation };
+        Ok((permit, cap))
+    }
+
+    async fn take_rates(&self, clearance: &Clearance<'_>) -> Result<(), Refusal> {
+        for throttle in &clearance.throttles {
+            self.throttle(throttle).await?;
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Permit<'a> {
+    /// A permit that needs no store, for a clearance with no rate and no price.
+    pub fn uncounted(clearance: Clearance<'a>) -> Option<Self> {
+        (clearance.throttles.is_empty() && clearance.budgets.is_empty())
+            .then(|| Self { clearance, reservation: Reservation::none() })
+    }
+
+    pub fn clearance(&self) -> &Clearance<'a> {
+        &self.clearance
+    }
+
+    /// Called before the first byte leaves. Until then, a dropped permit costs nothing.
+    pub fn commit(&mut self) {
+        self.reservation.is_committed = true;
+    }
+
+    pub fn is_committed(&self) -> bool {
+        self.reservation.is_committed
+    }
+
+    pub async fn settle(&mut self, spent: Amount) {
+        self.reservation.settle(spent).await;
+    }
+
+    /// Settles at all that was reserved if the request left, and at nothing if it did not.
+    pub async fn settle_as_reserved(&mut self) {
+        self.settle(self.reservation.due()).await;
+    }
+}

@@ -1,0 +1,71 @@
+//! What a handshake leaves between its messages: nonces, open offers and the signing time.
+
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::backend::{Overwrite, Result};
+use super::{Store, Unavailable};
+use crate::atn::handshake::OfferSent;
+use crate::atn::url::AgentId;
+use crate::atn::{SKEW, Time};
+use crate::decide::Terms;
+use crate::jose::Digest;
+
+#[derive(Serialize, Deserialize)]
+pub struct PendingOffer {
+    pub offer: OfferSent,
+    /// One for each capability, in the offer's order.
+    pub terms: Vec<Terms>,
+}
+
+impl Store {
+    pub(super) async fn save(&self, key: &str, value: &impl Serialize, until: Time) -> Result<()> {
+        let value = serde_json::to_string(value).map_err(|error| Unavailable(error.to_string()))?;
+        self.backend.put(key, &value, until, Overwrite::Yes).await?;
+        Ok(())
+    }
+
+    pub(super) async fn load<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
+        let value = self.backend.get(key).await?;
+        (value.as_deref().map(serde_json::from_str).transpose())
+            .map_err(|error| Unavailable(format!("a stored record cannot be read: {error}")))
+    }
+
+    /// Remembers a nonce for as long as its message could pass for fresh. `false` on a replay.
+    pub async fn first_use(&self, sender: &AgentId, nonce: &str, now: Time) -> Result<bool> {
+        let key = format!("nonce {}", Digest::of(format!("{sender} {nonce}")).hex());
+        let until = now + SKEW * 2 + Duration::from_secs(1);
+        self.backend.put(&key, "", until, Overwrite::No).await
+    }
+
+    /// `policy` is the digest of the terms that the offer was made under.
+    pub async fn save_offer(&self, policy: Digest, pending: &PendingOffer) -> Result<()> {
+        self.save(&offer_key(policy, &pending.offer.nonce), pending, pending.offer.deadline).await
+    }
+
+    pub async fn offer(&self, policy: Digest, nonce: &str) -> Result<Option<PendingOffer>> {
+        self.load(&offer_key(policy, nonce)).await
+    }
+
+    /// Uses an offer up. Only the first caller is told `true`.
+    pub async fn take_offer(&self, policy: Digest, nonce: &str) -> Result<bool> {
+        self.backend.remove(&offer_key(policy, nonce)).await
+    }
+
+    /// The time at which all replicas sign their artifacts, which stands for `keep`. Signing is
+    /// deterministic, so one time gives them the same bytes and the same digests.
+    pub async fn signing_time(&self, policy: Digest, now: Time, keep: Duration) -> Result<Time> {
+        let key = format!("signing {} {}", policy.hex(), keep.as_millis());
+        let proposal = serde_json::json!(now).to_string();
+        if self.backend.put(&key, &proposal, now + keep, Overwrite::No).await? {
+            return Ok(now);
+        }
+        Ok(self.load(&key).await?.unwrap_or(now))
+    }
+}
+
+fn offer_key(policy: Digest, nonce: &str) -> String {
+    format!("offer {} {}", policy.hex(), Digest::of(nonce).hex())
+}

@@ -1,0 +1,221 @@
+//! The sessions in which we are the responder.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use moka::sync::Cache;
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+
+use super::Store;
+use super::backend::Result;
+use crate::atn::Time;
+use crate::atn::handshake::Agreement;
+use crate::decide::{Budget, Grant, Terms, tightest_budgets};
+use crate::jose::{self, Digest, Jws, json};
+use crate::policy::Policy;
+
+/// A session as it is stored, under the digest of its token.
+#[derive(Serialize, Deserialize)]
+struct Record<A, T> {
+    /// The terms of the policy that it was agreed under.
+    policy: Digest,
+    agreement: A,
+    terms: T,
+    countersignature: Option<Jws>,
+}
+
+pub struct Session {
+    pub agreement: Agreement,
+    pub grants: Vec<Arc<Grant>>,
+    token: Digest,
+    terms: Vec<Terms>,
+    countersigned: AtomicBool,
+    ended: CancellationToken,
+}
+
+pub(super) fn cache() -> Cache<Digest, Arc<Session>> {
+    // An evicted session is read from the backend again.
+    Cache::builder().max_capacity(50_000).time_to_idle(Duration::from_secs(3600)).build()
+}
+
+fn record_key(token: Digest) -> String {
+    format!("session {}", token.hex())
+}
+
+/// Under this key stands the newest session that gives the same peer the same capability.
+fn successor_key(grant: &Grant) -> String {
+    let scope = Digest::of(json::canonical(&(&grant.peer, &grant.capability)));
+    format!("newest {}", scope.hex())
+}
+
+impl Session {
+    fn new(policy: &Policy, token: Digest, agreement: Agreement, terms: Vec<Terms>) -> Self {
+        let Agreement { session_id, peer, expires_at, .. } = &agreement;
+        let grant = |(capability, terms)| {
+            Arc::new(Grant::new(policy, session_id, peer, *expires_at, capability, terms))
+        };
+        Self {
+            grants: agreement.capabilities.iter().zip(&terms).map(grant).collect(),
+            agreement,
+            token,
+            terms,
+            countersigned: AtomicBool::new(false),
+            ended: CancellationToken::new(),
+        }
+    }
+
+    pub fn is_countersigned(&self) -> bool {
+        self.countersigned.load(Ordering::Acquire)
+    }
+
+    fn is_live(&self, now: Time) -> bool {
+        now < self.agreement.expires_at && !self.ended.is_cancelled()
+    }
+
+    /// Completes when the session expires or is ended.
+    pub async fn over(&self) {
+        let left = self.agreement.expires_at.since(Time::now());
+        let _ = tokio::time::timeout(left, self.ended.cancelled()).await;
+    }
+
+    fn budgets(&self) -> impl Iterator<Item = &Arc<Budget>> {
+        self.grants.iter().flat_map(|grant| &grant.budgets)
+    }
+}
+
+impl Store {
+    /// Starts a session and returns its token, of which only the digest is kept.
+    pub async fn open_session(
+        &self,
+        policy: &Policy,
+        agreement: Agreement,
+        terms: Vec<Terms>,
+    ) -> Result<String> {
+        let token = jose::random_text();
+        let session = Session::new(policy, Digest::of(&token), agreement, terms);
+        self.save_session(policy, &session, None).await?;
+        for grant in &session.grants {
+            self.save(&successor_key(grant), &session.token, grant.expires_at).await?;
+        }
+        self.sessions.insert(session.token, Arc::new(session));
+        Ok(token)
+    }
+
+    async fn save_session(
+        &self,
+        policy: &Policy,
+        session: &Session,
+        countersignature: Option<Jws>,
+    ) -> Result<()> {
+        let record = Record {
+            policy: policy.terms,
+            agreement: &session.agreement,
+            terms: &session.terms,
+            countersignature,
+        };
+        self.save(&record_key(session.token), &record, session.agreement.expires_at).await
+    }
+
+    /// Records a countersignature that has been verified. `true` if it is the first.
+    pub async fn countersign(
+        &self,
+        policy: &Policy,
+        session: &Session,
+        signature: Jws,
+    ) -> Result<bool> {
+        self.save_session(policy, session, Some(signature)).await?;
+        Ok(!session.countersigned.swap(true, Ordering::AcqRel))
+    }
+
+    /// The live session that a token belongs to.
+    pub async fn session(
+        &self,
+        policy: &Policy,
+        token: &[u8],
+        now: Time,
+    ) -> Result<Option<Arc<Session>>> {
+        self.find_session(policy, Digest::of(token), now).await
+    }
+
+    /// A live session that carries `grant` on, for a stream that outlasts its own.
+    pub async fn successor(
+        &self,
+        policy: &Policy,
+        grant: &Grant,
+        now: Time,
+    ) -> Result<Option<Arc<Session>>> {
+        match self.load(&successor_key(grant)).await? {
+            Some(token) => self.find_session(policy, token, now).await,
+            None => Ok(None),
+        }
+    }
+
+    async fn find_session(
+        &self,
+        policy: &Policy,
+        token: Digest,
+        now: Time,
+    ) -> Result<Option<Arc<Session>>> {
+        let session = match self.sessions.get(&token) {
+            // Another replica may have seen the countersignature in the meantime.
+            Some(known) if known.is_countersigned() || !self.backend.is_shared() => Some(known),
+            _ => self.load_session(policy, token).await?,
+        };
+        Ok(session.filter(|session| session.is_live(now)))
+    }
+
+    async fn load_session(&self, policy: &Policy, token: Digest) -> Result<Option<Arc<Session>>> {
+        let record: Option<Record<Agreement, Vec<Terms>>> = self.load(&record_key(token)).await?;
+        // After a change of policy the peer must shake hands again, which its gate does by itself.
+        let Some(record) = record.filter(|record| record.policy == policy.terms) else {
+            return Ok(None);
+        };
+        let loaded = Session::new(policy, token, record.agreement, record.terms);
+        if self.first_closed(&tightest_budgets(loaded.budgets())).await?.is_some() {
+            return Ok(None);
+        }
+        let session = self.sessions.get_with(token, || Arc::new(loaded));
+        session.countersigned.fetch_or(record.countersignature.is_some(), Ordering::AcqRel);
+        Ok(Some(session))
+    }
+
+    fn live_sessions(&self) -> impl Iterator<Item = Arc<Session>> {
+        let now = Time::now();
+        self.sessions.iter().map(|(_, session)| session).filter(move |session| session.is_live(now))
+    }
+
+    pub(super) async fn end_sessions_drawing_on(&self, account: &str) {
+        let draws = |session: &Arc<Session>| session.budgets().any(|budget| budget.key == account);
+        let sessions: Vec<_> = self.live_sessions().filter(draws).collect();
+        for session in sessions {
+            session.ended.cancel();
+            let Agreement { session_id, peer, .. } = &session.agreement;
+            let (peer, reason) = (peer.as_str(), "budget_exhausted");
+            tracing::info!(event = "session_ended", session_id, peer, reason, account);
+            // Should this fail, the closed account still keeps the session from being loaded.
+            let _ = self.backend.remove(&record_key(session.token)).await;
+        }
+    }
+
+    /// Requests do not wait for the shared store, so this is how they learn of a closed account.
+    pub(super) async fn end_sessions_closed_elsewhere(&self) -> Result<()> {
+        if !self.backend.is_shared() {
+            return Ok(());
+        }
+        let mut accounts = std::collections::HashMap::new();
+        for session in self.live_sessions() {
+            accounts.extend(session.budgets().map(|budget| (budget.key.clone(), budget.clone())));
+        }
+        let budgets: Vec<_> = accounts.into_values().collect();
+        for batch in budgets.chunks(256) {
+            for (budget, balance) in batch.iter().zip(self.backend.balances(batch).await?) {
+                if balance.closed {
+                    self.end_sessions_drawing_on(&budget.key).await;
+                }
+            }
+        }
+        Ok(())
+    }
+}

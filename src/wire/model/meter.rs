@@ -1,0 +1,144 @@
+//! Follows one model reply and works out what it used.
+
+use bytes::Bytes;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::usage::{Report, is_usage_chunk, output_bytes};
+use super::{Format, Usage};
+use crate::wire::coding::Coding;
+
+/// The largest reply that is read for its usage when it does not come as a stream of events.
+const MAX_WHOLE: usize = 128 << 20;
+
+/// Over a whole reply, no tokenizer averages more bytes for each token than this.
+const MAX_BYTES_PER_TOKEN: u64 = 16;
+
+/// What a reply is known to have used.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Reading {
+    /// The provider's own final count.
+    Reported(Usage),
+    /// A stream that ended without one.
+    Partial {
+        so_far: Option<Usage>,
+        /// Bytes of generated text, which bound the tokens that were shown.
+        shown_bytes: u64,
+    },
+    Unknown,
+}
+
+pub struct Meter {
+    format: Format,
+    /// We asked for the usage chunk, so the client does not expect it.
+    hides_usage: bool,
+    report: Report,
+    whole: Vec<u8>,
+    saw_events: bool,
+    shown_bytes: u64,
+    shown_events: u64,
+}
+
+/// The members of a whole reply that matter. The rest, which may be large, is skipped.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Summary {
+    id: Value,
+    status: Value,
+    usage: Value,
+    #[serde(rename = "usageMetadata")]
+    usage_metadata: Value,
+    prompt_eval_count: Value,
+    eval_count: Value,
+}
+
+impl Meter {
+    pub fn new(format: Format, hides_usage: bool) -> Self {
+        Self {
+            format,
+            hides_usage,
+            report: Report::default(),
+            whole: Vec::new(),
+            saw_events: false,
+            shown_bytes: 0,
+            shown_events: 0,
+        }
+    }
+
+    /// Takes in one event's data, and says whether the client should get the event.
+    pub fn event(&mut self, data: &[u8]) -> bool {
+        if data == b"[DONE]" {
+            self.report.has_finished = true;
+            self.report.is_final |= self.report.usage.is_some();
+        }
+        let Ok(event) = serde_json::from_slice::<Value>(data) else {
+            return true;
+        };
+        self.saw_events = true;
+        self.report.observe(self.format, &event);
+        let bytes = output_bytes(self.format, &event);
+        self.shown_bytes += bytes;
+        self.shown_events += u64::from(bytes > 0);
+        !(self.hides_usage && is_usage_chunk(&event))
+    }
+
+    /// Takes in a piece of a reply that is not a stream of events, still encoded.
+    pub fn piece(&mut self, piece: &[u8]) {
+        if self.whole.len() <= MAX_WHOLE {
+            self.whole.extend_from_slice(piece);
+        }
+    }
+
+    /// Notes that the body ended cleanly.
+    pub fn end(&mut self, coding: Coding) {
+        self.report.is_final |= self.report.has_finished;
+        let whole = Bytes::from(std::mem::take(&mut self.whole));
+        let Ok(body) = coding.decode(whole, MAX_WHOLE) else {
+            return;
+        };
+        // Without `alt=sse`, Gemini streams one JSON array.
+        let parts = match body.trim_ascii_start().first() {
+            Some(b'[') => serde_json::from_slice(&body),
+            _ => serde_json::from_slice(&body).map(|summary: Summary| vec![summary]),
+        };
+        for part in parts.unwrap_or_default() {
+            let summary = json!({
+                "id": part.id,
+                "status": part.status,
+                "usage": part.usage,
+                "usageMetadata": part.usage_metadata,
+                "prompt_eval_count": part.prompt_eval_count,
+                "eval_count": part.eval_count,
+            });
+            self.report.observe(self.format, &summary);
+            self.report.is_final = true;
+        }
+    }
+
+    /// The output so far: the provider's running count, or the least that the text can be.
+    pub fn least_output(&self) -> u64 {
+        let reported = self.report.usage.map_or(0, |usage| usage.output);
+        // A few servers split one token over several events, so events count with some slack.
+        let by_events = self.shown_events - self.shown_events / 8;
+        let by_text = by_events.max(self.shown_bytes / MAX_BYTES_PER_TOKEN);
+        reported.max(by_text.saturating_sub(8))
+    }
+
+    /// Whether the provider has stopped generating, so that a cut would save nothing.
+    pub fn is_over(&self) -> bool {
+        self.report.is_final || self.report.has_finished
+    }
+
+    pub fn reading(&self) -> Reading {
+        match self.report.usage {
+            Some(usage) if self.report.is_final => Reading::Reported(usage),
+            so_far if self.saw_events => Reading::Partial { so_far, shown_bytes: self.shown_bytes },
+            _ => Reading::Unknown,
+        }
+    }
+
+    /// The id by which a later request can continue this reply's context.
+    pub fn response_id(&self) -> Option<&str> {
+        self.report.response_id.as_deref()
+    }
+}

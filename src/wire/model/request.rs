@@ -1,0 +1,162 @@
+//! A model request: its model, its output cap, and how to lower that cap.
+
+use bytes::Bytes;
+use serde_json::Value;
+
+use super::body::{self, Object};
+use super::{Format, Inventory, estimate};
+use crate::jose::json;
+
+type JsonPath = Vec<String>;
+
+pub struct ModelRequest {
+    pub format: Format,
+    pub model: String,
+    /// The output cap for each choice, if the request has one.
+    pub cap: Option<u64>,
+    /// The lowest cap with which the provider still accepts the request.
+    pub min_cap: u64,
+    pub choices: u64,
+    pub inventory: Inventory,
+    /// Whether this is a Chat stream that would end without its usage.
+    pub lacks_usage: bool,
+    /// Each member that holds a cap, with its value. An unlimited one has none.
+    caps: Vec<(JsonPath, Option<u64>)>,
+    /// Where a cap goes if there is none.
+    default_cap: JsonPath,
+    text: Bytes,
+    value: Value,
+}
+
+impl ModelRequest {
+    /// `at_openai` says that the server is OpenAI's own, whose newer models refuse `max_tokens`.
+    /// Some compatible servers read nothing else.
+    pub fn parse(
+        format: Format,
+        model_in_path: Option<&str>,
+        text: Bytes,
+        at_openai: bool,
+    ) -> Result<Self, String> {
+        let value = json::parse(&text).map_err(|error| error.to_string())?;
+        if !value.is_object() {
+            return Err("the body is not a JSON object".into());
+        }
+        let root = Object::root(&value);
+        let model = model_in_path.or(root.get(&["model"])?.as_str());
+
+        let (holder, names): (_, &[&[&str]]) = match format {
+            Format::Chat if at_openai => (None, &[&["max_completion_tokens"], &["max_tokens"]]),
+            Format::Chat => (None, &[&["max_tokens"], &["max_completion_tokens"], &["n_predict"]]),
+            Format::Responses => (None, &[&["max_output_tokens"], &["n_predict"]]),
+            Format::Messages => (None, &[&["max_tokens"]]),
+            Format::Gemini => (
+                Some(root.child(&["generationConfig", "generation_config"])?),
+                &[&["maxOutputTokens", "max_output_tokens"]],
+            ),
+            Format::Converse => (Some(root.child(&["inferenceConfig"])?), &[&["maxTokens"]]),
+            Format::Ollama => (Some(root.child(&["options"])?), &[&["num_predict"]]),
+            Format::Embeddings | Format::OllamaEmbed => (None, &[]),
+        };
+        let holder = holder.as_ref().unwrap_or(&root);
+        let path_to = |names| -> Result<JsonPath, String> {
+            Ok(holder.path_to(names)?.into_iter().map(str::to_owned).collect())
+        };
+        let mut caps = Vec::new();
+        for &names in names {
+            if !holder.get(names)?.is_null() {
+                caps.push((path_to(names)?, holder.count(names)?));
+            }
+        }
+        // Servers disagree on which of two caps wins, so the larger one counts. llama.cpp's own
+        // `n_predict` can raise a cap, but other servers ignore it, so it cannot stand alone.
+        caps.sort_by_key(|(path, _)| path == &["n_predict"]);
+        if caps.first().is_some_and(|(path, _)| path == &["n_predict"]) {
+            caps.push((path_to(names[0])?, None));
+        }
+        let stated: Option<Vec<u64>> = caps.iter().map(|(_, cap)| *cap).collect();
+
+        Ok(Self {
+            format,
+            model: model.unwrap_or_default().to_owned(),
+            cap: stated.and_then(|caps| caps.into_iter().max()),
+            min_cap: min_cap(format, &root)?,
+            choices: choices(format, holder)?,
+            inventory: Inventory::take(format, &value),
+            lacks_usage: format == Format::Chat
+                && root.flag(&["stream"])?
+                && !root.child(&["stream_options"])?.flag(&["include_usage"])?,
+            default_cap: names.first().map_or(Ok(Vec::new()), |names| path_to(names))?,
+            caps,
+            text,
+            value,
+        })
+    }
+
+    /// A bound on the text's tokens that costs nothing: no token is shorter than a byte.
+    pub fn text_bound(&self) -> u64 {
+        let bytes = self.text.len().saturating_sub(self.inventory.media_bytes);
+        (bytes as u64).max(estimate::TEMPLATE * 2) + self.tool_prompt()
+    }
+
+    /// A closer figure from a real tokenizer, with a margin. It takes milliseconds.
+    pub fn text_estimate(&self, at_openai: bool) -> u64 {
+        if self.inventory.media_bytes > 0 {
+            return self.text_bound();
+        }
+        let counted = estimate::tokens(&self.value, at_openai) + self.tool_prompt();
+        counted.min(self.text_bound())
+    }
+
+    fn tool_prompt(&self) -> u64 {
+        self.inventory.tool_prompts * estimate::TOOL_PROMPT
+    }
+
+    /// The body with its output held to `cap` and its usage asked for, or `None` if it already is.
+    pub fn rewritten(&self, cap: Option<u64>) -> Result<Option<Bytes>, String> {
+        let mut edits = Vec::new();
+        if let Some(cap) = cap.filter(|_| self.format.generates()) {
+            let above = self.caps.iter().filter(|(_, own)| own.is_none_or(|own| own > cap));
+            edits.extend(above.map(|(path, _)| (path.clone(), cap.to_string())));
+            if self.caps.is_empty() {
+                edits.push((self.default_cap.clone(), cap.to_string()));
+            }
+        }
+        if self.lacks_usage {
+            let path = ["stream_options", "include_usage"].map(str::to_owned);
+            edits.push((path.into(), "true".into()));
+        }
+        if edits.is_empty() {
+            return Ok(None);
+        }
+        let mut text = String::from_utf8_lossy(&self.text);
+        for (path, value) in edits {
+            text = body::set(&text, &path, &value).map_err(|error| error.to_string())?.into();
+        }
+        Ok(Some(text.into_owned().into()))
+    }
+}
+
+fn min_cap(format: Format, root: &Object) -> Result<u64, String> {
+    // Anthropic refuses a cap that does not exceed the thinking budget.
+    let above_thinking = |holder: &Object| -> Result<u64, String> {
+        let budget = holder.child(&["thinking"])?.count(&["budget_tokens"])?;
+        Ok(budget.unwrap_or(0).saturating_add(1))
+    };
+    match format {
+        Format::Messages => above_thinking(root),
+        Format::Converse => above_thinking(&root.child(&["additionalModelRequestFields"])?),
+        Format::Responses => Ok(16),
+        _ => Ok(1),
+    }
+}
+
+fn choices(format: Format, holder: &Object) -> Result<u64, String> {
+    let counts = match format {
+        Format::Chat => {
+            [holder.count(&["n"])?, holder.count(&["best_of"])?, holder.count(&["n_cmpl"])?]
+        }
+        Format::Gemini => [holder.count(&["candidateCount", "candidate_count"])?, None, None],
+        _ => [None; 3],
+    };
+    Ok(counts.into_iter().flatten().max().unwrap_or(1))
+}

@@ -1,0 +1,208 @@
+//! What a provider's replies and events say about tokens.
+
+use serde_json::Value;
+
+use super::Format;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// Input that was neither read from nor written to a cache.
+    pub input: u64,
+    pub cache_read: u64,
+    pub cache_write: u64,
+    /// The part of `cache_write` that is kept for longer, where the provider says.
+    pub cache_write_long: Option<u64>,
+    /// With reasoning.
+    pub output: u64,
+}
+
+impl Usage {
+    pub fn all_input(&self) -> u64 {
+        self.input + self.cache_read + self.cache_write
+    }
+
+    pub fn total(&self) -> u64 {
+        self.all_input() + self.output
+    }
+}
+
+/// What has been learned from a reply so far.
+#[derive(Debug, Default)]
+pub(super) struct Report {
+    pub usage: Option<Usage>,
+    /// Whether `usage` is the provider's last word.
+    pub is_final: bool,
+    /// Whether it will be, if the body now ends cleanly.
+    pub has_finished: bool,
+    pub response_id: Option<String>,
+}
+
+/// Reads a count. The ceiling keeps sums from overflowing, whatever a server claims.
+fn count(value: &Value) -> Option<u64> {
+    let number = value.as_f64().filter(|number| *number >= 0.0)?;
+    Some((number.ceil() as u64).min(1 << 40))
+}
+
+impl Report {
+    /// Takes in one event, or a whole reply.
+    pub fn observe(&mut self, format: Format, event: &Value) {
+        match format {
+            Format::Chat | Format::Embeddings => {
+                let usage = [&event["usage"], &event["x_groq"]["usage"]];
+                let read = |usage| openai(usage, "prompt", "completion", format.generates());
+                self.usage = usage.into_iter().find_map(read).or(self.usage);
+                let choices = event["choices"].as_array().map_or(&[][..], Vec::as_slice);
+                self.has_finished |= choices.iter().any(|c| !c["finish_reason"].is_null());
+                self.is_final |= is_usage_chunk(event);
+            }
+            Format::Responses => {
+                let response = event.get("response").unwrap_or(event);
+                let running = ["in_progress", "queued"].iter().any(|s| response["status"] == *s);
+                if let Some(usage) = openai(&response["usage"], "input", "output", true) {
+                    self.usage = Some(usage);
+                    self.is_final = !running;
+                    self.response_id = response["id"].as_str().map(str::to_owned);
+                }
+            }
+            Format::Messages => {
+                self.update_anthropic(&event.get("message").unwrap_or(event)["usage"]);
+                self.is_final |= event["type"] == "message_stop" && self.has_finished;
+                self.has_finished |= event["type"] == "message_delta" && event["usage"].is_object();
+            }
+            Format::Gemini => {
+                self.usage = gemini(&event["usageMetadata"]).or(self.usage);
+                let mut candidates = event["candidates"].as_array().into_iter().flatten();
+                self.has_finished |= candidates.any(|c| !c["finishReason"].is_null())
+                    || !event["promptFeedback"]["blockReason"].is_null();
+            }
+            Format::Converse => self.conclude(bedrock(&event["usage"])),
+            Format::Ollama | Format::OllamaEmbed => self.conclude(ollama(event)),
+        }
+    }
+
+    fn conclude(&mut self, usage: Option<Usage>) {
+        self.is_final |= usage.is_some();
+        self.usage = usage.or(self.usage);
+    }
+
+    /// Anthropic's counts are cumulative: each event overwrites those that it holds.
+    fn update_anthropic(&mut self, stated: &Value) {
+        if self.usage.is_none() && count(&stated["input_tokens"]).is_none() {
+            return;
+        }
+        let usage = self.usage.get_or_insert_default();
+        for (own, name) in [
+            (&mut usage.input, "input_tokens"),
+            (&mut usage.cache_read, "cache_read_input_tokens"),
+            (&mut usage.cache_write, "cache_creation_input_tokens"),
+            (&mut usage.output, "output_tokens"),
+        ] {
+            *own = count(&stated[name]).unwrap_or(*own);
+        }
+        let long = count(&stated["cache_creation"]["ephemeral_1h_input_tokens"]);
+        usage.cache_write_long = long.or(usage.cache_write_long);
+    }
+}
+
+/// The extra Chat chunk that `include_usage` asks for.
+pub(super) fn is_usage_chunk(event: &Value) -> bool {
+    event["usage"].is_object() && event["choices"].as_array().is_none_or(Vec::is_empty)
+}
+
+/// OpenAI's input count includes cached tokens.
+fn openai(usage: &Value, input: &str, output: &str, generates: bool) -> Option<Usage> {
+    usage.as_object()?;
+    let total = count(&usage["total_tokens"]);
+    let all_input = count(&usage[format!("{input}_tokens")]).or(total.filter(|_| !generates))?;
+    let output = count(&usage[format!("{output}_tokens")]);
+    // Some compatible servers count reasoning in the total alone.
+    let output = output.max(total.map(|total| total.saturating_sub(all_input)));
+    let details = &usage[format!("{input}_tokens_details")];
+    let cache_read = count(&details["cached_tokens"]).unwrap_or(0).min(all_input);
+    let cache_write = count(&details["cache_write_tokens"]).unwrap_or(0);
+    let cache_write = cache_write.min(all_input - cache_read);
+    Some(Usage {
+        input: all_input - cache_read - cache_write,
+        cache_read,
+        cache_write,
+        cache_write_long: None,
+        output: output.or((!generates).then_some(0))?,
+    })
+}
+
+/// Gemini reports thinking apart from the candidates or folded into them; the total tells which.
+fn gemini(usage: &Value) -> Option<Usage> {
+    let part = |name| count(&usage[name]).unwrap_or(0);
+    let all_input = count(&usage["promptTokenCount"])? + part("toolUsePromptTokenCount");
+    let cache_read = part("cachedContentTokenCount").min(all_input);
+    let candidates = part("candidatesTokenCount");
+    Some(Usage {
+        input: all_input - cache_read,
+        cache_read,
+        output: match count(&usage["totalTokenCount"]) {
+            Some(total) => total.saturating_sub(all_input).max(candidates),
+            None => candidates + part("thoughtsTokenCount"),
+        },
+        ..Usage::default()
+    })
+}
+
+fn bedrock(usage: &Value) -> Option<Usage> {
+    Some(Usage {
+        input: count(&usage["inputTokens"])?,
+        cache_read: count(&usage["cacheReadInputTokens"]).unwrap_or(0),
+        cache_write: count(&usage["cacheWriteInputTokens"]).unwrap_or(0),
+        cache_write_long: None,
+        output: count(&usage["outputTokens"])?,
+    })
+}
+
+/// Ollama leaves out a count of zero.
+fn ollama(event: &Value) -> Option<Usage> {
+    let (input, output) = (count(&event["prompt_eval_count"]), count(&event["eval_count"]));
+    input.or(output).filter(|_| event["done"] != false)?;
+    Some(Usage { input: input.unwrap_or(0), output: output.unwrap_or(0), ..Usage::default() })
+}
+
+/// The bytes of generated text in one event of a stream.
+pub(super) fn output_bytes(format: Format, event: &Value) -> u64 {
+    let each = |list: &Value, member: &str| {
+        let items = list.as_array().into_iter().flatten();
+        items.map(|item| text_bytes(&item[member])).sum()
+    };
+    match format {
+        Format::Chat => each(&event["choices"], "delta"),
+        Format::Gemini => each(&event["candidates"], "content"),
+        Format::Responses | Format::Messages | Format::Converse => text_bytes(&event["delta"]),
+        Format::Ollama => (["message", "response", "thinking"].iter())
+            .map(|member| text_bytes(&event[member]))
+            .sum(),
+        Format::Embeddings | Format::OllamaEmbed => 0,
+    }
+}
+
+fn text_bytes(value: &Value) -> u64 {
+    const NOT_OUTPUT: [&str; 12] = [
+        "role",
+        "type",
+        "id",
+        "stop_reason",
+        "signature",
+        "thoughtSignature",
+        "extra_content",
+        "reasoning_details",
+        "redactedContent",
+        "citation",
+        "inlineData",
+        "audio",
+    ];
+    match value {
+        Value::String(text) => text.len() as u64,
+        Value::Array(items) => items.iter().map(text_bytes).sum(),
+        Value::Object(members) => (members.iter())
+            .filter(|(name, _)| !NOT_OUTPUT.contains(&name.as_str()))
+            .map(|(_, inner)| text_bytes(inner))
+            .sum(),
+        _ => 0,
+    }
+}
