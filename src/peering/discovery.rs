@@ -27,7 +27,14 @@ pub(super) const FAILURE_REUSE: Duration = Duration::from_secs(2);
 pub(super) struct Discovered {
     pub listing: Listing,
     pub trusted: Trusted,
-    pub routes: Option<Arc<Routes>>,
+    claimed_routes: Option<Arc<Routes>>,
+}
+
+impl Discovered {
+    /// The policy's own routes for the peer, or else those that it publishes.
+    pub fn routes(&self, peer: &Peer) -> Option<Arc<Routes>> {
+        peer.routes.clone().or_else(|| self.claimed_routes.clone())
+    }
 }
 
 /// The outcome of some work, and until when it stands.
@@ -49,8 +56,8 @@ impl<T, E> Memo<T, E> {
 }
 
 pub(super) struct Caches {
-    /// By the peer's position in the policy.
-    peers: Cache<usize, Memo<Arc<Discovered>, Fault>>,
+    /// By the peer's id.
+    peers: Cache<String, Memo<Arc<Discovered>, Fault>>,
     /// Verified artifacts, by their signer's thumbprint and their digest.
     artifacts: Cache<(String, Digest), Jws>,
     schemas: Cache<Digest, Memo<Arc<Schema>, String>>,
@@ -156,19 +163,19 @@ impl Peering {
                 found.trusted.party.valid_until.min(Time::now() + INDEX_REUSE)
             })
         };
-        let entry = self.caches.peers.entry(peer.position);
+        let entry = self.caches.peers.entry_by_ref(peer.id.as_str());
         entry.or_insert_with_if(Box::pin(discover), Memo::is_stale).await.into_value().outcome
     }
 
     async fn discover_anew(&self, peer: &Peer) -> Result<Discovered, Fault> {
         let listing = self.listing(&peer.id, None).await?;
         let trusted = self.verify_party(&listing, &PerKind::from_fn(|_| Source::default())).await?;
-        let claimed = || listing.routes.as_deref().map(Routes::claimed).map(Arc::new);
-        Ok(Discovered { routes: peer.routes.clone().or_else(claimed), listing, trusted })
+        let claimed_routes = listing.routes.as_deref().map(Routes::claimed).map(Arc::new);
+        Ok(Discovered { listing, trusted, claimed_routes })
     }
 
     pub(super) async fn forget(&self, peer: &Peer) {
-        self.caches.peers.invalidate(&peer.position).await;
+        self.caches.peers.invalidate(peer.id.as_str()).await;
     }
 
     /// The schemas of those of our own capabilities. A peer's must have the same digests, so no

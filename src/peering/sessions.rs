@@ -108,7 +108,7 @@ impl Peering {
             return self.session(peer).await;
         }
         let found = self.discover(peer).await.map_err(Setback::from)?;
-        let id = scope.sub_invocation(found.routes.as_deref(), call)?;
+        let id = scope.sub_invocation(found.routes(peer).as_deref(), call)?;
 
         let mut modes = scope.in_force.iter().map(|grant| grant.capability.sub_invocations);
         if modes.any(|mode| mode == SubInvocations::FreshHandshakeRequired) {

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::prices::PriceFile;
-use super::syntax::Entry;
+use super::syntax::{Entry, or_empty};
 use super::{Prices, Rules, SecretSource, Spend, each};
 use crate::atn::url::{Destination, Host, HostPattern};
 use crate::atn::{Count, Effect, ExternalCalls, Rate, Region, Usd, stated};
@@ -19,9 +19,13 @@ use crate::wire::model::Api;
 #[serde(default, deny_unknown_fields)]
 pub struct EgressFile {
     external_calls: Option<ExternalCalls>,
+    #[serde(deserialize_with = "or_empty")]
     allow: Vec<Entry<RuleFile>>,
+    #[serde(deserialize_with = "or_empty")]
     deny: Vec<Destination>,
+    #[serde(deserialize_with = "or_empty")]
     internal: Vec<Destination>,
+    #[serde(deserialize_with = "or_empty")]
     models: Vec<Entry<RuleFile>>,
     #[serde(deserialize_with = "stated")]
     rate_limit: Option<Rate>,

@@ -13,7 +13,7 @@ use super::capabilities::{CapabilityFile, RefusalFile};
 use super::egress::EgressFile;
 use super::peers::PeerFile;
 use super::routes::RouteFile;
-use super::syntax::Span;
+use super::syntax::{Span, or_empty};
 use crate::atn::url::{AgentId, Destination, Host, Origin};
 use crate::atn::{Count, Usd, stated};
 
@@ -38,14 +38,21 @@ pub struct File {
     pub store: Option<StoreFile>,
     pub listen: Listen,
     pub tls: Tls,
+    #[serde(deserialize_with = "or_empty")]
     pub hosts: HashMap<Host, IpAddr>,
     pub agent: AgentFile,
+    #[serde(deserialize_with = "or_empty")]
     pub trust: Vec<TrustFile>,
     pub sessions: Sessions,
+    #[serde(deserialize_with = "or_empty")]
     pub capabilities: Vec<CapabilityFile>,
+    #[serde(deserialize_with = "or_empty")]
     pub refusals: Vec<RefusalFile>,
+    #[serde(deserialize_with = "or_empty")]
     pub routes: Vec<RouteFile>,
+    #[serde(deserialize_with = "or_empty")]
     pub peers: Vec<PeerFile>,
+    #[serde(deserialize_with = "or_empty")]
     pub egress: EgressFile,
     revocation: Reserved,
     mandate: Reserved,

@@ -40,6 +40,15 @@ fn unknown_key(key: &str, known: &[&str]) -> String {
     }
 }
 
+/// A list or a section whose entries have all been commented out is empty.
+pub fn or_empty<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de> + Default,
+{
+    Option::deserialize(deserializer).map(Option::unwrap_or_default)
+}
+
 /// A length of time: `90s`, `15m`, `24h`, `7d`, or a number of seconds.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Span(pub Duration);

@@ -2,11 +2,18 @@
 
 use serde_json::Value;
 
+use super::Format;
+
 /// What a chat template and its default system prompt may add.
 pub const TEMPLATE: u64 = 48;
 
-/// What a provider's instructions for using tools may add.
-pub const TOOL_PROMPT: u64 = 800;
+/// What a provider's instructions for using tools may add. Anthropic's are the longest.
+pub fn tool_prompt(format: Format) -> u64 {
+    match format {
+        Format::Messages | Format::Converse => 800,
+        _ => 256,
+    }
+}
 
 /// Tokenizers are quadratic in the length of a word, so text is counted in pieces.
 const PIECE: usize = 512;

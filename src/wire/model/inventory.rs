@@ -70,7 +70,7 @@ impl Inventory {
         let named = || Some(name.to_owned());
         match name {
             "tools" | "functions" => {
-                self.tool_prompts += 1;
+                self.tool_prompts += u64::from(items(value).next().is_some());
                 items(value).for_each(|tool| self.note_tool(format, tool));
             }
             "mcpservers" => items(value).for_each(|server| self.note_server(server, "url")),

@@ -108,7 +108,7 @@ impl ModelRequest {
     }
 
     fn tool_prompt(&self) -> u64 {
-        self.inventory.tool_prompts * estimate::TOOL_PROMPT
+        self.inventory.tool_prompts * estimate::tool_prompt(self.format)
     }
 
     /// The body with its output held to `cap` and its usage asked for, or `None` if it already is.

@@ -1,0 +1,20 @@
+import pytest
+
+from lab import Lab
+from lab.pki import Pki
+
+
+@pytest.fixture(scope="session")
+def pki(tmp_path_factory):
+    return Pki(tmp_path_factory.mktemp("pki"))
+
+
+@pytest.fixture
+def lab(tmp_path, pki):
+    lab = Lab(tmp_path, pki)
+    with lab.cleanup:
+        yield lab
+        for gate in lab.gates:
+            log = gate.log.read_text()
+            print(log[-3000:])
+            assert "panicked" not in log
