@@ -95,10 +95,17 @@ impl Capability {
     /// The most entries in any list of one capability. The algebra is quadratic in it.
     pub const MAX_LIST: usize = 1000;
 
+    /// The longest text in one, and the most that all of it may weigh.
+    pub const MAX_TEXT: usize = 1024;
+    const MAX_SIZE: usize = 64 << 10;
+
     /// Reads a capability from an artifact or a message.
     pub fn read(value: &Value) -> Result<Self, String> {
-        if has_long_list(value) {
-            return Err(format!("a list has more than {} entries", Self::MAX_LIST));
+        if has_long_part(value) || value.to_string().len() > Self::MAX_SIZE {
+            let (list, text, size) = (Self::MAX_LIST, Self::MAX_TEXT, Self::MAX_SIZE);
+            return Err(format!(
+                "it may have {list} entries in a list, {text} bytes in a text and {size} in all"
+            ));
         }
         let capability: Self = json::read(value).map_err(|error| error.to_string())?;
         if !is_capability_id(&capability.id) {
@@ -116,10 +123,13 @@ impl Capability {
     }
 }
 
-fn has_long_list(value: &Value) -> bool {
+fn has_long_part(value: &Value) -> bool {
     match value {
-        Value::Array(items) => items.len() > Capability::MAX_LIST,
-        Value::Object(members) => members.values().any(has_long_list),
+        Value::String(text) => text.len() > Capability::MAX_TEXT,
+        Value::Array(items) => {
+            items.len() > Capability::MAX_LIST || items.iter().any(has_long_part)
+        }
+        Value::Object(members) => members.values().any(has_long_part),
         _ => false,
     }
 }

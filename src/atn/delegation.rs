@@ -9,6 +9,7 @@ use super::{Builtin, Capability, Resource, Time, Validity};
 use crate::jose::{Jws, PrivateKey, PublicKey, did, json};
 
 const MAX_LINKS: usize = 16;
+const MAX_SCOPE: usize = 256;
 
 /// What one link says, apart from its signature.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,6 +64,10 @@ impl Link {
         if parent.is_some_and(|parent| parent.subject != link.issuer) {
             return Err("its issuer is not the previous link's subject".into());
         }
+        // A countersignature covers bytes that the other side wrote.
+        if raw["type"] == "receipt" {
+            return Err("it is a receipt".into());
+        }
         let mut content = raw.clone();
         let signature = content.as_object_mut().and_then(|m| m.remove("signature"));
         let signed = || {
@@ -74,8 +79,10 @@ impl Link {
             return Err("its signature covers other content".into());
         }
         link.validity.check(now)?;
-        if link.scope.len() > Capability::MAX_LIST {
-            return Err(format!("its scope has over {} items", Capability::MAX_LIST));
+        if link.scope.len() > MAX_SCOPE
+            || link.scope.iter().any(|item| item.len() > Capability::MAX_TEXT)
+        {
+            return Err(format!("its scope has over {MAX_SCOPE} items, or one that is too long"));
         }
         if link.revocation.is_some() {
             return Err("it names a revocation endpoint, which this gate cannot poll".into());
@@ -100,10 +107,15 @@ impl Link {
         for resource in &capability.resources {
             let own_kind = resource.0.split_once(':').map(|(kind, _)| [kind]);
             for kind in own_kind.as_ref().map_or(builtin_kinds, |kind| kind) {
-                let named: Vec<_> = names.iter().map(|n| Resource(format!("{kind}:{n}"))).collect();
-                let own = std::slice::from_ref(resource);
-                kept.extend(narrowest(own, &named, Resource::covers));
+                let named = names.iter().map(|name| Resource(format!("{kind}:{name}")));
+                kept.extend(named.filter_map(|named| match named.covers(resource) {
+                    true => Some(resource.clone()),
+                    false => resource.covers(&named).then_some(named),
+                }));
+            }
+            if kept.len() >= Capability::MAX_LIST {
                 kept.truncate(Capability::MAX_LIST);
+                break;
             }
         }
         narrowest(&kept, &kept, Resource::covers)

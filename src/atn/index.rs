@@ -52,6 +52,7 @@ impl Source {
 pub struct Index {
     pub origin: Origin,
     pub signer: PublicKey,
+    pub tls_certificate: Option<Digest>,
     validity: Validity,
     agents: Vec<Value>,
 }
@@ -62,6 +63,7 @@ struct Document {
     origin: Origin,
     issued_at: Time,
     not_after: Time,
+    tls_certificate: Option<Digest>,
     agents: Vec<Value>,
 }
 
@@ -84,7 +86,13 @@ impl Index {
             })?;
         let validity = Validity { issued_at: document.issued_at, valid_until: document.not_after };
         validity.check(now).map_err(ArtifactInvalid.in_("Index"))?;
-        Ok(Self { origin: document.origin, signer, validity, agents: document.agents })
+        Ok(Self {
+            origin: document.origin,
+            signer,
+            tls_certificate: document.tls_certificate,
+            validity,
+            agents: document.agents,
+        })
     }
 
     pub fn agent_ids(&self) -> impl Iterator<Item = &str> {
@@ -159,7 +167,7 @@ pub struct Listing {
     pub sources: PerKind<Source>,
     pub routes: Option<Vec<Value>>,
     handshake_endpoint: Option<String>,
-    pub(super) valid_until: Time,
+    pub valid_until: Time,
     pub(super) pinned_by: Option<usize>,
     pub(super) roots: Vec<(usize, PublicKey)>,
 }

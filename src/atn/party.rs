@@ -91,8 +91,7 @@ impl Trusted {
                 }
             }
         }
-        let mut party = Party::verify(&listing.agent, &listing.key, artifacts, now)?;
-        party.valid_until = party.valid_until.min(listing.valid_until);
+        let party = Party::verify(&listing.agent, &listing.key, artifacts, now)?;
 
         let mut roots = listing.roots.iter();
         let rooted_by = roots.find(|(_, root)| party.chain.is_rooted_at(root));

@@ -9,7 +9,7 @@ use super::url::AgentId;
 use super::{
     Confirmation, Fault, INDEX_PATH, Kind, Link, Manifest, Party, PerKind, Time, Validity,
 };
-use crate::jose::{Jws, PrivateKey};
+use crate::jose::{Digest, Jws, PrivateKey};
 
 pub const HANDSHAKE_PATH: &str = "/.well-known/atn/handshake";
 
@@ -24,6 +24,8 @@ pub struct Identity {
     pub provenance: Map<String, Value>,
     pub routes: Value,
     pub lifetime: Duration,
+    /// The gate's self-signed TLS certificate, for which the Index then vouches.
+    pub tls_certificate: Option<Digest>,
 }
 
 /// One signing of an [`Identity`].
@@ -58,13 +60,16 @@ impl Identity {
             entry[format!("{kind}_url")] = format!("{origin}{}", paths[kind]).into();
             entry[format!("{kind}_digest")] = json!(party.digests[kind]);
         }
-        let index = json!({
+        let mut index = json!({
             "v": INDEX_VERSION,
             "origin": origin,
             "issued_at": validity.issued_at,
             "not_after": validity.valid_until,
             "agents": [entry],
         });
+        if let Some(digest) = self.tls_certificate {
+            index["tls_certificate"] = json!(digest);
+        }
         Ok(Publication {
             party,
             index: Jws::sign_with_key_hint(&self.key, &index),

@@ -113,6 +113,7 @@ pub fn identity(policy: &Policy, id: &AgentId, key: PrivateKey) -> Result<Identi
         provenance,
         routes: policy.routes.published(),
         lifetime: agent.artifact_lifetime,
+        tls_certificate: None,
     };
     let now = Time::now();
     let publication =

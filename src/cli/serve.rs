@@ -34,7 +34,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<Verdict> {
     logs::init(args.log_format, args.log_level)?;
-    let policy = Arc::new(args.policy.load()?);
+    let policy = args.policy.load()?;
     for warning in &policy.warnings {
         tracing::warn!(event = "policy_warning", detail = warning);
     }
@@ -48,22 +48,26 @@ pub fn run(args: &Args) -> Result<Verdict> {
     outcome.map(|()| Verdict::Fine)
 }
 
-async fn serve(policy: Arc<Policy>) -> Result<()> {
+async fn serve(mut policy: Policy) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let state = StateDir::open(&policy.state_dir)?;
     let roots = roots::trusted(&policy)?;
     let store = Store::new(backend(&policy, &state, &roots)?);
     let authority = Authority::open(&state)?;
-    let identity = (policy.agent.id.as_ref())
+    let mut identity = (policy.agent.id.as_ref())
         .map(|id| files::identity(&policy, id, files::agent_key(&policy, &state)?))
         .transpose()?;
-    let inbound_tls = match (tls::configured(&policy)?, &policy.agent.id) {
-        (None, Some(id)) if policy.agent.upstream.is_some() => {
-            Some(tls::self_signed(&state, &id.origin().host)?.0)
+    let mut inbound_tls = tls::configured(&policy)?;
+    if let Some(identity) = &mut identity {
+        policy.bind_to(identity);
+        if inbound_tls.is_none() && policy.agent.upstream.is_some() {
+            let own = tls::self_signed(&state, &identity.id.origin().host)?;
+            identity.tls_certificate = Some(own.digest);
+            inbound_tls = Some(own.config);
         }
-        (configured, _) => configured,
-    };
+    }
+    let policy = Arc::new(policy);
 
     let mut listeners = Listeners::bind(&policy)?;
     let addresses = listeners.addresses();

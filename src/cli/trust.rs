@@ -39,6 +39,9 @@ pub struct Args {
     /// Pin the key only if it has this thumbprint, which the peer's operator gave you
     #[arg(long, allow_hyphen_values = true)]
     thumbprint: Option<String>,
+    /// The sha256: digest of a self-signed TLS certificate that the peer's Index does not vouch for
+    #[arg(long, value_name = "DIGEST")]
+    certificate: Option<Digest>,
 }
 
 pub fn run(Command::Add(args): Command) -> Result<Verdict> {
@@ -64,6 +67,18 @@ pub fn run(Command::Add(args): Command) -> Result<Verdict> {
     }
     if args.thumbprint.as_ref().is_some_and(|expected| *expected != thumbprint) {
         eprintln!("That is not the thumbprint you gave. Nothing was pinned.");
+        return Ok(Verdict::Negative);
+    }
+    // Anyone can serve a copy of the Index, so its key says nothing about the server's certificate.
+    let is_vouched = match args.certificate.or(index.tls_certificate) {
+        Some(expected) => ca.iter().all(|certificate| Digest::of(certificate) == expected),
+        None => ca.is_empty() || args.thumbprint.is_none(),
+    };
+    if !is_vouched {
+        eprintln!(
+            "The peer's key does not vouch for that certificate. Nothing was pinned. If the peer's \
+             operator confirms its digest, pass that as --certificate."
+        );
         return Ok(Verdict::Negative);
     }
     let same_origin = origin.to_string().parse().map_err(|why: String| anyhow!(why))?;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::atn::algebra::least;
-use crate::atn::{Bounds, Rate, Usd};
-use crate::policy::Spend;
+use crate::atn::{Bounds, Capability, Rate, Usd};
+use crate::policy::{Policy, Spend};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Amount {
@@ -164,6 +164,16 @@ pub struct Throttle {
 }
 
 impl Throttle {
+    /// The agreed rate and, if it differs, our own manifest's. A peer could otherwise get a
+    /// larger or a full bucket by rewording its rate.
+    pub fn for_capability(policy: &Policy, agreed: &Capability, name: &str) -> Vec<Arc<Self>> {
+        let own =
+            policy.declared.serves(&agreed.id).and_then(|own| own.conditions.rate_limit.as_ref());
+        let agreed = agreed.conditions.rate_limit.as_ref();
+        let rates = agreed.into_iter().chain(own.filter(|own| Some(*own) != agreed));
+        rates.map(|rate| Self::new(name.to_owned(), rate, Source::Session)).collect()
+    }
+
     pub fn new(name: String, rate: &Rate, source: Source) -> Arc<Self> {
         Arc::new(Self {
             key: format!("{name} {}/{}", rate.count(), rate.unit().as_secs()),

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::outbound::find;
 use super::{Call, Clearance, Code, Reach, Refusal, Scope};
 use crate::atn::url::{Host, HostPattern, Scheme};
-use crate::policy::{Mode, Policy};
+use crate::policy::{Mode, Policy, Rule};
 
 /// IANA's special-purpose ranges, and Azure's host agent, which has a public-looking address.
 static NOT_PUBLIC: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
@@ -87,8 +87,12 @@ impl<'a> Clearance<'a> {
             return Ok(());
         }
         let by_address = by_address();
-        let lists = [&egress.allow, &egress.internal, &egress.models];
-        if lists.iter().any(|rules| find(rules, &by_address).is_some()) {
+        // A rule with terms of its own cannot vouch for a call that escapes them by another name.
+        let vouches =
+            |rule: &Rule| rule.api.is_none() && rule.cost.is_none() && rule.rate.is_none();
+        if find(&egress.internal, &by_address).is_some()
+            || find(&egress.allow, &by_address).is_some_and(vouches)
+        {
             return Ok(());
         }
         Err(Code::PrivateAddress.because(format!(

@@ -83,10 +83,6 @@ impl Grant {
             }));
         }
 
-        // Our own rate has its bucket too, or a peer could get a full one by rewording its rate.
-        let negotiated = capability.conditions.rate_limit.as_ref();
-        let own = policy.declared.serves(id).and_then(|own| own.conditions.rate_limit.as_ref());
-        let rates = negotiated.into_iter().chain(own.filter(|own| Some(*own) != negotiated));
         let name = format!("the {id} rate_limit of {peer}");
         Self {
             session_id: session_id.to_owned(),
@@ -95,9 +91,7 @@ impl Grant {
             capability: capability.clone(),
             schema_destinations: terms.schema_destinations.clone(),
             budgets,
-            throttles: rates
-                .map(|rate| Throttle::new(name.clone(), rate, Source::Session))
-                .collect(),
+            throttles: Throttle::for_capability(policy, capability, &name),
         }
     }
 

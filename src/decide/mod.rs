@@ -16,7 +16,7 @@ use http::Method;
 pub use account::{Amount, Budget, Limit, Source, Throttle, tightest_budgets};
 pub use address::is_public;
 pub use grant::{Grant, Terms};
-pub use model::{ModelCall, Quote};
+pub use model::{Circumstances, ModelCall, Quote};
 pub use outbound::{Scope, Tunnel};
 pub use refusal::{Code, Refusal};
 pub use session::{check_transport, find_capability, inbound};

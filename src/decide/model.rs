@@ -9,7 +9,9 @@ use super::{Amount, Budget, Call, Clearance, Code, Lane, Limit, Refusal, Scope};
 use crate::atn::url::Url;
 use crate::atn::{Effect, Usd};
 use crate::policy::{ModelFacts, Prices, Provider, Rule, Tariff};
-use crate::wire::model::{Api, Endpoint, Format, ModelRequest, ProviderCall, Reading, Usage};
+use crate::wire::model::{
+    Api, Endpoint, Format, ModelRequest, ProviderCall, Reading, Server, Usage,
+};
 
 /// The cap given to a request that has none, when its model's own limit is not known.
 const DEFAULT_CAP: u64 = 4096;
@@ -21,6 +23,17 @@ const IMAGE_TOKENS_4O_MINI: u64 = 50_000;
 
 /// What a provider may generate between the last event that we saw and its noticing our absence.
 const UNSEEN_TOKENS: u64 = 32;
+
+/// What is known about a model request besides its body.
+#[derive(Clone, Copy)]
+pub struct Circumstances {
+    /// The size of the earlier reply that it continues, if we saw that reply.
+    pub stored_context: Option<u64>,
+    /// A signed body cannot be given a lower cap.
+    pub is_signed: bool,
+    /// A header asks for a larger window than the model's usual one.
+    pub widens_window: bool,
+}
 
 /// A call to a metered endpoint.
 #[derive(Clone)]
@@ -51,8 +64,13 @@ impl<'a> ModelCall<'a> {
         }
     }
 
-    pub fn is_at_openai(&self) -> bool {
-        self.provider.is_some_and(Provider::is_openai)
+    pub fn server(&self) -> Server {
+        match (self.provider.map(|provider| provider.name), self.api) {
+            (Some("openai" | "azure"), _) => Server::OpenAi,
+            (Some("anthropic"), _) => Server::Anthropic,
+            (_, Api::Ollama) => Server::Ollama,
+            _ => Server::Other,
+        }
     }
 
     fn facts(&self, model: &str) -> ModelFacts {
@@ -62,21 +80,20 @@ impl<'a> ModelCall<'a> {
         self.rule.map_or(&none, |rule| &rule.prices).facts(table, model)
     }
 
-    /// Judges the request's body and prices it. `stored_context` is the size of the earlier
-    /// reply that it continues, if we saw that reply. A signed body cannot be given a lower cap.
+    /// Judges the request's body and prices it.
     pub fn quote(
         &self,
         scope: Scope,
         clearance: &mut Clearance,
         request: &ModelRequest,
-        stored_context: Option<u64>,
-        is_signed: bool,
+        Circumstances { stored_context, is_signed, widens_window }: Circumstances,
     ) -> Result<Quote, Refusal> {
         let inventory = &request.inventory;
         for provider_call in &inventory.provider_calls {
             self.check_provider_call(scope, clearance, provider_call)?;
         }
-        let facts = self.facts(&request.model);
+        let mut facts = self.facts(&request.model);
+        facts.context = facts.context.filter(|_| !widens_window || facts.priced_by_policy);
         let allowance = self.rule.and_then(|rule| rule.provider_tools);
         let allowance = allowance.filter(|_| inventory.runs_tools());
         let open_ended = inventory.open_ended.as_deref().or_else(|| {
@@ -139,14 +156,15 @@ impl<'a> ModelCall<'a> {
         Ok(Quote {
             text: request.text_bound(),
             beyond_text: (inventory.images * image).saturating_add(stored_context.unwrap_or(0)),
-            // One request can hold many texts to embed, each as long as the window.
-            window: facts.context.filter(|_| request.format.generates()),
-            fills_window: open_ended.is_some(),
+            window: open_ended.and(facts.context).unwrap_or(0),
             tool_tokens: allowance.map_or(0, |allowance| allowance.tokens.0),
             choices: request.choices,
             most,
             least: if is_signed { most } else { request.min_cap.min(most) },
-            natural_cap,
+            // Only a provider's own server is sure to stop at the limit in the table.
+            own_limit: facts.max_output.filter(|_| {
+                request.cap.is_none() && self.provider.is_some() && !facts.priced_by_policy
+            }),
             is_capped: request.format.generates() && budgets.iter().any(holds_output),
             tariff,
             keeps_cache_long: inventory.keeps_cache_long,
@@ -200,15 +218,15 @@ pub struct Quote {
     /// Tokens of text. It starts as a bound, which a closer count may replace.
     pub text: u64,
     beyond_text: u64,
-    window: Option<u64>,
-    fills_window: bool,
+    /// The model's window, if the input may fill it whatever its size.
+    window: u64,
     tool_tokens: u64,
     choices: u64,
     /// The cap that the call wants, and the lowest that it can take.
     pub most: u64,
     least: u64,
-    /// The cap that holds if the body is left alone.
-    natural_cap: Option<u64>,
+    /// Where the model stops by itself, for a request without a cap.
+    own_limit: Option<u64>,
     /// Whether a budget depends on the output's staying within the cap.
     is_capped: bool,
     tariff: Tariff,
@@ -224,12 +242,7 @@ impl Quote {
     }
 
     fn input(&self) -> u64 {
-        let stated = self.text.saturating_add(self.beyond_text);
-        let prompt = match self.window {
-            Some(window) if self.fills_window => window,
-            window => stated.min(window.unwrap_or(stated)),
-        };
-        prompt.saturating_add(self.tool_tokens)
+        self.text.saturating_add(self.beyond_text).max(self.window).saturating_add(self.tool_tokens)
     }
 
     pub fn amount(&self, cap: u64) -> Amount {
@@ -239,6 +252,13 @@ impl Quote {
     fn ceiling(&self, input: u64, output: u64) -> Amount {
         let cost = self.tariff.ceiling(input, output, self.keeps_cache_long);
         Amount::new(input.saturating_add(output), Usd(cost.0.saturating_add(self.fee.0)))
+    }
+
+    /// Replaces the bound on the text by an estimate. Relying on one is not worth a few words.
+    pub fn recounted(&mut self, text: u64) {
+        const WORTHWHILE_CAP: u64 = 32;
+        self.text = text;
+        self.least = self.least.max(WORTHWHILE_CAP.min(self.most));
     }
 
     pub fn least_amount(&self) -> Amount {
@@ -261,7 +281,7 @@ impl Quote {
 
     /// The cap to write into the body, given the one that was reserved.
     pub fn cap_to_write(&self, cap: u64) -> Option<u64> {
-        (self.is_capped && self.natural_cap != Some(cap)).then_some(cap)
+        (self.is_capped && self.own_limit != Some(cap)).then_some(cap)
     }
 
     /// The output past which the reply is cut.

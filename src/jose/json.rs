@@ -8,8 +8,14 @@ use serde_json::{Map, Value};
 
 use super::Error;
 
+/// A value takes some fifty times the room of its shortest spelling, `0,`.
+const MAX_VALUES: usize = 500_000;
+
 /// Parses JSON and refuses an object that has a member twice.
 pub fn parse(bytes: &[u8]) -> Result<Value, Error> {
+    if bytes.len() > MAX_VALUES && count_values(bytes) > MAX_VALUES {
+        return Err(Error(format!("the JSON has over {MAX_VALUES} values")));
+    }
     serde_json::from_slice::<Strict>(bytes)
         .map(|strict| strict.0)
         .map_err(|error| Error(format!("invalid JSON: {error}")))
@@ -31,6 +37,19 @@ pub fn canonical(value: &impl Serialize) -> Vec<u8> {
 /// Whether two values mean the same, however their numbers are spelled.
 pub fn same(a: &Value, b: &Value) -> bool {
     canonical(a) == canonical(b)
+}
+
+fn count_values(json: &[u8]) -> usize {
+    let (mut count, mut in_string, mut bytes) = (0, false, json.iter());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => in_string = !in_string,
+            b'\\' => drop(bytes.next()),
+            b',' | b'[' | b'{' if !in_string => count += 1,
+            _ => {}
+        }
+    }
+    count
 }
 
 struct Strict(Value);

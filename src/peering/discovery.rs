@@ -160,7 +160,12 @@ impl Peering {
         let discover = async {
             let outcome = self.discover_anew(peer).await.map(Arc::new);
             Memo::new(outcome, |found| {
-                found.trusted.party.valid_until.min(Time::now() + INDEX_REUSE)
+                found
+                    .trusted
+                    .party
+                    .valid_until
+                    .min(found.listing.valid_until)
+                    .min(Time::now() + INDEX_REUSE)
             })
         };
         let entry = self.caches.peers.entry_by_ref(peer.id.as_str());

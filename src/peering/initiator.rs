@@ -73,7 +73,13 @@ impl Peering {
 
         let countersignature = agreement.receipt.countersign(key);
         log_session("initiator", &agreement, &countersignature);
-        Ok(PeerSession::new(agreement, token.clone(), &countersignature, found_now.routes(peer)))
+        Ok(PeerSession::new(
+            &self.policy,
+            agreement,
+            token.clone(),
+            &countersignature,
+            found_now.routes(peer),
+        ))
     }
 
     async fn post(&self, endpoint: &Url, message: &Jws) -> Result<Fetched, Setback> {

@@ -77,7 +77,11 @@ impl Peering {
 
     async fn answer_hello(&self, message: &Message, transport: Transport) -> Result<Answer, Stop> {
         let hello = Hello::read(message, &self.identity.id, Time::now())?;
-        let listing = self.listing(hello.initiator(), hello.index()?).await?;
+        let mut listing = self.listing(hello.initiator(), hello.index()?).await?;
+        // A stranger can bring an Index too. Until a root vouches for it, its URLs are not opened.
+        if !listing.is_pinned() && hello.index()?.is_some() && !hello.brings_all(&listing) {
+            listing = self.listing(hello.initiator(), None).await?;
+        }
         let hello = hello.verify(&listing)?;
         let peer = self.verify_party(&listing, &hello.sources).await?;
 

@@ -11,9 +11,9 @@ use super::Peering;
 use super::discovery::{FAILURE_REUSE, Memo};
 use crate::atn::handshake::{Agreement, Request, Setback};
 use crate::atn::{Bounds, Capability, Count, SubInvocations, Time, Usd};
-use crate::decide::{Amount, Call, Code, Limit, Quote, Refusal, Scope, Source, Throttle};
+use crate::decide::{Amount, Call, Code, Limit, Quote, Refusal, Scope, Throttle};
 use crate::jose::Jws;
-use crate::policy::{Peer, Routes};
+use crate::policy::{Peer, Policy, Routes};
 
 /// A peer's position in the policy and, for a sub-invocation, the grants that it was made under.
 type Key = (usize, String);
@@ -27,8 +27,8 @@ pub(super) fn cache() -> Cache {
 pub struct PeerSession {
     pub agreement: Agreement,
     pub routes: Option<Arc<Routes>>,
-    /// One for each capability that has a rate.
-    pub throttles: Vec<Option<Arc<Throttle>>>,
+    /// Those of each capability.
+    pub throttles: Vec<Vec<Arc<Throttle>>>,
     pub token: HeaderValue,
     countersignature: HeaderValue,
     lifetime: Duration,
@@ -40,6 +40,7 @@ pub struct PeerSession {
 
 impl PeerSession {
     pub(super) fn new(
+        policy: &Policy,
         agreement: Agreement,
         mut token: HeaderValue,
         countersignature: &Jws,
@@ -48,7 +49,7 @@ impl PeerSession {
         token.set_sensitive(true);
         let throttle = |capability: &Capability| {
             let name = format!("the {} rate_limit agreed with {}", capability.id, agreement.peer);
-            Some(Throttle::new(name, capability.conditions.rate_limit.as_ref()?, Source::Session))
+            Throttle::for_capability(policy, capability, &name)
         };
         let lifetime = agreement.expires_at.since(Time::now());
         Self {

@@ -126,7 +126,10 @@ impl Egress {
                 || allow.all().iter().any(|rule| rule.api.is_some()),
             external_calls,
             allow,
-            deny: rules("egress.deny", bare(file.deny))?,
+            deny: rules(
+                "egress.deny",
+                bare(file.deny.into_iter().map(Destination::on_any_port).collect()),
+            )?,
             internal: rules("egress.internal", bare(file.internal))?,
             models: rules("egress.models", full(file.models))?,
             rate: file.rate_limit,

@@ -27,9 +27,9 @@ pub use routes::{Act, RequestPattern, Routes};
 pub use rules::Rules;
 pub use syntax::{Span, SyntaxError};
 
-use crate::atn::Anchor;
 use crate::atn::handshake::LONGEST_SESSION;
 use crate::atn::url::{AgentId, Host, Origin};
+use crate::atn::{Anchor, Identity};
 use crate::jose::{Digest, did, json};
 use file::{AgentFile, File};
 
@@ -86,6 +86,12 @@ impl Policy {
         Self::compile(syntax::parse(text)?, folder, read).map_err(Error::Invalid)
     }
 
+    /// Adds the agent's key and chain, which are in files of their own, to [`Self::terms`].
+    pub fn bind_to(&mut self, identity: &Identity) {
+        let all = json!([self.terms, identity.key.public(), identity.chain]);
+        self.terms = Digest::of(json::canonical(&all));
+    }
+
     fn compile(file: File, folder: &Path, read: ReadFile) -> Result<Self, String> {
         file.check_supported()?;
         let mut warnings = Vec::new();
@@ -122,7 +128,8 @@ impl Policy {
         warnings.extend(declared.warnings(&file.trust));
         warnings.extend(peers.untrusted(&anchors));
 
-        let terms = json!([agent.id, declared.manifest, declared.served_ids(), file.trust]);
+        let terms =
+            json!([agent.id, declared.manifest, declared.served_ids(), file.trust, max_session]);
         Ok(Self {
             mode: file.mode,
             folder: folder.to_owned(),

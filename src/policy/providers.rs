@@ -44,9 +44,4 @@ impl Provider {
             None => name == provider.host,
         })
     }
-
-    /// Whether it runs OpenAI's own models and server.
-    pub fn is_openai(&self) -> bool {
-        matches!(self.name, "openai" | "azure")
-    }
 }

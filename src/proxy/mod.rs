@@ -1,5 +1,6 @@
 //! The proxy itself, on pingora: listeners, interception, dialling, pumping bodies and replies.
 
+mod body;
 mod connection;
 mod dial;
 mod fetch;

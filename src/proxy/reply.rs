@@ -18,7 +18,7 @@ use crate::wire::target::{content_length, is_grpc};
 
 /// How long we read on a body that we will not use. Closing on unread data would reset the
 /// connection, and the client would see that in place of our reply.
-const DISCARD_FOR: Duration = Duration::from_secs(2);
+const DISCARD_FOR: Duration = Duration::from_secs(5);
 
 pub const UPSTREAM_FAILED: &str = "upstream_failed";
 
@@ -130,9 +130,15 @@ impl Visit<'_> {
         // An HTTP/2 stream without a length may stay open for as long as it has no reply.
         let is_open_ended = self.down.is_http2() && content_length(&self.head().headers).is_none();
         if !is_open_ended && !self.awaits_continue() {
-            let _ = timeout(DISCARD_FOR, self.down.drain_request_body()).await;
+            self.discard_body().await;
         }
         self.send(response, self.head().method == "HEAD").await
+    }
+
+    pub async fn discard_body(&mut self) {
+        if !self.down.is_body_done() {
+            let _ = timeout(DISCARD_FOR, self.down.drain_request_body()).await;
+        }
     }
 
     async fn send(&mut self, response: Response<Bytes>, head_only: bool) -> After {

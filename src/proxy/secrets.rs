@@ -1,12 +1,15 @@
 //! Credentials that the gate adds to the agent's calls, and keeps out of the replies.
 
+use std::borrow::Cow;
 use std::path::Path;
 
 use bytes::{Bytes, BytesMut};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
-use http::{HeaderName, HeaderValue, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use memchr::memmem;
-use percent_encoding::percent_decode_str;
+use percent_encoding::{
+    AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_decode_str, utf8_percent_encode,
+};
 use pingora_http::ResponseHeader;
 
 use super::pump::{Filter, Outgoing, Passed};
@@ -85,24 +88,53 @@ pub fn attach(
         let kept: Vec<_> = query.split('&').filter(|pair| !is_credential(pair)).collect();
         clearance.call.url.query = (!kept.is_empty()).then(|| kept.join("&"));
     }
-    Ok(Some(Redactor { secret: value, error: None }))
+    Ok(Some(Redactor::new(&value)))
 }
 
 /// Servers quote a key that they turn down. This takes it out of headers and error bodies.
 pub struct Redactor {
-    secret: String,
+    spellings: [String; 4],
     error: Option<(Option<Coding>, BytesMut)>,
 }
 
+impl Redactor {
+    /// The secret as it stands, and as JSON and URLs escape it.
+    fn new(secret: &str) -> Self {
+        let quoted = serde_json::json!(secret).to_string();
+        let in_json = &quoted[1..quoted.len() - 1];
+        const IN_URL: &AsciiSet =
+            &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+        let in_url = utf8_percent_encode(secret, IN_URL).to_string();
+        Self {
+            spellings: [secret.into(), in_json.into(), in_json.replace('/', "\\/"), in_url],
+            error: None,
+        }
+    }
+
+    fn is_in(&self, text: &[u8]) -> bool {
+        self.spellings.iter().any(|own| memmem::find(text, own.as_bytes()).is_some())
+    }
+
+    fn quoting(&self, headers: &HeaderMap) -> Vec<HeaderName> {
+        let quotes = |value: &HeaderValue| {
+            self.is_in(&Cow::from(percent_decode(value.as_bytes()))) || self.is_in(value.as_bytes())
+        };
+        headers.iter().filter(|(_, value)| quotes(value)).map(|(name, _)| name.clone()).collect()
+    }
+}
+
 impl Filter for Redactor {
+    fn trailers(&mut self, trailers: &mut HeaderMap) {
+        for name in self.quoting(trailers) {
+            trailers.remove(name);
+        }
+    }
+
     fn head(&mut self, head: &mut ResponseHeader) -> Result<(), Refusal> {
-        let quoting: Vec<HeaderName> = (head.headers.iter())
-            .filter(|(_, value)| memmem::find(value.as_bytes(), self.secret.as_bytes()).is_some())
-            .map(|(name, _)| name.clone())
-            .collect();
-        for name in quoting {
+        for name in self.quoting(&head.headers) {
             head.remove_header(&name);
         }
+        let _ = head.set_reason_phrase(None);
         if head.status.as_u16() >= 300 {
             self.error = Some((Coding::of(&head.headers).ok(), BytesMut::new()));
             head.remove_header(&CONTENT_LENGTH);
@@ -111,7 +143,7 @@ impl Filter for Redactor {
         Ok(())
     }
 
-    fn pass(&mut self, piece: Bytes) -> Passed {
+    async fn pass(&mut self, piece: Bytes) -> Passed {
         let Some((coding, body)) = &mut self.error else {
             return piece.into();
         };
@@ -123,13 +155,16 @@ impl Filter for Redactor {
         Bytes::new().into()
     }
 
-    fn end(&mut self) -> Bytes {
+    async fn end(&mut self) -> Bytes {
         let Some((coding, body)) = self.error.take() else {
             return Bytes::new();
         };
         match coding.and_then(|coding| coding.decode(body.freeze(), MAX_ERROR_BODY).ok()) {
-            Some(body) if memmem::find(&body, self.secret.as_bytes()).is_none() => body,
-            Some(body) => String::from_utf8_lossy(&body).replace(&self.secret, "[secret]").into(),
+            Some(body) if !self.is_in(&body) => body,
+            Some(body) => {
+                let text = String::from_utf8_lossy(&body).into_owned();
+                self.spellings.iter().fold(text, |text, own| text.replace(own, "[secret]")).into()
+            }
             None => Bytes::from_static(
                 b"atn-gate withheld an error that it could not search for its secret",
             ),

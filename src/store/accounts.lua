@@ -75,8 +75,11 @@ local function report(success)
   return result
 end
 
+-- Marks a claim that its replica gave up on, in case it is still on its way.
+local tombstone = KEYS[1] .. claim
+
 local function reserve()
-  local all_fit = true
+  local all_fit = redis.call("EXISTS", tombstone) == 0
   for account = 2, #KEYS do
     if not fits(account) then
       all_fit = false
@@ -133,6 +136,9 @@ end
 if operation == "reserve" then
   return reserve()
 elseif operation == "settle" then
+  settle()
+elseif operation == "void" then
+  redis.call("SET", tombstone, "", "EX", 600)
   settle()
 elseif operation == "close" then
   close()

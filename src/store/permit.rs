@@ -22,7 +22,7 @@ impl Store {
         Ok(Permit { clearance, reservation })
     }
 
-    /// As [`Self::permit`], for a model call. If the quote does not fit as it is, `recount` may
+    /// As [`Self::permit`], for a model call. If the quote fits under no cap, `recount` may
     /// replace its bound on the text by a closer one. Returns the output cap that was reserved.
     pub async fn permit_metered<'a>(
         self: &Arc<Self>,
@@ -40,8 +40,8 @@ impl Store {
             Err(room) => {
                 let mut at_best = quote.clone();
                 at_best.text /= MOST_BYTES_PER_TOKEN;
-                if at_best.fit(room).is_some() {
-                    quote.text = recount.await;
+                if quote.fit(room).is_none() && at_best.fit(room).is_some() {
+                    quote.recounted(recount.await);
                 }
                 self.reserve(budgets, quote).await?
             }

@@ -37,7 +37,14 @@ pub struct Session {
 
 pub(super) fn cache() -> Cache<Digest, Arc<Session>> {
     // An evicted session is read from the backend again.
-    Cache::builder().max_capacity(50_000).time_to_idle(Duration::from_secs(3600)).build()
+    let weigh = |_: &_, session: &Arc<Session>| {
+        (session.agreement.receipt.size() * 4).try_into().unwrap_or(u32::MAX)
+    };
+    Cache::builder()
+        .weigher(weigh)
+        .max_capacity(256 << 20)
+        .time_to_idle(Duration::from_secs(3600))
+        .build()
 }
 
 fn record_key(token: Digest) -> String {

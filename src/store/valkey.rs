@@ -19,6 +19,7 @@ use crate::jose;
 
 /// Part of every key, so that a later format can live beside this one.
 const FORMAT_VERSION: u32 = 1;
+const MAX_IN_DOUBT: usize = 10_000;
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 static ACCOUNTS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("accounts.lua")));
@@ -35,6 +36,8 @@ pub struct Valkey {
     prefix: String,
     replica: String,
     connection: Mutex<Option<MultiplexedConnection>>,
+    /// Claims whose answer never came. The server may have made them, or may yet.
+    in_doubt: parking_lot::Mutex<Vec<Claim>>,
 }
 
 impl Valkey {
@@ -67,6 +70,7 @@ impl Valkey {
             prefix: format!("atn-gate:{FORMAT_VERSION}:{{{namespace}}}:"),
             replica: jose::random_text(),
             connection: Mutex::default(),
+            in_doubt: Default::default(),
         }
     }
 
@@ -197,7 +201,14 @@ impl Backend for Valkey {
             [limit.tokens, limit.cost.map(|cost| cost.0)]
                 .map(|own| own.map_or(-1, |own| own as i64))
         };
-        self.accounts("reserve", &claim.id, claim.amount, &claim.budgets, limits).await
+        let outcome =
+            self.accounts("reserve", &claim.id, claim.amount, &claim.budgets, limits).await;
+        let mut in_doubt = self.in_doubt.lock();
+        // The earliest are the ones that were on the wire when the server stalled.
+        if outcome.is_err() && in_doubt.len() < MAX_IN_DOUBT {
+            in_doubt.push(claim.clone());
+        }
+        outcome
     }
 
     async fn settle(&self, claim: &Claim, _: &[Time], spent: Amount) -> Result<Vec<Balance>> {
@@ -228,6 +239,11 @@ impl Backend for Valkey {
 
     async fn maintain(&self, _: Time) -> Result<()> {
         self.accounts("heartbeat", "", Amount::default(), &[], |_| [0; 2]).await?;
+        while let Some(claim) = { self.in_doubt.lock().pop() } {
+            let voided =
+                self.accounts("void", &claim.id, Amount::default(), &claim.budgets, |_| [0; 2]);
+            voided.await.inspect_err(|_| self.in_doubt.lock().push(claim.clone()))?;
+        }
         Ok(())
     }
 }

@@ -13,8 +13,9 @@ const METHOD_OVERRIDES: [&str; 3] =
 /// Refuses a head that another server could read differently.
 pub fn check_head(head: &Parts) -> Result<(), String> {
     parse_method(head.method.as_str())?;
-    for name in METHOD_OVERRIDES {
-        if head.headers.get_all(name).iter().any(|value| value != "GET") {
+    for (name, value) in head.headers.iter().filter(|(name, _)| name.as_str().starts_with('x')) {
+        // CGI and WSGI servers read `_` as `-`.
+        if METHOD_OVERRIDES.contains(&&*name.as_str().replace('_', "-")) && value != "GET" {
             return Err(format!("{name} would change the method that the gate judged"));
         }
     }

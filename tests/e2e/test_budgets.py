@@ -1,6 +1,7 @@
 """Accounts: under concurrency, across sessions, restarts and replicas."""
 
 import contextlib
+import signal
 import sqlite3
 import threading
 import time
@@ -349,3 +350,33 @@ def test_the_store_is_reached_over_tls_with_a_password(lab, valkey, fault, statu
     reply = model.chat()
     assert (reply.status_code, len(model.server.seen)) == (status, status == 200)
     assert PASSWORD not in reply.text + model.gate.log.read_text()
+
+
+def test_a_call_whose_client_left_while_it_waited_is_not_sent_or_charged(lab):
+    model = Metered(lab).start({"max_tokens": 1000})
+    release = threading.Event()
+    model.server.answer = lambda exchange: (release.wait(60), model.provider(exchange))
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(model.chat)
+        eventually(lambda: model.server.seen)
+        with pytest.raises(httpx.ReadTimeout):
+            model.gate.client.post(
+                f"{model.base}/v1/chat/completions", json={"model": "m"}, timeout=0.5
+            )
+        release.set()
+    eventually(lambda: model.gate.events("settled", basis="not_sent", tokens=0))
+    assert len(model.server.seen) == 1
+
+
+def test_a_reservation_that_a_stalled_store_makes_late_is_given_back(lab, valkey):
+    model = Metered(lab).start({"max_tokens": 1000}, **shared(valkey))
+    assert model.chat(max_tokens=20).status_code == 200
+    valkey.process.send_signal(signal.SIGSTOP)
+    assert_refused(model.chat(max_tokens=700), "store_unavailable")
+    valkey.process.send_signal(signal.SIGCONT)
+    eventually(
+        lambda: (
+            model.chat(max_tokens=1).is_success
+            and model.gate.events("balance")[-1]["held_tokens"] == 0
+        )
+    )

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import ssl
 import stat
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 from checks import assert_refused
 from jwcrypto.jwk import JWK
 
-from lab import cli, free_port
+from lab import Server, cli, free_port
 from lab.lab import READ
 from peer import jose
 from peer.party import capability
@@ -224,3 +225,24 @@ def test_each_example_policy_is_valid_and_earns_no_warning_of_its_own(lab, examp
     shutil.copytree(POLICIES, lab.folder / "policies")
     verdict = run_json("check", "--json", "-p", lab.folder / "policies" / example.name)
     assert [own for own in verdict["warnings"] if "a secret cannot be read" not in own] == []
+
+
+@pytest.mark.parametrize("own_tls", [{}, None])
+def test_trust_add_does_not_pin_whoever_serves_a_copy_of_the_index(lab, own_tls):
+    peer = lab.agent("b", lab.server(), **({} if own_tls is None else {"tls": own_tls}))
+    unverified = httpx.Client(verify=False, trust_env=False)
+    index = unverified.get(f"https://127.0.0.1:{lab.ports['b']}/.well-known/atn").content
+    peer.kill()
+    run_json(
+        "identity", "-p", lab.write("other.yaml", {"version": 1, "agent": {"id": lab.id("b")}})
+    )
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(lab.folder / ".atn-gate/inbound-b.test.key")
+    lab.cleanup.callback(Server(lambda e: e.reply(index), context, lab.ports["b"]).close)
+
+    gate = lab.gate()
+    done = cli(
+        "trust", "add", lab.origin("b"), "-p", gate.file, "--thumbprint", lab.key("b").thumbprint()
+    )
+    assert (done.returncode, "trust" in json.loads(gate.file.read_text())) == (1, False)
+    assert "does not vouch" in done.stderr

@@ -2,6 +2,7 @@
 
 import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from checks import assert_refused, send_raw
@@ -64,6 +65,7 @@ def test_openssl_accepts_an_intercepted_certificate_under_strict_checking(lab):
         ({"allow": ["site.test:PORT"], "deny": ["*.test:PORT"]}, "destination_not_listed"),
         ({"allow": ["site.test:PORT"], "deny": ["127.0.0.0/8:PORT"]}, "destination_not_listed"),
         ({"allow": ["site.test:PORT"], "external_calls": "forbidden"}, "external_calls_forbidden"),
+        ({"allow": ["site.test:PORT"], "deny": ["site.test"]}, "destination_not_listed"),
         ({"external_calls": "free"}, "private_address"),
         ({"allow": ["*.test:PORT"]}, "private_address"),
     ],
@@ -214,6 +216,7 @@ def test_gate_headers_and_hop_headers_do_not_cross(lab):
         "ATN_Peer": "x",
         "Proxy-Authorization": "x",
         "X-Hop": "x",
+        "X-Original-URL": "/admin",
         "Upgrade": "h2c",
     }
     reply = gate.client.get(
@@ -239,6 +242,7 @@ def test_gate_headers_and_hop_headers_do_not_cross(lab):
         "PUT http://AT/ HTTP/1.1\r\nContent-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n",
         "POST http://AT/ HTTP/1.1\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab",
         "POST http://AT/ HTTP/1.1\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n",
+        "GET http://AT/ HTTP/1.1\r\nX_HTTP_Method_Override: DELETE\r\n\r\n",
         "CONNECT site.test:99999 HTTP/1.1\r\n\r\n",
         "CONNECT AT HTTP/1.1\r\nHost: other.test:1\r\n\r\n",
     ],
@@ -284,3 +288,16 @@ def test_sigterm_lets_a_request_finish_and_then_exits(lab):
     gate = lab.gate(egress={"allow": [f"site.test:{site.port}"]})
     assert gate.client.get(f"http://site.test:{site.port}/").text == "ok"
     assert gate.process.wait(20) == 0
+
+
+def test_a_reply_that_comes_before_the_uploads_end_reaches_a_client_that_reads_last(lab):
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as pool:
+        at = f"site.test:{listener.getsockname()[1]}"
+        gate = lab.gate(egress={"allow": [at]})
+        request = f"POST http://{at}/ HTTP/1.1\r\nContent-Length: {20 << 20}\r\n\r\n"
+        reply = pool.submit(send_raw, gate.connect(), request + "x" * (20 << 20))
+        server, _ = listener.accept()
+        server.recv(999)
+        server.sendall(b"HTTP/1.1 401 No\r\nContent-Length: 2\r\n\r\nno")
+        server.makefile("rb").read()
+        assert reply.result() == (401, None, "no")

@@ -308,3 +308,54 @@ def test_an_x_capability_needs_the_schema_that_its_digest_names(lab, source):
         )
         assert not pair.agent.seen
     assert len(host.seen) == (source != "file")
+
+
+@pytest.mark.parametrize(
+    ("mode", "framing", "body"),
+    [
+        ("forbidden", "Content-Length: 4", b"leak"),
+        ("same_scope", "Transfer-Encoding: chunked", b"4\r\nleak\r\n0\r\n\r\n"),
+    ],
+)
+def test_a_body_held_back_does_not_carry_a_call_past_a_later_capability(lab, mode, framing, body):
+    pair, sub, _ = with_sub_agent(lab, mode)
+    held = pair.callee.connect()
+    head = f"PUT {lab.origin('c')}/data/x HTTP/1.1\r\n{framing}\r\nExpect: 100-continue\r\n\r\n"
+    held.sendall(head.encode())
+    assert b"100" in held.recv(999)
+    with pair.in_force():
+        held.sendall(body)
+        assert b"sub_invocation_forbidden" in held.recv(9999)
+    assert not sub.served
+
+
+def test_an_upload_that_the_peer_breaks_off_does_not_leave_the_agent_waiting(lab):
+    pair, _, call_out = with_site(lab)
+    with pair.caller.connect() as connection:
+        connection.sendall(
+            f"POST {pair.url}/tasks/x HTTP/1.1\r\nContent-Length: 9999999\r\n\r\n".encode()
+        )
+        eventually(lambda: pair.agent.seen)
+    eventually(lambda: call_out().status_code == 200, 20)
+
+
+def test_a_websockets_capability_stays_in_force_until_the_agent_closes_it(lab):
+    pair, _, call_out = with_site(lab)
+    hung_up, done = threading.Event(), threading.Event()
+
+    def answer(exchange):
+        exchange.handler.wfile.write(b"HTTP/1.1 101 Go\r\nUpgrade: websocket\r\n\r\n")
+        exchange.handler.rfile.read()
+        hung_up.set()
+        done.wait(60)
+        exchange.hang_up()
+
+    pair.agent.answer = answer
+    connection = pair.caller.connect()
+    connection.sendall(f"GET {pair.url}/tasks/x HTTP/1.1\r\nUpgrade: websocket\r\n\r\n".encode())
+    assert b"101" in connection.recv(999)
+    pair.caller.kill()
+    assert hung_up.wait(30)
+    assert_refused(call_out(), "external_calls_forbidden")
+    done.set()
+    eventually(lambda: call_out().status_code == 200)

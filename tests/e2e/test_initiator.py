@@ -170,6 +170,11 @@ LIES = {
         lambda r: r.update(initiator_id="https://c.test/"),
         "initiator_id",
     ),
+    "receipt that reads as a link": (
+        "receipt",
+        lambda r: r.update(issuer="did:key:z", subject="x"),
+        "issuer",
+    ),
     "receipt for longer": ("receipt", lambda r: r.update(expires_at=jose.when(9999)), "expires_at"),
     "receipt to another accept": (
         "receipt",
@@ -271,3 +276,17 @@ def test_prewarming_shakes_hands_before_any_call(lab):
     responder, gate, url = set_up(lab, peer={"prewarm": True})
     eventually(lambda: responder.receipts)
     assert (gate.client.get(url).text, len(responder.hellos)) == ("ok", 1)
+
+
+def test_a_reworded_rate_does_not_lift_our_own(lab):
+    own = READ | {"conditions": {"rate_limit": "2/h"}}
+    responder, gate, url = set_up(lab, capabilities=[own])
+    offered = {"external_calls": "forbidden", "conditions": {"rate_limit": "47/day"}}
+    responder.party.capabilities = [capability(**NARROW | offered)]
+    assert [gate.client.get(url).status_code for _ in range(3)] == [200, 200, 429]
+
+
+def test_a_session_may_outlast_the_index_that_led_to_it(lab):
+    responder, gate, url = set_up(lab)
+    responder.party.edits["index"] = lambda index: index.update(not_after=jose.when(60))
+    assert gate.client.get(url).text == "ok"

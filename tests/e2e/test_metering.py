@@ -129,6 +129,9 @@ def test_a_well_known_provider_is_metered_however_it_is_reached(lab, way):
         ("/v1/chat/completions", {"model": "gpt-4o", "modalities": ["audio"]}),
         ("/v1/responses", {"model": "m", "background": True}),
         ("/v1/responses", {"model": "m", "previous_response_id": "resp_unseen"}),
+        ("/v1/responses", {"model": "m", "multi_agent": {"enabled": True}}),
+        ("/v1/messages", {"model": "m", "compaction": {}}),
+        ("/v1/messages", {"model": "m", "thread": {"type": "continue"}}),
         ("/v1/batches", {}),
         ("/v1/images/generations", {"model": "m"}),
     ],
@@ -298,6 +301,7 @@ def test_a_body_that_cannot_be_read_or_is_too_large_is_refused(lab):
     bomb = b"".join(encode("gzip", [b" " * (65 << 20)]))
     for content, coding, code in [
         (b'{"model":"m","max_tokens":1,"max_tokens":99999}', "identity", "malformed"),
+        (b'{"x":[' + b"0," * 600_000 + b"0]}", "identity", "malformed"),
         (b"not json", "identity", "malformed"),
         (b"not gzip", "gzip", "malformed"),
         (b"{}", "compress", "malformed"),
@@ -308,3 +312,47 @@ def test_a_body_that_cannot_be_read_or_is_too_large_is_refused(lab):
         )
         assert_refused(reply, code)
     assert model.server.connections == 0
+
+
+def test_another_name_for_a_models_address_is_no_way_around_its_meter(lab):
+    model = Metered(lab, "127.0.0.1", api="openai").start(BIG, {"external_calls": "free"})
+    url = f"http://other.test:{model.server.port}/v1/chat/completions"
+    assert_refused(model.gate.client.post(url, json={"model": "m"}), "private_address")
+    assert model.server.connections == 0
+
+
+@pytest.mark.parametrize(
+    ("host", "rule", "path", "body", "caps"),
+    [
+        (
+            "model.test",
+            {"prices": {"m": {"input": 0, "output": 0, "max_output_tokens": 100}}},
+            "/v1/chat/completions",
+            {},
+            {"max_tokens": 100},
+        ),
+        (
+            "model.test",
+            {"api": "ollama"},
+            "/v1/chat/completions",
+            {"max_completion_tokens": 9},
+            {"max_completion_tokens": 9, "max_tokens": 9},
+        ),
+        ("api.openai.com", {}, "/v1/chat/completions", {"model": "gpt-4o"}, {}),
+        ("api.anthropic.com", {}, "/v1/messages", {"max_tokens": 0}, {"max_tokens": 0}),
+    ],
+)
+def test_the_server_gets_a_cap_that_it_will_read(lab, host, rule, path, body, caps):
+    model = Metered(lab, host, **rule).start({"max_tokens": 10**6})
+    model.post(path, {"model": "m", **body})
+    assert {k: v for k, v in model.provider.requests[0].items() if k != "model"} == caps
+
+
+def test_a_client_that_stops_reading_and_leaves_pays_for_what_was_on_its_way(lab):
+    model = Metered(lab).start(BIG)
+    model.provider.wants = 500
+    body = {"model": "m", "messages": HELLO, "stream": True}
+    with model.gate.client.stream("POST", f"{model.base}/v1/chat/completions", json=body):
+        pass
+    eventually(model.charged)
+    assert model.charged() >= model.provider.billed

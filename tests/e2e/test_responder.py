@@ -241,6 +241,18 @@ LIES = {
         "scope_unsatisfiable",
         "cannot enforce",
     ),
+    "endless resource": (
+        "manifest",
+        lambda m: m["capabilities"][0].update(resources=["x" * 2000]),
+        "scope_unsatisfiable",
+        "bytes in a text",
+    ),
+    "receipt as a link": (
+        "delegation",
+        lambda d: d["chain"][0].update(type="receipt"),
+        "artifact_invalid",
+        "is a receipt",
+    ),
     "null for a limit": (
         "manifest",
         lambda m: m["capabilities"][0].update(resource_bounds={"max_tokens": None}),
@@ -469,3 +481,25 @@ def test_a_message_that_cannot_be_read_gets_a_signed_400(lab):
         assert_rejected(lambda message=message: initiator.post(message), "malformed", status=400)
     reply = initiator.client.post("/.well-known/atn/handshake", content=b"x" * (2 << 20))
     assert_refused(reply, "request_too_large")
+
+
+def test_a_strangers_index_cannot_choose_what_the_gate_fetches(lab):
+    home = python_responder(lab, "a", "b")
+    _, _, initiator = serve(
+        lab, trust=[{"origin": lab.origin("a"), "root": jose.did(jose.new_key()), "grant": ["*"]}]
+    )
+    party = initiator.party
+    party.key = jose.new_key()
+    party.edits["index"] = lambda i: i["agents"][0].update(manifest_url=f"{party.origin}/admin")
+    party.edits["hello"] = lambda hello: reference(hello).pop("jws")
+    assert_rejected(initiator.shake_hands, "untrusted")
+    assert [exchange.path for exchange in home.server.seen] == ["/.well-known/atn"]
+
+
+def test_a_session_does_not_survive_a_change_of_the_agents_key(lab):
+    _, gate, initiator = serve(lab)
+    initiator.shake_hands()
+    gate.restart(
+        agent=gate.policy["agent"] | {"key": lab.write("new.jwk", jose.new_key().export())}
+    )
+    assert_refused(initiator.call("/data/public/x"), "session_required")

@@ -1,6 +1,7 @@
 """API keys that the gate holds in the agent's place."""
 
 import gzip
+from urllib.parse import quote
 
 import pytest
 from checks import assert_refused
@@ -8,7 +9,7 @@ from metered import Metered
 
 from lab import cli
 
-SECRET = "sk-very-secret-value"
+SECRET = "sk-very/secret+value"
 ENV = {"KEY": SECRET}
 
 
@@ -55,11 +56,11 @@ def test_a_file_is_read_again_when_it_changes(lab):
     ]
 
 
-@pytest.mark.parametrize("coding", ["identity", "gzip"])
-def test_a_server_that_quotes_the_secret_in_an_error_does_not_show_it(lab, coding):
+@pytest.mark.parametrize(("coding", "slash"), [("identity", "/"), ("gzip", "\\/")])
+def test_a_server_that_quotes_the_secret_in_an_error_does_not_show_it(lab, coding, slash):
     model = Metered(lab, secret={"env": "KEY"}).start(env=ENV)
-    error = f'{{"error": "bad key {SECRET}"}}'.encode()
-    headers = {"Content-Encoding": coding, "X-Echo": SECRET}
+    error = f'{{"error": "bad key {SECRET}"}}'.replace("/", slash).encode()
+    headers = {"Content-Encoding": coding, "X-Echo": quote(SECRET, safe=slash)}
     model.server.answer = lambda e: e.reply(
         gzip.compress(error) if coding == "gzip" else error, 401, headers
     )

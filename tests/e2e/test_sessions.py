@@ -4,7 +4,7 @@ import time
 
 from checks import assert_refused, python_initiator, read_until_cut, ticks
 
-from lab import at_once
+from lab import Exchange, at_once
 from lab.lab import READ
 
 
@@ -89,3 +89,33 @@ def test_the_standing_scope_binds_calls_to_peers(lab):
     assert pair.call("/data/public/x").text == "ok"
     assert_refused(pair.call("/data/public/x"), "rate_limited")
     assert len(pair.agent.seen) == 1
+
+
+def test_a_body_that_the_agent_ignores_cannot_become_its_next_request(lab, monkeypatch):
+    monkeypatch.setattr(Exchange, "read", lambda _: None)
+    pair = lab.pair(agent={"public": ["/healthz"]})
+    smuggled = b"POST /tasks/x HTTP/1.1\r\nATN-Peer: forged\r\n\r\n"
+    for method in ("GET", "POST"):
+        lab.direct("b").request(method, "/healthz", content=smuggled)
+    pair.call("/data/public/x", content=smuggled)
+    pair.call("/data/public/y")
+    assert [e.path for e in pair.agent.seen] == ["/healthz"] * 2 + [
+        "/data/public/x",
+        "/data/public/y",
+    ]
+
+
+def test_the_peer_does_not_choose_the_agents_host_and_redirects_stay_public(lab):
+    pair = lab.pair(agent={"public": ["/old"]})
+    pair.agent.answer = lambda e: e.reply(
+        b"", 307, {"Location": f"https://{e.headers['Host']}/new?a"}
+    )
+    reply = lab.direct("b").get("/old", headers={"Host": "admin.internal"})
+    assert reply.headers["Location"] == f"{pair.url}/new?a"
+    assert "admin.internal" not in str(pair.agent.seen[0].headers)
+
+
+def test_a_first_call_to_a_public_route_countersigns_too(lab):
+    pair = lab.pair(agent={"public": ["GET /data/public/x"]})
+    assert pair.call("/data/public/x").text == "ok"
+    assert pair.call("/tasks/x", "POST", content=iter([b"never resent"])).text == "ok"

@@ -239,6 +239,10 @@ impl AcceptSent {
         if let Some((member, _)) = members.iter().find(|(_, same)| !same) {
             return Err(ArtifactInvalid.because(format!("the receipt's {member} was not agreed")));
         }
+        // We are about to sign these bytes, and they must not pass for a delegation link of ours.
+        if claims.get("issuer").is_some() || claims.get("subject").is_some() {
+            return Err(ArtifactInvalid.because("a receipt has no issuer or subject"));
+        }
         let issued_at = message.check_time("issued_at", now)?;
         let receipt: ReceiptClaims = message.read()?;
         let lifetime = receipt.expires_at.since(issued_at);

@@ -12,7 +12,7 @@ use crate::atn::RejectCode::{
     VersionMismatch,
 };
 use crate::atn::url::AgentId;
-use crate::atn::{Capability, Fault, Listing, PerKind, Publication, Source, Time};
+use crate::atn::{Capability, Fault, Kind, Listing, PerKind, Publication, Source, Time};
 use crate::jose::{Jws, PrivateKey, PublicKey, json};
 
 /// The most capabilities that one hello may ask for.
@@ -69,6 +69,15 @@ impl<'a> Hello<'a> {
         let index = self.claims.index.as_ref();
         let index = index.or(self.claims.initiator.index.as_ref());
         (index.map(Jws::from_json).transpose()).map_err(ArtifactInvalid.in_("Index"))
+    }
+
+    /// Whether the artifacts can be verified without fetching any.
+    pub fn brings_all(&self, listing: &Listing) -> bool {
+        self.claims.initiator.sources().is_ok_and(|named| {
+            Kind::ALL
+                .iter()
+                .all(|&kind| named[kind].inline.is_some() || listing.sources[kind].inline.is_some())
+        })
     }
 
     pub fn verify(self, listing: &Listing) -> Result<VerifiedHello<'a>, Fault> {

@@ -69,6 +69,14 @@ impl PathPattern {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Ports {
+    One(u16),
+    /// 80 and 443, which is what no port means.
+    Web,
+    All,
+}
+
 /// A set of requests. It keeps the spelling that it was given, and compares by meaning.
 #[derive(Clone, Debug)]
 pub struct Destination {
@@ -76,14 +84,21 @@ pub struct Destination {
     method: Option<Method>,
     scheme: Option<Scheme>,
     host: HostPattern,
-    /// `None` stands for 80 and 443.
-    port: Option<u16>,
+    ports: Ports,
     path: Option<PathPattern>,
 }
 
 impl Destination {
     pub fn host(&self) -> &HostPattern {
         &self.host
+    }
+
+    /// The same pattern, but where it names no port or scheme, it matches every port.
+    pub fn on_any_port(mut self) -> Self {
+        if self.ports == Ports::Web {
+            self.ports = Ports::All;
+        }
+        self
     }
 
     pub fn names_path(&self) -> bool {
@@ -129,13 +144,20 @@ impl Destination {
         self.host.covers(&other.host)
             && (self.method.is_none() || self.method == other.method)
             && (self.scheme.is_none() || self.scheme == other.scheme)
-            && other.port.map_or(self.port.is_none(), |p| self.has_port(p))
+            && match other.ports {
+                Ports::One(port) => self.has_port(port),
+                ports => ports == self.ports || self.ports == Ports::All,
+            }
             && (self.path.as_ref())
                 .is_none_or(|own| other.path.as_ref().is_some_and(|path| own.covers(path)))
     }
 
     fn has_port(&self, port: u16) -> bool {
-        self.port.map_or(matches!(port, 80 | 443), |own| own == port)
+        match self.ports {
+            Ports::One(own) => own == port,
+            Ports::Web => matches!(port, 80 | 443),
+            Ports::All => true,
+        }
     }
 
     fn parse(text: &str) -> Result<Self, String> {
@@ -153,7 +175,7 @@ impl Destination {
             method,
             scheme,
             host,
-            port: port.or(scheme.map(Scheme::default_port)),
+            ports: port.or(scheme.map(Scheme::default_port)).map_or(Ports::Web, Ports::One),
             path: parse_path(path)?,
         })
     }

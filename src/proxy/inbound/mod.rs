@@ -7,16 +7,19 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::header::LOCATION;
 use http::{HeaderName, HeaderValue};
+use pingora_http::ResponseHeader;
 use tokio::time::sleep;
 
 use super::Gate;
-use super::pump::{Outgoing, SizeLimit, Stops, forward};
+use super::pump::{Filter, Outgoing, SizeLimit, Stops, forward};
 use super::visit::{After, Failure, Visit};
 use crate::atn::handshake::{COUNTERSIGNATURE_HEADER, TOKEN_HEADER};
 use crate::atn::url::{Origin, Scheme, Url};
 use crate::atn::{Time, Transport};
 use crate::decide::{self, Call, Clearance, Code, Grant, Refusal};
+use crate::policy::Agent;
 use crate::store::Session;
 use crate::wire::target;
 
@@ -30,7 +33,9 @@ pub async fn handle(
     client: IpAddr,
 ) -> Result<After, Failure> {
     let (gate, head) = (visit.gate, visit.head());
-    let (Some(peering), Some(upstream)) = (&gate.peering, &gate.policy.agent.upstream) else {
+    let agent = &gate.policy.agent;
+    let (Some(peering), Some(id), Some(upstream)) = (&gate.peering, &agent.id, &agent.upstream)
+    else {
         return Err(Code::OutOfScope.because("this agent serves nobody").into());
     };
     let url = addressed_url(visit).map_err(|why| Code::Malformed.because(why))?;
@@ -41,19 +46,26 @@ pub async fn handle(
     }
 
     let mut request = Outgoing::new(visit.head());
-    describe_client(&mut request, &url.origin, client);
-    request.host = Some(Origin { scheme: upstream.scheme, ..url.origin.clone() });
+    describe_client(&mut request, id.origin(), client);
     let call = Call { method, url: Url { origin: upstream.clone(), ..url } };
+    // On a public route too: the peer's gate takes any reply as proof that it has countersigned.
+    let header = |name| visit.head().headers.get(name).map(HeaderValue::as_bytes);
+    let session = peering.admit(header(TOKEN_HEADER), header(COUNTERSIGNATURE_HEADER)).await;
     if let Some(clearance) = Clearance::public(&gate.policy, &call) {
+        request.may_ignore_body = true;
         let mut permit = gate.store.permit(clearance).await?;
-        let ending =
-            forward(visit, &mut permit, request, &mut Stops::default(), &mut None::<SizeLimit>)
-                .await;
+        let ending = forward(
+            visit,
+            &mut permit,
+            request,
+            &mut Stops::default(),
+            &mut Redirects(&gate.policy.agent),
+        )
+        .await;
         return ending.deliver(visit).await;
     }
 
-    let header = |name| visit.head().headers.get(name).map(HeaderValue::as_bytes);
-    let session = peering.admit(header(TOKEN_HEADER), header(COUNTERSIGNATURE_HEADER)).await?;
+    let session = session?;
     visit.subject.peer = Some(session.agreement.peer.to_string());
     visit.subject.session_id = Some(session.agreement.session_id.clone());
     in_session(visit, &session, call, request, transport).await
@@ -70,7 +82,8 @@ async fn in_session(
     let (clearance, grant) =
         decide::inbound(&gate.policy, &session.grants, call, transport, Time::now())?;
     visit.subject.capability = Some(grant.capability.id.clone());
-    let mut limit = SizeLimit::of(&grant.capability, &clearance.call.method);
+    let limit = SizeLimit::of(&grant.capability, &clearance.call.method);
+    let mut filters = (limit, Redirects(&gate.policy.agent));
     let mut permit = gate.store.permit(clearance).await?;
     for (name, value) in [
         ("atn-peer", grant.peer.as_str()),
@@ -89,20 +102,22 @@ async fn in_session(
         streaming: Some(Box::pin(outlast(gate.clone(), session.clone(), grant.clone()))),
         uploading: None,
     };
-    let mut ending = forward(visit, &mut permit, request, &mut stops, &mut limit).await;
+    let mut ending = forward(visit, &mut permit, request, &mut stops, &mut filters).await;
 
     if let Some(splice) = ending.splice() {
-        splice.limit = limit;
+        splice.limit = filters.0;
         splice.keep = Some(Box::new(turn));
     } else if let Some(overstay) = stops.always.take()
-        && let Some(agent) = ending.unfinished.take()
+        && let Some(mut agent) = ending.unfinished.take()
     {
         // The peer has gone, but the agent works on for it, and so stays bound by its scope.
         tokio::spawn(async move {
+            let mut unseen = None::<SizeLimit>;
             tokio::select! {
-                () = agent.discard() => {}
+                () = agent.discard(&mut unseen) => {}
                 _ = overstay => {}
             }
+            agent.abandon();
             drop(turn);
         });
     } else {
@@ -125,8 +140,7 @@ fn addressed_url(visit: &Visit) -> Result<Url, String> {
 fn describe_client(request: &mut Outgoing, origin: &Origin, client: IpAddr) {
     let is_claim = |name: &&HeaderName| {
         let name = name.as_str().replace('_', "-");
-        name.starts_with("x-forwarded-")
-            || ["forwarded", "x-real-ip", "x-original-url", "x-rewrite-url"].contains(&&*name)
+        name.starts_with("x-forwarded-") || ["forwarded", "x-real-ip"].contains(&&*name)
     };
     let claims: Vec<_> = request.head.headers.keys().filter(is_claim).cloned().collect();
     for name in claims {
@@ -140,6 +154,22 @@ fn describe_client(request: &mut Outgoing, origin: &Origin, client: IpAddr) {
         if let Ok(value) = value.try_into() {
             request.set(HeaderName::from_static(name), value);
         }
+    }
+}
+
+/// The agent sees its own address as `Host`, so its redirects must be turned to the public one.
+struct Redirects<'a>(&'a Agent);
+
+impl Filter for Redirects<'_> {
+    fn head(&mut self, head: &mut ResponseHeader) -> Result<(), Refusal> {
+        let location =
+            head.headers.get(LOCATION).and_then(|own| own.to_str().ok()?.parse::<Url>().ok());
+        if let (Some(url), Some(id), Some(upstream)) = (location, &self.0.id, &self.0.upstream)
+            && (&url.origin.host, url.origin.port) == (&upstream.host, upstream.port)
+        {
+            let _ = head.insert_header(LOCATION, format!("{}{}", id.origin(), url.target()));
+        }
+        Ok(())
     }
 }
 

@@ -82,7 +82,7 @@ impl Filter for Metering {
         Ok(())
     }
 
-    fn pass(&mut self, piece: Bytes) -> Passed {
+    async fn pass(&mut self, piece: Bytes) -> Passed {
         match self.body {
             Body::Unread => {}
             Body::Whole(_) => self.meter.piece(&piece),
@@ -95,7 +95,7 @@ impl Filter for Metering {
         piece.into()
     }
 
-    fn end(&mut self) -> Bytes {
+    async fn end(&mut self) -> Bytes {
         let (coding, rest) = match &mut self.body {
             Body::Unread => return Bytes::new(),
             Body::Whole(coding) => (*coding, Bytes::new()),

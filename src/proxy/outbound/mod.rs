@@ -40,7 +40,7 @@ pub async fn handle(visit: &mut Visit<'_>, tunnel: Option<&Origin>) -> Result<Af
         refusal
     })?;
     match std::mem::replace(&mut clearance.lane, Lane::Plain) {
-        Lane::Peer(peer) => return Box::pin(peer::call(visit, &snapshot, clearance, peer)).await,
+        Lane::Peer(peer) => return Box::pin(peer::call(visit, clearance, peer)).await,
         Lane::Model(call) => return Box::pin(model::call(visit, &snapshot, clearance, call)).await,
         Lane::Plain => {}
     }
@@ -76,8 +76,15 @@ fn judge_again(gate: &Arc<Gate>, judged: &Arc<Snapshot>, call: &Call) -> Stop {
                 now.grants.iter().filter(|grant| is_new(*grant)).cloned().collect();
             if !newcomers.is_empty() {
                 let scope = Scope { policy: &gate.policy, in_force: &newcomers };
-                if let Err(refusal) = scope.outbound(call.clone()) {
-                    return refusal;
+                match scope.outbound(call.clone()).map(|clearance| clearance.lane) {
+                    Err(refusal) => return refusal,
+                    // Its session was not made under the newcomer, nor paid for by it.
+                    Ok(Lane::Peer(_)) => {
+                        let detail =
+                            "a capability came into force while this call to a peer was open";
+                        return Code::SubInvocationForbidden.because(detail);
+                    }
+                    Ok(_) => {}
                 }
             }
             // The sender lives in the gate, which this future keeps alive.

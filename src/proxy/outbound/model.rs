@@ -1,26 +1,23 @@
 //! A call to a model: read it, reserve the most it can cost, send it, and settle.
 
-use std::io::ErrorKind;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING};
 use pingora_http::RequestHeader;
 
 use super::metering::Metering;
-use crate::decide::{Amount, Clearance, Code, ModelCall, Refusal};
+use crate::decide::{Amount, Circumstances, Clearance, Code, ModelCall, Refusal};
+use crate::proxy::body::{self, MAX_BODY, aside};
 use crate::proxy::pump::{Outgoing, Stops, forward};
 use crate::proxy::secrets;
 use crate::proxy::visit::{After, Failure, Visit};
 use crate::store::Snapshot;
-use crate::wire::coding::Coding;
 use crate::wire::model::{ModelRequest, Reading};
 
-/// The largest request, as it arrives and once it is decoded.
-const MAX_BODY: usize = 64 << 20;
-
-/// Parsing more than this would hold up the other requests on its thread.
-const PARSE_INLINE: usize = 64 << 10;
+/// How long we go on reading for a client that has left.
+const BACKLOG: Duration = Duration::from_millis(300);
 
 pub async fn call(
     visit: &mut Visit<'_>,
@@ -49,16 +46,19 @@ pub async fn call(
     let context_key = |id: &str| format!("{origin} {id}");
     let previous = model_request.inventory.previous_response.as_deref();
     let stored_context = previous.and_then(|id| gate.stored_contexts.get(&context_key(id)));
-    let mut quote = call.quote(scope, &mut clearance, &model_request, stored_context, is_signed)?;
-    let (counted, at_openai) = (model_request.clone(), call.is_at_openai());
+    let mut betas = request.head.headers.get_all("anthropic-beta").iter();
+    let widens_window =
+        betas.any(|beta| beta.to_str().map_or(true, |beta| beta.contains("context-1")));
+    let circumstances = Circumstances { stored_context, is_signed, widens_window };
+    let mut quote = call.quote(scope, &mut clearance, &model_request, circumstances)?;
+    let (counted, server) = (model_request.clone(), call.server());
     let recount = async {
-        let count = tokio::task::spawn_blocking(move || counted.text_estimate(at_openai));
-        count.await.unwrap_or(model_request.text_bound())
+        aside(move || counted.text_estimate(server)).await.unwrap_or(model_request.text_bound())
     };
     let (mut permit, cap) = gate.store.permit_metered(clearance, &mut quote, recount).await?;
 
     let rewritten = model_request
-        .rewritten(quote.cap_to_write(cap))
+        .rewritten(quote.cap_to_write(cap).filter(|_| !is_signed))
         .map_err(|why| Code::Malformed.because(why))?;
     if rewritten.is_some() {
         request.head.remove_header(&CONTENT_ENCODING);
@@ -74,6 +74,12 @@ pub async fn call(
     let mut filters = (metering, redactor);
     let mut ending =
         forward(visit, &mut permit, request, &mut Stops::default(), &mut filters).await;
+    // The provider has billed for what is still on its way to us, so that is counted too.
+    if let (Some(Failure::ClientGone), true) = (ending.failure(), ending.has_begun())
+        && let Some(upstream) = &mut ending.unfinished
+    {
+        let _ = tokio::time::timeout(BACKLOG, upstream.discard(&mut filters)).await;
+    }
     ending.abandon();
 
     let (metering, _) = filters;
@@ -112,22 +118,12 @@ async fn parse(
     call: &ModelCall<'_>,
     body: Bytes,
 ) -> Result<ModelRequest, Refusal> {
-    let malformed =
-        |why: String| Code::Malformed.because(format!("the model request cannot be read: {why}"));
-    let coding = Coding::of(&head.headers).map_err(malformed)?;
-    let is_quick = coding == Coding::Identity && body.len() <= PARSE_INLINE;
-    let (format, model, at_openai) = (call.format, call.model_in_path.clone(), call.is_at_openai());
-    let parse = move || {
-        let text = coding.decode(body, MAX_BODY).map_err(|error| match error.kind() {
-            ErrorKind::FileTooLarge => Code::RequestTooLarge.because(error),
-            _ => malformed(format!("it is not valid {coding}: {error}")),
-        })?;
-        ModelRequest::parse(format, model.as_deref(), text, at_openai).map_err(malformed)
-    };
-    if is_quick {
-        return parse();
-    }
-    tokio::task::spawn_blocking(parse).await.map_err(|error| malformed(error.to_string()))?
+    let (format, model, server) = (call.format, call.model_in_path.clone(), call.server());
+    body::interpret(head, body, move |text| {
+        ModelRequest::parse(format, model.as_deref(), text, server)
+            .map_err(|why| format!("the model request cannot be read: {why}"))
+    })
+    .await
 }
 
 /// Whether a signature or a digest covers the body, so that changing it would void the request.

@@ -25,7 +25,6 @@ const RESENDABLE: usize = 1 << 20;
 
 pub async fn call(
     visit: &mut Visit<'_>,
-    snapshot: &Arc<Snapshot>,
     mut clearance: Clearance<'_>,
     peer: &Arc<Peer>,
 ) -> Result<After, Failure> {
@@ -43,6 +42,10 @@ pub async fn call(
         Some(length) if length <= RESENDABLE as u64 => Some(visit.read_body(RESENDABLE).await?),
         _ => None,
     };
+
+    // The body may have been slow to come, and a capability may be in force that was not before.
+    let snapshot = &gate.in_force.now();
+    gate.scope(snapshot).outbound(clearance.call.clone())?;
 
     let mut attempt = Attempt { peering, peer, snapshot, body, is_first: true };
     let mut ending = attempt.send(visit, clearance.clone()).await?;
@@ -140,6 +143,8 @@ impl Filter for Verdict<'_> {
                 }
             }
             Some(_) => {}
+            // A 5xx may be a load balancer's, with the gate behind it none the wiser.
+            None if head.status.is_server_error() => {}
             None => self.session.note_admitted(),
         }
         let is_refusal = head.headers.contains_key(DENIED_HEADER)
@@ -151,7 +156,7 @@ impl Filter for Verdict<'_> {
         self.limit.head(head)
     }
 
-    fn pass(&mut self, piece: Bytes) -> Passed {
-        self.limit.pass(piece)
+    async fn pass(&mut self, piece: Bytes) -> Passed {
+        self.limit.pass(piece).await
     }
 }

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, StatusCode, Version};
+use futures_util::FutureExt;
+use http::header::{CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderValue, StatusCode, Version};
 use pingora_http::ResponseHeader;
 
 use super::headers::{clean_reply, not_forwarded};
 use super::upstream::{Reply, send_some_h2};
 use super::{Filter, Outgoing, Part, Passed, Splice, Stops, Upstream, write_head};
-use crate::atn::url::Url;
 use crate::decide::check_transport;
 use crate::proxy::reply::UPSTREAM_FAILED;
 use crate::proxy::visit::{After, Failure, Visit};
@@ -89,6 +89,8 @@ struct Exchange<'e, 'v> {
     /// Read from the client, and not yet written to the server.
     pending: Bytes,
     client_has_more: bool,
+    /// How much more, if the request said.
+    unread: Option<u64>,
     /// The server stopped reading. It may still have a reply for us.
     upload_failed: bool,
     sent: Sent,
@@ -105,7 +107,7 @@ impl<'e, 'v> Exchange<'e, 'v> {
     async fn start(
         visit: &'e mut Visit<'v>,
         permit: &mut Permit<'_>,
-        request: Outgoing<'_>,
+        mut request: Outgoing<'_>,
         stops: &'e mut Stops,
     ) -> Result<Self, Failure> {
         let (dialer, clearance) = (&visit.gate.dialer, permit.clearance());
@@ -124,19 +126,23 @@ impl<'e, 'v> Exchange<'e, 'v> {
             None if visit.down.is_body_empty() => Some(0),
             None => content_length(&request.head.headers),
         };
-        let url = Url {
-            origin: request.host.unwrap_or_else(|| clearance.call.url.origin.clone()),
-            ..clearance.call.url.clone()
-        };
+        if request.may_ignore_body && length != Some(0) {
+            request.set(CONNECTION, HeaderValue::from_static("close"));
+        }
         visit.invite_body().await?;
+        // The client may have left while the call waited its turn.
+        if request.body.is_some() && visit.down.read_body_or_idle(true).now_or_never().is_some() {
+            return Err(Failure::ClientGone);
+        }
         permit.commit();
-        upstream.send_head(request.head, &url, length).await?;
+        upstream.send_head(request.head, &permit.clearance().call.url, length).await?;
         Ok(Self {
             visit,
             upstream,
             stops,
             client_has_more: request.body.is_none() && length != Some(0),
             pending: request.body.unwrap_or_default(),
+            unread: length,
             upload_failed: false,
             sent: Sent::default(),
         })
@@ -154,7 +160,12 @@ impl<'e, 'v> Exchange<'e, 'v> {
             match self.step(&read).await? {
                 Step::Reply(part) => return Ok(part),
                 Step::FromClient(None) => self.client_has_more = false,
-                Step::FromClient(Some(piece)) => self.pending = piece,
+                Step::FromClient(Some(piece)) => {
+                    // The server can answer a whole body before HTTP/2 has signalled its end.
+                    self.unread = self.unread.map(|left| left.saturating_sub(piece.len() as u64));
+                    self.client_has_more = self.unread != Some(0);
+                    self.pending = piece;
+                }
                 Step::Wrote(outcome) => self.upload_failed = outcome.is_err(),
                 Step::Write => {
                     self.upload_failed = self.upstream.send_some(&mut self.pending).await.is_err()
@@ -209,7 +220,7 @@ impl<'e, 'v> Exchange<'e, 'v> {
             head.remove_header(&CONTENT_LENGTH);
         }
         if self.upstream.is_done() {
-            filter.end();
+            filter.end().await;
             let may_have_body =
                 self.visit.head().method != "HEAD" && !matches!(head.status.as_u16(), 204 | 304);
             if may_have_body && !self.visit.down.is_http2() {
@@ -230,13 +241,14 @@ impl<'e, 'v> Exchange<'e, 'v> {
         loop {
             let piece = match self.next(async |reply| reply.read().await).await? {
                 Part::Body(piece) => piece,
-                Part::End(trailers) => {
-                    let rest = filter.end();
+                Part::End(mut trailers) => {
+                    trailers.iter_mut().for_each(|trailers| filter.trailers(trailers));
+                    let rest = filter.end().await;
                     return Ok(Tail::Body(if rest.is_empty() { last } else { rest }, trailers));
                 }
             };
             left = left.map(|left| left.saturating_sub(piece.len() as u64));
-            match filter.pass(piece) {
+            match filter.pass(piece).await {
                 // With its last byte the client would know that the reply is whole.
                 Passed(piece, None) if left == Some(0) && last.is_empty() => last = piece,
                 Passed(piece, cut) => {
@@ -279,6 +291,11 @@ impl Ending {
         self.outcome.as_ref().err()
     }
 
+    /// Whether the client got the reply's head.
+    pub fn has_begun(&self) -> bool {
+        self.sent.head
+    }
+
     /// The WebSocket that the exchange has become, if it has.
     pub fn splice(&mut self) -> Option<&mut Splice> {
         match &mut self.outcome {
@@ -312,6 +329,10 @@ impl Ending {
             Err(failure) if self.sent.head => return Ok(cut(visit, &self.sent, &failure).await),
             Err(failure) => return Err(failure),
         };
+        if written.is_ok() && !down.is_http2() {
+            // The server may have answered before the client finished its body.
+            visit.discard_body().await;
+        }
         Ok(written.map_or(After::Close, |()| After::KeepAlive))
     }
 }

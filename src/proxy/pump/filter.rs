@@ -1,7 +1,9 @@
 //! What a reply passes through on its way to the client.
 
+use std::future::ready;
+
 use bytes::Bytes;
-use http::Method;
+use http::{HeaderMap, Method};
 use pingora_http::ResponseHeader;
 
 use crate::atn::Capability;
@@ -22,13 +24,15 @@ pub trait Filter: Send {
     /// An error keeps the whole reply from the client.
     fn head(&mut self, head: &mut ResponseHeader) -> Result<(), Refusal>;
 
-    fn pass(&mut self, piece: Bytes) -> Passed {
-        piece.into()
+    fn pass(&mut self, piece: Bytes) -> impl Future<Output = Passed> + Send {
+        ready(piece.into())
     }
 
+    fn trailers(&mut self, _: &mut HeaderMap) {}
+
     /// The body has ended cleanly. Returns whatever was held back.
-    fn end(&mut self) -> Bytes {
-        Bytes::new()
+    fn end(&mut self) -> impl Future<Output = Bytes> + Send {
+        ready(Bytes::new())
     }
 }
 
@@ -37,15 +41,22 @@ impl<F: Filter> Filter for Option<F> {
         self.as_mut().map_or(Ok(()), |filter| filter.head(head))
     }
 
-    fn pass(&mut self, piece: Bytes) -> Passed {
+    async fn pass(&mut self, piece: Bytes) -> Passed {
         match self {
-            Some(filter) => filter.pass(piece),
+            Some(filter) => filter.pass(piece).await,
             None => piece.into(),
         }
     }
 
-    fn end(&mut self) -> Bytes {
-        self.as_mut().map(F::end).unwrap_or_default()
+    fn trailers(&mut self, trailers: &mut HeaderMap) {
+        self.iter_mut().for_each(|filter| filter.trailers(trailers));
+    }
+
+    async fn end(&mut self) -> Bytes {
+        match self {
+            Some(filter) => filter.end().await,
+            None => Bytes::new(),
+        }
     }
 }
 
@@ -55,15 +66,21 @@ impl<A: Filter, B: Filter> Filter for (A, B) {
         self.1.head(head)
     }
 
-    fn pass(&mut self, piece: Bytes) -> Passed {
-        let Passed(piece, first_cut) = self.0.pass(piece);
-        let Passed(piece, second_cut) = self.1.pass(piece);
+    async fn pass(&mut self, piece: Bytes) -> Passed {
+        let Passed(piece, first_cut) = self.0.pass(piece).await;
+        let Passed(piece, second_cut) = self.1.pass(piece).await;
         Passed(piece, first_cut.or(second_cut))
     }
 
-    fn end(&mut self) -> Bytes {
-        let Passed(rest, _) = self.1.pass(self.0.end());
-        [rest, self.1.end()].concat().into()
+    fn trailers(&mut self, trailers: &mut HeaderMap) {
+        self.0.trailers(trailers);
+        self.1.trailers(trailers);
+    }
+
+    async fn end(&mut self) -> Bytes {
+        let rest = self.0.end().await;
+        let Passed(rest, _) = self.1.pass(rest).await;
+        [rest, self.1.end().await].concat().into()
     }
 }
 
@@ -107,7 +124,7 @@ impl Filter for SizeLimit {
         }
     }
 
-    fn pass(&mut self, mut piece: Bytes) -> Passed {
+    async fn pass(&mut self, mut piece: Bytes) -> Passed {
         if let Some(left) = self.left.checked_sub(piece.len() as u64) {
             self.left = left;
             return piece.into();

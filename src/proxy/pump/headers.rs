@@ -2,19 +2,20 @@
 
 use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CONNECTION, TE, UPGRADE};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use pingora_core::protocols::ALPN;
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use crate::atn::Capability;
-use crate::atn::url::{Origin, Scheme};
+use crate::atn::url::Scheme;
 use crate::wire::coding::Coding;
 use crate::wire::target::{is_grpc, is_websocket};
 
 pub const DENIED_HEADER: &str = "atn-denied";
 
-/// They concern one connection only. `Alt-Svc` would send the agent around the gate.
-const PER_HOP: [&str; 11] = [
+/// Most concern one connection only. `Alt-Svc` would send the agent around the gate, and the
+/// `X-` pair would have some servers serve another path than the one that was judged.
+const PER_HOP: [&str; 15] = [
     "alt-svc",
     "connection",
     "expect",
@@ -26,6 +27,10 @@ const PER_HOP: [&str; 11] = [
     "te",
     "transfer-encoding",
     "upgrade",
+    "x-original-url",
+    "x-rewrite-url",
+    "x_original_url",
+    "x_rewrite_url",
 ];
 
 /// Only gates may set `ATN-*`. CGI and WSGI servers would read `ATN_Peer` as `ATN-Peer`.
@@ -62,8 +67,9 @@ pub struct Outgoing<'a> {
     pub head: RequestHeader,
     /// The whole body, if it has been read. Otherwise it streams from the client.
     pub body: Option<Bytes>,
-    /// The origin to name in `Host`, where that is not the one dialled.
-    pub host: Option<Origin>,
+    /// Whether the server may well ignore a body. One that does would read it as its next
+    /// request, which nobody has judged, so the connection is closed after this one.
+    pub may_ignore_body: bool,
     /// For a request to a peer's gate: the capability that it falls under.
     pub under: Option<&'a Capability>,
     pub(super) is_websocket: bool,
@@ -75,7 +81,7 @@ impl Outgoing<'_> {
         let mut request = Self {
             head: received.clone(),
             body: None,
-            host: None,
+            may_ignore_body: !matches!(received.method, Method::POST | Method::PUT | Method::PATCH),
             under: None,
             is_websocket: is_websocket(received),
             is_grpc: is_grpc(received),

@@ -28,6 +28,9 @@ pub const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long an exchange may be silent. Reasoning models can think for many minutes.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
+/// How much of an unwanted reply is read, so that an endless one cannot keep a core busy.
+const MOST_DISCARDED: usize = 256 << 20;
+
 /// HTTP/2 flow control, and so the most that is buffered for one stream.
 pub const STREAM_WINDOW: u32 = 256 << 10;
 

@@ -8,7 +8,7 @@ use futures_util::future::{Either, select};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::{IDLE_TIMEOUT, SizeLimit, Stops};
+use super::{IDLE_TIMEOUT, MOST_DISCARDED, SizeLimit, Stops};
 use crate::decide::Refusal;
 use crate::proxy::socket::Socket;
 use crate::proxy::visit::Subject;
@@ -32,16 +32,15 @@ impl Splice {
 
     pub async fn run(mut self, client: Socket) {
         let (from_client, to_client) = tokio::io::split(client);
-        let (from_server, to_server) = tokio::io::split(self.server);
+        let (mut from_server, mut to_server) = tokio::io::split(self.server);
         let copy_both = async {
-            let up = pin!(copy(from_client, to_server, None));
-            let down = pin!(copy(from_server, to_client, self.limit.as_ref()));
+            let up = pin!(copy(from_client, &mut to_server, None));
+            let down = pin!(copy(&mut from_server, to_client, self.limit.as_ref()));
             // One direction may end long before the other.
             match select(up, down).await {
-                Either::Left((Ok(None), rest)) | Either::Right((Ok(None), rest)) => {
-                    timeout(IDLE_TIMEOUT, rest).await.ok()?.ok()?
-                }
-                ended => ended.factor_first().0.ok()?,
+                Either::Left((Ok(None), rest)) => timeout(IDLE_TIMEOUT, rest).await.ok()?.ok()?,
+                Either::Right((Ok(None), rest)) => timeout(IDLE_TIMEOUT, rest).await.ok()?.ok()?,
+                Either::Left((ended, _)) | Either::Right((ended, _)) => ended.ok()?,
             }
         };
         // The stops come first, so that nothing more passes once one has fired.
@@ -52,6 +51,18 @@ impl Splice {
         };
         if let Some(reason) = cut {
             self.subject.log_refusal("cut", &reason);
+        }
+        // However the client's side ended, what is kept lasts until the server has closed too.
+        if let Some(limit) = self.stops.always.filter(|_| self.keep.is_some()) {
+            let closed = async {
+                to_server.shutdown().await?;
+                tokio::io::copy(
+                    &mut from_server.take(MOST_DISCARDED as u64),
+                    &mut tokio::io::sink(),
+                )
+                .await
+            };
+            select(pin!(closed), limit).await;
         }
     }
 }

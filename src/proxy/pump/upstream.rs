@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use h2::SendStream;
-use http::header::{CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
+use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
 use http::{HeaderMap, Method, Version};
 use pingora_core::ErrorType;
 use pingora_core::connectors::http::Connector;
@@ -15,7 +15,7 @@ use pingora_core::protocols::http::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_http::{RequestHeader, ResponseHeader};
 
-use super::{IDLE_TIMEOUT, WRITE_TIMEOUT};
+use super::{Filter, IDLE_TIMEOUT, MOST_DISCARDED, WRITE_TIMEOUT};
 use crate::atn::Transport;
 use crate::atn::url::Url;
 use crate::proxy::socket::Socket;
@@ -135,6 +135,7 @@ impl Upstream {
 
         if let HttpSession::H2(session) = &mut self.reply.0 {
             head.remove_header(&HOST);
+            head.remove_header(&CONNECTION);
             head.set_uri(format!("{}{}", url.origin, url.target()).parse().map_err(invalid)?);
             session.write_request_header(Box::new(head), self.upload_ended).map_err(broke_off)?;
             self.writer = session.take_request_body_writer();
@@ -197,21 +198,37 @@ impl Upstream {
         self.has_head() && self.reply.0.response_done()
     }
 
-    /// Reads the rest of the reply and throws it away.
-    pub async fn discard(mut self) {
-        /// Past this we only wait, so that an endless reply cannot keep a core busy.
-        const MOST: usize = 256 << 20;
+    /// Reads the rest of the reply for `filter` alone to see.
+    pub async fn discard(&mut self, filter: &mut impl Filter) {
+        /// A server that hangs up on a broken upload may be at work on the request all the same.
+        const AFTER_HANG_UP: Duration = Duration::from_secs(30);
 
-        let mut read = 0;
-        if self.has_head() || self.read_head().await.is_ok() {
-            while let Ok(Part::Body(piece)) = self.read().await {
-                read += piece.len();
-                if read > MOST {
-                    std::future::pending::<()>().await;
-                }
+        // Otherwise the server would wait for the rest of the body, and we for its reply.
+        if !self.upload_ended {
+            match &mut self.writer {
+                Some(writer) => writer.send_reset(h2::Reason::CANCEL),
+                None => self.reply.0.shutdown().await,
             }
         }
-        self.abandon();
+        if !self.has_head() {
+            match self.read_head().await {
+                Ok(mut head) => drop(filter.head(&mut head)),
+                Err(_) if self.upload_ended => return,
+                Err(_) => return tokio::time::sleep(AFTER_HANG_UP).await,
+            }
+        }
+        let mut read = 0;
+        while read <= MOST_DISCARDED {
+            match self.read().await {
+                Ok(Part::Body(piece)) => {
+                    read += piece.len();
+                    filter.pass(piece).await;
+                }
+                Ok(Part::End(_)) => return drop(filter.end().await),
+                Err(_) => return,
+            }
+        }
+        std::future::pending().await
     }
 
     /// Returns the connection to its pool, after a reply that was read to its end.

@@ -12,6 +12,7 @@ use rustls::sign::CertifiedKey;
 
 use super::{provider, roots, server_config, server_params};
 use crate::atn::url::Host;
+use crate::jose::Digest;
 use crate::policy::Policy;
 use crate::store::state_dir::{PUBLIC, SECRET, StateDir};
 
@@ -31,8 +32,14 @@ pub fn configured(policy: &Policy) -> Result<Option<Arc<ServerConfig>>> {
     config(chain, key).context("tls.key does not belong to tls.cert").map(Some)
 }
 
-/// A certificate of the gate's own for `host`, and the file that peers can pin.
-pub fn self_signed(state: &StateDir, host: &Host) -> Result<(Arc<ServerConfig>, PathBuf)> {
+/// A certificate of the gate's own.
+pub struct SelfSigned {
+    pub config: Arc<ServerConfig>,
+    pub file: PathBuf,
+    pub digest: Digest,
+}
+
+pub fn self_signed(state: &StateDir, host: &Host) -> Result<SelfSigned> {
     // Each host has its files, so that changing the agent's id loses no pinned certificate.
     let name = |ending: &str| format!("inbound-{}.{ending}", host.bare());
     let pem = state.read_or_create(&name("key"), SECRET, || {
@@ -44,11 +51,13 @@ pub fn self_signed(state: &StateDir, host: &Host) -> Result<(Arc<ServerConfig>, 
         let public = roots::to_pem(&chain);
         let stored = state.read_or_create(&name("crt"), PUBLIC, || Ok(public.clone()))?;
         ensure!(stored == public, "{} belongs to another key; remove it", name("crt"));
-        config(chain, PrivateKeyDer::from_pem_slice(pem.as_bytes())?)
+        Ok(SelfSigned {
+            digest: Digest::of(&chain[0]),
+            file: state.path(&name("crt")),
+            config: config(chain, PrivateKeyDer::from_pem_slice(pem.as_bytes())?)?,
+        })
     };
-    let config =
-        read().with_context(|| format!("cannot use {}", state.path(&name("key")).display()))?;
-    Ok((config, state.path(&name("crt"))))
+    read().with_context(|| format!("cannot use {}", state.path(&name("key")).display()))
 }
 
 fn config(

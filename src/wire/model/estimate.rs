@@ -19,9 +19,12 @@ pub fn tool_prompt(format: Format) -> u64 {
 const PIECE: usize = 512;
 
 /// Counts with OpenAI's `o200k` vocabulary. Other vocabularies are smaller, so for them every
-/// digit and every byte outside ASCII adds a token, on top of a wider margin.
-pub fn tokens(request: &Value, at_openai: bool) -> u64 {
-    let text = request.to_string();
+/// digit and every byte outside ASCII adds a token, on top of a wider margin and a floor.
+pub fn tokens(request: &[u8], at_openai: bool) -> u64 {
+    // Writing it out again undoes the escapes, which the model never sees.
+    let Ok(text) = serde_json::from_slice::<Value>(request).map(|value| value.to_string()) else {
+        return request.len() as u64;
+    };
     let tokenizer = tiktoken_rs::o200k_base_singleton();
     let mut count = 0;
     let mut rest = text.as_str();
@@ -36,6 +39,6 @@ pub fn tokens(request: &Value, at_openai: bool) -> u64 {
         // Older OpenAI models use `cl100k`, which differs mostly outside ASCII.
         TEMPLATE + count + count / 8 + beyond_ascii / 2
     } else {
-        TEMPLATE + count + count / 2 + beyond_ascii + digits
+        TEMPLATE + (count + count / 2 + beyond_ascii + digits).max(text.len() as u64 * 2 / 5)
     }
 }

@@ -16,7 +16,7 @@ const CLIENT_TOOLS: [&str; 10] = [
     "bash_",
     "text_editor_",
     "memory_",
-    "tool_search",
+    "browser_toolset",
 ];
 
 /// Members that hold the agent's own data, in which any name may occur.
@@ -81,7 +81,9 @@ impl Inventory {
                 self.provider_calls.push(ProviderCall::Tool("a search model".into()));
             }
             "previousresponseid" => self.previous_response = value.as_str().map(str::to_owned),
-            "conversation" | "cachedcontent" | "promptvariables" => self.open_ended = named(),
+            "conversation" | "thread" | "cachedcontent" | "promptvariables" => {
+                self.open_ended = named()
+            }
             "prompt" if format == Format::Responses => {
                 // A stored prompt brings its own tools.
                 self.open_ended = named();
@@ -89,7 +91,13 @@ impl Inventory {
             }
             "background" if value != false => self.unbounded = named(),
             // Fallback models, predicted output and compaction are billed beyond the cap.
-            "models" | "fallbacks" | "prediction" => self.unbounded = named(),
+            "models" | "fallbacks" | "prediction" | "compaction" => self.unbounded = named(),
+            "multiagent" if member(value, "enabled") != false => self.unbounded = named(),
+            "reasoning"
+                if !member(value, "mode").is_null() && member(value, "mode") != "standard" =>
+            {
+                self.unbounded = Some("reasoning.mode".into())
+            }
             "contextmanagement" if value.to_string().contains("compact") => {
                 self.unbounded = named()
             }
@@ -144,12 +152,15 @@ impl Inventory {
                 "mcp_toolset" | "function" | "custom" => {}
                 "shell" if member(member(tool, "environment"), "type") == "local" => {}
                 // The provider writes the definitions of its predefined client tools.
+                "tool_search" if member(tool, "execution") == "client" => {}
                 kind if CLIENT_TOOLS.iter().any(|own| kind.starts_with(own)) => {
-                    self.tool_prompts += 2;
-                    items(member(tool, "tools")).for_each(|inner| self.note_tool(format, inner));
+                    self.tool_prompts += if kind.contains("toolset") { 8 } else { 2 };
                 }
                 kind => hosted.push(kind.to_owned()),
             }
+        }
+        for (_, inner) in members(tool).filter(|(name, _)| name == "tools") {
+            items(inner).for_each(|inner| self.note_tool(format, inner));
         }
         self.provider_calls.extend(hosted.into_iter().map(ProviderCall::Tool));
     }
@@ -188,9 +199,11 @@ impl Inventory {
         let kind = member(value, "type").as_str().unwrap_or_default();
         let source = member(value, "source");
         let is_text = ["text", "content"].iter().any(|t| member(source, "type") == t);
+        let is_media = (kind == "image" && !source.is_null()) || (kind == "document" && !is_text);
         match kind {
-            "image" if !source.is_null() => return self.note_image(source),
-            "document" if !is_text => return self.note_file(kind, source),
+            "image" if is_media => self.note_image(source),
+            "document" if is_media => self.note_file(kind, source),
+            "compaction_trigger" => self.unbounded = Some(kind.to_owned()),
             "item_reference" | "container_upload" => self.open_ended = Some(kind.to_owned()),
             // An item with nothing but an id, or reasoning without its content, is stored context.
             "" | "reasoning"
@@ -207,6 +220,11 @@ impl Inventory {
                 "tools" if kind != "mcp_list_tools" && !kind.is_empty() && kind != "namespace" => {
                     items(inner).for_each(|tool| self.note_tool(Format::Responses, tool));
                 }
+                "definition" => {
+                    self.tool_prompts += 1;
+                    self.note_tool(Format::Messages, inner);
+                }
+                "source" if is_media && std::ptr::eq(inner, source) => {}
                 _ if is_tool_input || OPAQUE.contains(&name.as_str()) => {}
                 _ => self.note_content(&name, inner),
             }

@@ -14,7 +14,7 @@ use percent_encoding::percent_decode_str;
 pub use error::{error_event, shape_error};
 pub use inventory::{Inventory, ProviderCall};
 pub use meter::{Meter, Reading};
-pub use request::ModelRequest;
+pub use request::{ModelRequest, Server};
 pub use usage::Usage;
 
 use crate::atn::url::Path;

@@ -1,13 +1,24 @@
 //! A model request: its model, its output cap, and how to lower that cap.
 
 use bytes::Bytes;
-use serde_json::Value;
 
 use super::body::{self, Object};
 use super::{Format, Inventory, estimate};
 use crate::jose::json;
 
 type JsonPath = Vec<String>;
+
+/// Whose server a request goes to. They differ in which output caps they read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Server {
+    /// Its newer models refuse `max_tokens`.
+    OpenAi,
+    /// It takes a cap of zero at its word.
+    Anthropic,
+    /// It ignores `max_completion_tokens`.
+    Ollama,
+    Other,
+}
 
 pub struct ModelRequest {
     pub format: Format,
@@ -22,20 +33,17 @@ pub struct ModelRequest {
     pub lacks_usage: bool,
     /// Each member that holds a cap, with its value. An unlimited one has none.
     caps: Vec<(JsonPath, Option<u64>)>,
-    /// Where a cap goes if there is none.
-    default_cap: JsonPath,
+    /// Where a cap must go, if there is none that the server is sure to read.
+    missing_cap: Option<JsonPath>,
     text: Bytes,
-    value: Value,
 }
 
 impl ModelRequest {
-    /// `at_openai` says that the server is OpenAI's own, whose newer models refuse `max_tokens`.
-    /// Some compatible servers read nothing else.
     pub fn parse(
         format: Format,
         model_in_path: Option<&str>,
         text: Bytes,
-        at_openai: bool,
+        server: Server,
     ) -> Result<Self, String> {
         let value = json::parse(&text).map_err(|error| error.to_string())?;
         if !value.is_object() {
@@ -45,7 +53,9 @@ impl ModelRequest {
         let model = model_in_path.or(root.get(&["model"])?.as_str());
 
         let (holder, names): (_, &[&[&str]]) = match format {
-            Format::Chat if at_openai => (None, &[&["max_completion_tokens"], &["max_tokens"]]),
+            Format::Chat if server == Server::OpenAi => {
+                (None, &[&["max_completion_tokens"], &["max_tokens"]])
+            }
             Format::Chat => (None, &[&["max_tokens"], &["max_completion_tokens"], &["n_predict"]]),
             Format::Responses => (None, &[&["max_output_tokens"], &["n_predict"]]),
             Format::Messages => (None, &[&["max_tokens"]]),
@@ -64,15 +74,17 @@ impl ModelRequest {
         let mut caps = Vec::new();
         for &names in names {
             if !holder.get(names)?.is_null() {
-                caps.push((path_to(names)?, holder.count(names)?));
+                let is_zero = server == Server::Anthropic && holder.get(names)? == 0;
+                caps.push((path_to(names)?, holder.count(names)?.or(is_zero.then_some(0))));
             }
         }
-        // Servers disagree on which of two caps wins, so the larger one counts. llama.cpp's own
-        // `n_predict` can raise a cap, but other servers ignore it, so it cannot stand alone.
-        caps.sort_by_key(|(path, _)| path == &["n_predict"]);
-        if caps.first().is_some_and(|(path, _)| path == &["n_predict"]) {
-            caps.push((path_to(names[0])?, None));
-        }
+        // Servers disagree on which of two caps wins, so the larger one counts. One that this
+        // server may ignore cannot stand alone.
+        let ignorable = |(path, _): &(JsonPath, _)| {
+            path == &["n_predict"]
+                || (server == Server::Ollama && path == &["max_completion_tokens"])
+        };
+        let lacks_cap = caps.iter().all(ignorable);
         let stated: Option<Vec<u64>> = caps.iter().map(|(_, cap)| *cap).collect();
 
         Ok(Self {
@@ -85,10 +97,13 @@ impl ModelRequest {
             lacks_usage: format == Format::Chat
                 && root.flag(&["stream"])?
                 && !root.child(&["stream_options"])?.flag(&["include_usage"])?,
-            default_cap: names.first().map_or(Ok(Vec::new()), |names| path_to(names))?,
+            missing_cap: names
+                .first()
+                .filter(|_| lacks_cap)
+                .map(|names| path_to(names))
+                .transpose()?,
             caps,
             text,
-            value,
         })
     }
 
@@ -99,11 +114,11 @@ impl ModelRequest {
     }
 
     /// A closer figure from a real tokenizer, with a margin. It takes milliseconds.
-    pub fn text_estimate(&self, at_openai: bool) -> u64 {
+    pub fn text_estimate(&self, server: Server) -> u64 {
         if self.inventory.media_bytes > 0 {
             return self.text_bound();
         }
-        let counted = estimate::tokens(&self.value, at_openai) + self.tool_prompt();
+        let counted = estimate::tokens(&self.text, server == Server::OpenAi) + self.tool_prompt();
         counted.min(self.text_bound())
     }
 
@@ -117,9 +132,7 @@ impl ModelRequest {
         if let Some(cap) = cap.filter(|_| self.format.generates()) {
             let above = self.caps.iter().filter(|(_, own)| own.is_none_or(|own| own > cap));
             edits.extend(above.map(|(path, _)| (path.clone(), cap.to_string())));
-            if self.caps.is_empty() {
-                edits.push((self.default_cap.clone(), cap.to_string()));
-            }
+            edits.extend(self.missing_cap.clone().map(|path| (path, cap.to_string())));
         }
         if self.lacks_usage {
             let path = ["stream_options", "include_usage"].map(str::to_owned);

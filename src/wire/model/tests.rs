@@ -4,7 +4,7 @@ use super::*;
 use crate::wire::coding::Coding;
 
 fn request(format: Format, body: &str) -> Result<ModelRequest, String> {
-    ModelRequest::parse(format, None, body.to_owned().into(), false)
+    ModelRequest::parse(format, None, body.to_owned().into(), Server::Other)
 }
 
 fn inventory(format: Format, body: Value) -> Inventory {
@@ -151,6 +151,16 @@ fn what_the_provider_would_do_for_the_agent_is_found() {
             json!({"messages": user(json!({"type": "document", "source": {"type": "url", "url": url()}}))}),
             Fetch(url()),
         ),
+        (
+            Format::Messages,
+            json!({"messages": user(json!({"type": "tool_addition", "tool": {"definition": {"type": "web_fetch_1"}}}))}),
+            Tool("web_fetch_1".into()),
+        ),
+        (
+            Format::Chat,
+            json!({"messages": [{"type": "image", "source": "decoy", "content": [{"image_url": url()}]}]}),
+            Fetch(url()),
+        ),
         (Format::Gemini, json!({"tools": {"google_search": {}}}), Tool("googlesearch".into())),
         (
             Format::Gemini,
@@ -241,4 +251,11 @@ fn usage_that_is_missing_or_nonsense_is_not_taken_for_zero() {
         meter.end(Coding::Identity);
         assert_eq!(meter.reading(), Reading::Unknown, "{body}");
     }
+}
+
+#[test]
+fn each_nested_tool_is_looked_at_once() {
+    let nest = |inner, _| json!({"type": "namespace", "type_": "namespace", "tools": [inner]});
+    let tool = (0..50).fold(json!({"type": "web_search"}), nest);
+    assert_eq!(inventory(Format::Responses, json!({"tools": [tool]})).provider_calls.len(), 1);
 }

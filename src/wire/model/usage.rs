@@ -99,6 +99,17 @@ impl Report {
         ] {
             *own = count(&stated[name]).unwrap_or(*own);
         }
+        // Work that the server did in several passes is itemised, and missing from the totals.
+        let passes = stated["iterations"].as_array().map_or(&[][..], Vec::as_slice);
+        let total = |name| {
+            passes
+                .iter()
+                .filter_map(|pass| count(&pass[name]))
+                .fold(0, u64::saturating_add)
+                .min(1 << 40)
+        };
+        usage.input = usage.input.max(total("input_tokens"));
+        usage.output = usage.output.max(total("output_tokens"));
         let long = count(&stated["cache_creation"]["ephemeral_1h_input_tokens"]);
         usage.cache_write_long = long.or(usage.cache_write_long);
     }
