@@ -18,6 +18,8 @@ pub mod decide;
 
 pub mod store;
 
+pub mod evidence;
+
 pub mod peering;
 
 pub mod proxy;

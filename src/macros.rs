@@ -1,14 +1,34 @@
+/// Gives a type's place in the policy's JSON Schema.
+macro_rules! json_schema {
+    ($type:ty, $schema:tt) => {
+        impl schemars::JsonSchema for $type {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($type).into()
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!($schema)
+            }
+        }
+    };
+}
+
 /// Serialises a type through `Display` and deserialises it through `FromStr`.
 macro_rules! serde_as_text {
     ($type:ty) => {
+        serde_as_text!($type, {"type": "string"});
+    };
+    ($type:ty, $schema:tt) => {
+        json_schema!($type, $schema);
+
         impl serde::Serialize for $type {
-            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
             }
         }
 
         impl<'de> serde::Deserialize<'de> for $type {
-            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
                 String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
             }
         }
@@ -35,7 +55,7 @@ macro_rules! vocabulary {
         impl std::str::FromStr for $name {
             type Err = String;
 
-            fn from_str(text: &str) -> Result<Self, String> {
+            fn from_str(text: &str) -> std::result::Result<Self, String> {
                 match text {
                     $($word => Ok(Self::$variant),)+
                     _ => Err(format!("{text:?} is not one of {}", [$($word),+].join(", "))),
@@ -49,6 +69,6 @@ macro_rules! vocabulary {
             }
         }
 
-        serde_as_text!($name);
+        serde_as_text!($name, {"enum": [$($word),+]});
     };
 }

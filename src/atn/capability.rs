@@ -8,6 +8,7 @@ use http::Method;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
+use super::money::number;
 use super::url::Destination;
 use super::{Rate, Usd, Window};
 use crate::jose::{Digest, json};
@@ -173,7 +174,7 @@ impl<T> Deref for Open<T> {
 /// A struct of optional limits, where an absent one is left out and `null` is an error.
 macro_rules! limits {
     ($name:ident { $($field:ident: $type:ty),+ $(,)? }) => {
-        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
         #[serde(default, deny_unknown_fields)]
         pub struct $name {
             $(
@@ -221,9 +222,13 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Count(pub u64);
 
+json_schema!(Count, {"type": "integer", "minimum": 0});
+json_schema!(Region, {"type": "string"});
+json_schema!(Resource, {"type": "string"});
+
 impl<'de> Deserialize<'de> for Count {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let number = f64::deserialize(deserializer)?;
+        let number = number(deserializer, "a plain number such as 50000")?;
         if number < 0.0 || number.fract() != 0.0 {
             let problem = format!("{number} is not a whole number of zero or more");
             return Err(de::Error::custom(problem));

@@ -46,6 +46,39 @@ impl Serialize for Usd {
 
 impl<'de> Deserialize<'de> for Usd {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::from_dollars(f64::deserialize(deserializer)?).map_err(de::Error::custom)
+        Self::from_dollars(number(deserializer, "dollars as a plain number such as 0.50")?)
+            .map_err(de::Error::custom)
     }
+}
+
+json_schema!(Usd, {"type": "number", "minimum": 0});
+
+/// Reads a number. For `$0.50` or `50,000`, the error says what was `expected`.
+pub(super) fn number<'de, D: Deserializer<'de>>(
+    deserializer: D,
+    expected: &'static str,
+) -> Result<f64, D::Error> {
+    struct Number(&'static str);
+
+    impl de::Visitor<'_> for Number {
+        type Value = f64;
+
+        fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+            f.write_str(self.0)
+        }
+
+        fn visit_f64<E>(self, number: f64) -> Result<f64, E> {
+            Ok(number)
+        }
+
+        fn visit_i64<E>(self, number: i64) -> Result<f64, E> {
+            Ok(number as f64)
+        }
+
+        fn visit_u64<E>(self, number: u64) -> Result<f64, E> {
+            Ok(number as f64)
+        }
+    }
+
+    deserializer.deserialize_any(Number(expected))
 }

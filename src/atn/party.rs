@@ -15,6 +15,7 @@ pub struct Party {
     pub key: PublicKey,
     pub manifest: Manifest,
     pub chain: Chain,
+    pub artifacts: PerKind<Jws>,
     pub digests: PerKind<Digest>,
     /// When the first of its artifacts and links expires.
     pub valid_until: Time,
@@ -59,6 +60,7 @@ impl Party {
             manifest: signed.manifest,
             valid_until: valid_until.min(chain.valid_until()),
             chain,
+            artifacts: artifacts.clone(),
             digests: PerKind::from_fn(|kind| artifacts[kind].digest()),
         })
     }

@@ -32,7 +32,6 @@ pub struct Identity {
 pub struct Publication {
     pub party: Party,
     pub index: Jws,
-    pub artifacts: PerKind<Jws>,
     /// Each path holds its artifact's digest, so it never serves anything else.
     pub paths: PerKind<String>,
 }
@@ -70,12 +69,7 @@ impl Identity {
         if let Some(digest) = self.tls_certificate {
             index["tls_certificate"] = json!(digest);
         }
-        Ok(Publication {
-            party,
-            index: Jws::sign_with_key_hint(&self.key, &index),
-            artifacts,
-            paths,
-        })
+        Ok(Publication { party, index: Jws::sign_with_key_hint(&self.key, &index), paths })
     }
 
     fn claims(&self, kind: Kind, validity: Validity) -> Value {
@@ -125,7 +119,7 @@ impl Publication {
             introduction["artifacts"][kind.role()] = json!({
                 "url": self.url(kind),
                 "digest": self.party.digests[kind],
-                "jws": self.artifacts[kind],
+                "jws": self.party.artifacts[kind],
             });
         }
         introduction

@@ -119,8 +119,14 @@ pub fn identity(policy: &Policy, id: &AgentId, key: PrivateKey) -> Result<Identi
     let publication =
         identity.publish(now, now).map_err(|fault| anyhow!("agent.{}", fault.detail))?;
     // A hello carries all of them, encoded twice.
-    let size: usize =
-        publication.artifacts.0.iter().chain([&publication.index]).map(|jws| jws.size()).sum();
+    let size: usize = publication
+        .party
+        .artifacts
+        .0
+        .iter()
+        .chain([&publication.index])
+        .map(|jws| jws.size())
+        .sum();
     let most = crate::peering::MAX_DOCUMENT / 2;
     if size > most {
         bail!("the agent's artifacts come to {size} bytes, and peers take at most {most}");

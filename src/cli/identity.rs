@@ -37,7 +37,7 @@ pub fn run(args: &Args) -> Result<Verdict> {
         "thumbprint": key.thumbprint(),
         "jwk": key.jwk(),
         "did": did::of(&key),
-        "ca_file": Authority::open(&state)?.file.to_string_lossy(),
+        "ca_file": Authority::open(&state)?.1.to_string_lossy(),
         "tls_cert_file": tls_cert_file.as_ref().map(|path| path.to_string_lossy()),
     });
     say!("{identity:#}")?;

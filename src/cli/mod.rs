@@ -8,6 +8,7 @@ macro_rules! say {
     }};
 }
 
+mod assembly;
 mod check;
 mod delegate;
 pub mod demo;

@@ -109,7 +109,7 @@ pub fn run(Command::Add(args): Command) -> Result<Verdict> {
 /// The origin's Index and, if no trusted root vouches for the server, the certificate to pin.
 async fn look(policy: &Arc<Policy>, origin: &Origin) -> Result<(Index, Certificates)> {
     let fetcher = |roots: &Certificates| {
-        let dialer = Dialer::new(policy.clone(), roots, Vec::new(), &std::env::temp_dir())?;
+        let dialer = Dialer::new(policy.clone(), roots, Default::default(), &std::env::temp_dir())?;
         anyhow::Ok(Fetcher::new(policy.clone(), dialer, |policy, call| {
             Clearance::by_operator(policy, call)
         }))

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use ipnet::IpNet;
 
 use super::outbound::find;
-use super::{Call, Clearance, Code, Reach, Refusal, Scope};
+use super::{Call, Clearance, Code, Kind, Reach, Refusal, Scope};
 use crate::atn::url::{Host, HostPattern, Scheme};
 use crate::policy::{Mode, Policy, Rule};
 
@@ -48,12 +48,18 @@ impl<'a> Clearance<'a> {
             || trusted
                 .any(|own| own.spans(origin) && !matches!(own.host(), HostPattern::Suffix(_)))
             || schemas.any(|url| url.parse().as_ref() == Ok(&call.url));
-        Self::new(policy, call, "trust", if named { Reach::Named } else { Reach::Unnamed })
+        Self::new(
+            policy,
+            call,
+            Kind::Peer,
+            "trust",
+            if named { Reach::Named } else { Reach::Unnamed },
+        )
     }
 
     /// Clears a fetch from an origin that the operator typed on the command line.
     pub fn by_operator(policy: &'a Policy, call: Call) -> Self {
-        Self::new(policy, call, "the command line", Reach::Named)
+        Self::new(policy, call, Kind::Peer, "the command line", Reach::Named)
     }
 
     /// Judges one address that the call's host resolved to.
@@ -69,7 +75,7 @@ impl<'a> Clearance<'a> {
             let detail = format!("{} has a secret, which is sent only over https://", self.rule);
             return Err(Code::DestinationNotListed.because(detail));
         }
-        if self.reach == Reach::Agent {
+        if self.kind == Kind::Agent {
             return Ok(());
         }
 
@@ -88,8 +94,12 @@ impl<'a> Clearance<'a> {
         }
         let by_address = by_address();
         // A rule with terms of its own cannot vouch for a call that escapes them by another name.
-        let vouches =
-            |rule: &Rule| rule.api.is_none() && rule.cost.is_none() && rule.rate.is_none();
+        let vouches = |rule: &Rule| {
+            rule.api.is_none()
+                && rule.protocol.is_none()
+                && rule.cost.is_none()
+                && rule.rate.is_none()
+        };
         if find(&egress.internal, &by_address).is_some()
             || find(&egress.allow, &by_address).is_some_and(vouches)
         {

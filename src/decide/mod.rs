@@ -3,6 +3,7 @@
 
 mod account;
 mod address;
+mod external;
 mod grant;
 mod model;
 mod outbound;
@@ -19,24 +20,31 @@ pub use grant::{Grant, Terms};
 pub use model::{Circumstances, ModelCall, Quote};
 pub use outbound::{Scope, Tunnel};
 pub use refusal::{Code, Refusal};
-pub use session::{check_transport, find_capability, inbound};
+pub use session::{Fit, allows_tool, check_act, check_transport, check_window, fit, inbound};
 
-use crate::atn::Usd;
 use crate::atn::url::{Origin, Path, Url};
+use crate::atn::{Effect, Region, Usd};
 use crate::policy::{Peer, Policy, Secret};
 use crate::wire::model::Api;
+use crate::wire::rpc::Rpc;
 
-/// A request, as far as its head tells.
+/// A request, as far as it has been read.
 #[derive(Clone, Debug)]
 pub struct Call {
     pub method: Method,
     pub url: Url,
+    /// What its body asks for, where a rule or a route says that it is MCP or A2A.
+    pub rpc: Option<Arc<Rpc>>,
 }
 
 impl Call {
+    pub fn new(method: Method, url: Url) -> Self {
+        Self { method, url, rpc: None }
+    }
+
     /// A tunnel whose content the gate will not see.
     pub fn tunnel(origin: &Origin) -> Self {
-        Self { method: Method::CONNECT, url: origin.at(Path::root()) }
+        Self::new(Method::CONNECT, origin.at(Path::root()))
     }
 
     fn is_tunnel(&self) -> bool {
@@ -44,7 +52,18 @@ impl Call {
     }
 }
 
-/// What kind of place a call goes to.
+vocabulary! {
+    /// What kind of place a call goes to.
+    Kind {
+        Agent = "agent",
+        Peer = "peer",
+        Model = "model",
+        Internal = "internal",
+        External = "external",
+    }
+}
+
+/// What remains to be done before a call can leave.
 #[derive(Clone)]
 pub enum Lane<'a> {
     Plain,
@@ -57,8 +76,6 @@ pub enum Lane<'a> {
 /// How the policy knows a call's host, which settles what addresses it may have.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Reach {
-    /// It is the agent's own server, which the egress rules do not concern.
-    Agent,
     /// A rule names it, so it may be private.
     Named,
     Unnamed,
@@ -72,6 +89,10 @@ pub struct Clearance<'a> {
     /// Where to send the request.
     pub call: Call,
     pub lane: Lane<'a>,
+    pub kind: Kind,
+    /// The effect of an external call.
+    pub effect: Option<Effect>,
+    pub region: Option<&'a Region>,
     /// The rule that allowed it.
     pub rule: &'a str,
     pub throttles: Vec<Arc<Throttle>>,
@@ -87,12 +108,15 @@ pub struct Clearance<'a> {
 }
 
 impl<'a> Clearance<'a> {
-    fn new(policy: &'a Policy, call: Call, rule: &'a str, reach: Reach) -> Self {
+    fn new(policy: &'a Policy, call: Call, kind: Kind, rule: &'a str, reach: Reach) -> Self {
         Self {
             policy,
             reach,
             call,
             lane: Lane::Plain,
+            kind,
+            effect: None,
+            region: None,
             rule,
             throttles: Vec::new(),
             budgets: Vec::new(),

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::outbound::{External, find};
+use super::external::External;
+use super::outbound::find;
 use super::{Amount, Budget, Call, Clearance, Code, Lane, Limit, Refusal, Scope};
 use crate::atn::url::Url;
 use crate::atn::{Effect, Usd};
@@ -190,10 +191,16 @@ impl<'a> ModelCall<'a> {
             if url.origin == clearance.call.url.origin && method == Method::GET {
                 return Ok(());
             }
-            let call = Call { method, url };
+            let call = Call::new(method, url);
             clearance.standing(scope.check_denied(&call))?;
             let rule = find(&scope.policy.egress.allow, &call);
-            return scope.check_external(&call, rule, &mut clearance.waived);
+            // The provider would call an MCP server without the gate's seeing which tools.
+            if let Some(rule) = rule.filter(|rule| rule.tools.is_some()) {
+                let detail =
+                    format!("the provider would call {} past the tools of {}", call.url, rule.name);
+                clearance.standing(Err(Code::OutOfScope.because(detail)))?;
+            }
+            return scope.check_external(&call, rule, &mut clearance.waived).map(drop);
         }
         let reads = ["search", "fetch", "urlcontext"].iter().any(|word| name.contains(word));
         let what = match method {

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use super::session::{check_act, check_effect, classify};
+use super::session::{check_act, classify};
 use super::{
-    Budget, Call, Clearance, Code, Grant, Lane, ModelCall, Reach, Refusal, Source, Throttle,
+    Budget, Call, Clearance, Code, Grant, Kind, Lane, ModelCall, Reach, Refusal, Source, Throttle,
     tightest_budgets,
 };
 use crate::atn::url::{Destination, HostPattern, Origin};
-use crate::atn::{Effect, ExternalCalls, Region, SubInvocations};
-use crate::policy::{Mode, Policy, Provider, Routes, Rule, Rules};
+use crate::atn::{Effect, SubInvocations};
+use crate::policy::{Act, Mode, Policy, Provider, Routes, Rule, Rules};
 use crate::wire::model::{Api, Endpoint};
+use crate::wire::rpc::{Intent, Protocol};
 
 /// Everything that binds an outbound call at one moment.
 #[derive(Clone, Copy)]
@@ -63,7 +64,7 @@ impl<'a> Scope<'a> {
         if let Some(origin) = &peer_origin {
             call.url.origin = origin.clone();
         }
-        let mut clearance = Clearance::new(policy, call, "", Reach::Unnamed);
+        let mut clearance = Clearance::new(policy, call, Kind::External, "", Reach::Unnamed);
         let denied = self.check_denied(&clearance.call);
         clearance.standing(denied)?;
 
@@ -72,15 +73,14 @@ impl<'a> Scope<'a> {
         } else if let Some(rule) = find(&egress.models, &clearance.call) {
             self.to_model(&mut clearance, rule)?;
         } else if let Some(rule) = find(&egress.internal, &clearance.call) {
-            clearance.rule = &rule.name;
+            (clearance.kind, clearance.rule) = (Kind::Internal, &rule.name);
             clearance.reach = Reach::Named;
         } else {
             self.to_external(&mut clearance)?;
         }
 
-        if let Some(rate) = &egress.rate {
-            let throttle = Throttle::new("egress.rate_limit".into(), rate, self.standing_source());
-            clearance.throttles.push(throttle);
+        for (name, rate) in &egress.rates {
+            clearance.throttles.push(Throttle::new((*name).into(), rate, self.standing_source()));
         }
         if clearance.fee.is_some() || matches!(clearance.lane, Lane::Model(_)) {
             clearance.budgets = self.budgets();
@@ -96,46 +96,107 @@ impl<'a> Scope<'a> {
                 url.origin, url.path
             ))
         })?;
-        let forbids =
-            |grant: &&Arc<Grant>| grant.capability.sub_invocations == SubInvocations::Forbidden;
-        if let Some(grant) = self.in_force.iter().find(forbids) {
-            let detail = format!("{} has sub_invocations: forbidden", grant.cite());
-            return Err(Code::SubInvocationForbidden.because(detail));
-        }
-        clearance.rule = "peers";
+        self.check_may_invoke()?;
+        (clearance.kind, clearance.rule) = (Kind::Peer, "peers");
         clearance.reach = Reach::Named;
         clearance.lane = Lane::Peer(peer);
         Ok(())
     }
 
-    /// A call to a peer made under a capability must fit that capability too. Returns the id of
-    /// the capability that the call needs.
-    pub fn sub_invocation(self, routes: Option<&Routes>, call: &Call) -> Result<String, Refusal> {
+    fn check_may_invoke(self) -> Result<(), Refusal> {
+        match self
+            .in_force
+            .iter()
+            .find(|own| own.capability.sub_invocations == SubInvocations::Forbidden)
+        {
+            Some(grant) => Err(Code::SubInvocationForbidden
+                .because(format!("{} has sub_invocations: forbidden", grant.cite()))),
+            None => Ok(()),
+        }
+    }
+
+    /// A call to a peer made under a capability must fit that capability too.
+    pub fn sub_invocation(self, routes: Option<&Routes>, call: &Call) -> Result<Vec<Act>, Refusal> {
         let routes = routes.ok_or_else(|| {
             Code::SubInvocationForbidden.because(
                 "the peer publishes no routes, so the call cannot be shown to fit the scope in \
                  force; give the peer `routes` in the policy",
             )
         })?;
-        let act = classify(routes, call)?;
-        for grant in self.in_force {
+        let acts = classify(routes, call)?;
+        acts.iter().try_for_each(|act| self.check_fits_parents(act))?;
+        Ok(acts)
+    }
+
+    fn check_fits_parents(self, act: &Act) -> Result<(), Refusal> {
+        self.in_force.iter().try_for_each(|grant| {
             if grant.capability.id != act.capability {
                 let detail =
                     format!("this call needs {}, outside {}", act.capability, grant.cite());
                 return Err(Code::OutOfScope.because(detail));
             }
-            check_act(&grant.capability, &act, &grant.cite())?;
+            check_act(&grant.capability, act, &grant.cite())
+        })
+    }
+
+    /// The rule that says that a call is MCP or A2A, so that its body must be read first.
+    pub fn rpc_rule(self, call: &Call) -> Option<&'a Rule> {
+        let is_peer = self.policy.peers.origin_for(&call.url.origin).is_some();
+        find(&self.policy.egress.allow, call).filter(|rule| rule.protocol.is_some() && !is_peer)
+    }
+
+    fn check_rpc(
+        self,
+        call: &Call,
+        rule: &Rule,
+        waived: &mut Option<Refusal>,
+    ) -> Result<(), Refusal> {
+        let unread =
+            || Code::OutOfScope.because(format!("{} needs to see each request", rule.name));
+        let rpc = call.rpc.as_ref().ok_or_else(unread)?;
+        if rpc.protocol == Protocol::A2a {
+            self.check_may_invoke()?;
+            if let Some(grant) = self
+                .in_force
+                .iter()
+                .find(|own| own.capability.sub_invocations != SubInvocations::SameScope)
+            {
+                let detail = format!(
+                    "{} needs a handshake, and {} is no ATN peer",
+                    grant.cite(),
+                    call.url.origin
+                );
+                return Err(Code::SubInvocationForbidden.because(detail));
+            }
         }
-        Ok(act.capability)
+        for intent in &rpc.intents {
+            let refused = match (Act::of(intent, None), intent) {
+                (Err(why), _) => why,
+                (_, Intent::CallTool(name)) if !rule.allows_tool(name) => {
+                    format!("the tools of {} do not list {name:?}", rule.name)
+                }
+                (Ok(Some(act)), _) if rpc.protocol == Protocol::A2a => {
+                    self.check_fits_parents(&Act { effect: Effect::None, ..act })?;
+                    continue;
+                }
+                _ => continue,
+            };
+            waive(self.policy, waived, Err(Code::OutOfScope.because(refused)))?;
+        }
+        Ok(())
     }
 
     fn to_model(self, clearance: &mut Clearance<'a>, rule: &'a Rule) -> Result<(), Refusal> {
-        let Call { method, url } = &clearance.call;
+        let Call { method, url, .. } = &clearance.call;
         let endpoint = rule.api.map_or(Endpoint::Unknown, |api| api.endpoint(method, &url.path));
         if endpoint == Endpoint::Unknown {
             let names_it = |rule: &Rule| rule.to.names_path() && rule.to.matches(method, url);
             if let Some(named) = self.policy.egress.allow.first(&url.origin.host, names_it) {
-                self.check_external(&clearance.call, Some(named), &mut clearance.waived)?;
+                clearance.effect = Some(self.check_external(
+                    &clearance.call,
+                    Some(named),
+                    &mut clearance.waived,
+                )?);
                 self.apply(clearance, named);
                 clearance.secret = clearance.secret.or(rule.secret.as_ref());
                 return Ok(());
@@ -148,6 +209,7 @@ impl<'a> Scope<'a> {
             return Err(refusal);
         }
         self.check_residency(rule.region.as_ref(), &rule.name)?;
+        clearance.kind = Kind::Model;
         self.apply(clearance, rule);
         clearance.fee = clearance.fee.filter(|_| endpoint != Endpoint::Free);
         clearance.lane = ModelCall::lane(endpoint, rule.api, Some(rule), &clearance.call);
@@ -157,7 +219,10 @@ impl<'a> Scope<'a> {
     fn to_external(self, clearance: &mut Clearance<'a>) -> Result<(), Refusal> {
         let call = &clearance.call;
         let rule = find(&self.policy.egress.allow, call);
-        self.check_external(call, rule, &mut clearance.waived)?;
+        if let Some(rule) = rule.filter(|rule| rule.protocol.is_some()) {
+            self.check_rpc(call, rule, &mut clearance.waived)?;
+        }
+        clearance.effect = Some(self.check_external(call, rule, &mut clearance.waived)?);
 
         // A model provider is metered however it is reached.
         let api = self.api_at(call, rule);
@@ -209,112 +274,13 @@ impl<'a> Scope<'a> {
         }
         clearance.rule = &rule.name;
         clearance.api = rule.api;
+        clearance.region = rule.region.as_ref();
         clearance.fee = rule.cost;
         clearance.secret = rule.secret.as_ref();
         if let Some(rate) = &rule.rate {
             let name = format!("the rate_limit of {}", rule.name);
             clearance.throttles.push(Throttle::new(name, rate, self.standing_source()));
         }
-    }
-
-    pub(super) fn check_denied(self, call: &Call) -> Result<(), Refusal> {
-        let denies = |rule: &Rule| rule.to.matches_loosely(&call.method, &call.url);
-        match self.policy.egress.deny.first(&call.url.origin.host, denies) {
-            Some(rule) => {
-                Err(Code::DestinationNotListed
-                    .because(format!("{} denies {}", rule.name, call.url)))
-            }
-            None => Ok(()),
-        }
-    }
-
-    pub(super) fn check_external(
-        self,
-        call: &Call,
-        rule: Option<&Rule>,
-        waived: &mut Option<Refusal>,
-    ) -> Result<(), Refusal> {
-        let place = format_args!("{} {}", call.method, call.url);
-        let reach = External {
-            place: &place,
-            advice: &format_args!("add {} to it", call.url.origin.authority()),
-            is_listed: rule.is_some(),
-            call: Some(call),
-            effect: rule.and_then(|rule| rule.effect).unwrap_or(Effect::of(&call.method)),
-            region: rule.and_then(|rule| rule.region.as_ref()),
-        };
-        self.check_reach(&reach, waived)
-    }
-
-    pub(super) fn check_reach(
-        self,
-        to: &External,
-        waived: &mut Option<Refusal>,
-    ) -> Result<(), Refusal> {
-        let External { place, advice, .. } = to;
-        let standing = match self.policy.egress.external_calls {
-            ExternalCalls::Forbidden => Err(Code::ExternalCallsForbidden.because(format!(
-                "{place} is an external call, and egress.external_calls is forbidden"
-            ))),
-            ExternalCalls::ListedOnly if !to.is_listed => Err(Code::DestinationNotListed
-                .because(format!("egress.allow does not list {place}; {advice}"))),
-            _ => Ok(()),
-        };
-        waive(self.policy, waived, standing)?;
-
-        for grant in self.in_force {
-            let capability = &grant.capability;
-            let own = capability.conditions.destinations.iter().flatten();
-            let mut listed = own.chain(&grant.schema_destinations);
-            match capability.external_calls {
-                ExternalCalls::Forbidden => {
-                    return Err(Code::ExternalCallsForbidden.because(format!(
-                        "{place} is an external call, and {} has external_calls: forbidden",
-                        grant.cite()
-                    )));
-                }
-                ExternalCalls::ListedOnly
-                    if !to.call.is_some_and(|call| listed.any(|own| admits(own, call))) =>
-                {
-                    let detail =
-                        format!("the destinations of {} do not list {place}", grant.cite());
-                    return Err(Code::DestinationNotListed.because(detail));
-                }
-                _ => check_effect(capability, to.effect, || grant.cite())?,
-            }
-        }
-        self.check_residency(to.region, place)
-    }
-
-    fn check_residency(
-        self,
-        region: Option<&Region>,
-        place: &dyn std::fmt::Display,
-    ) -> Result<(), Refusal> {
-        let Some((grant, allowed)) = self.barring(region) else {
-            return Ok(());
-        };
-        let allowed: Vec<_> = allowed.iter().map(Region::to_string).collect();
-        let found = region.map_or("has no `region`".into(), |region| format!("is in {region}"));
-        Err(Code::DataResidency.because(format!(
-            "{} keeps data in {}, and {place} {found}",
-            grant.cite(),
-            allowed.join(", ")
-        )))
-    }
-
-    /// The first capability in force whose `data_residency` rules a region out.
-    fn barring(self, region: Option<&Region>) -> Option<(&'a Grant, &'a [Region])> {
-        self.in_force.iter().find_map(|grant| {
-            let allowed = grant.capability.conditions.data_residency.as_deref()?;
-            (!region.is_some_and(|region| allowed.contains(region))).then_some((&**grant, allowed))
-        })
-    }
-
-    /// Whether the agent has models, but the capabilities in force put every one out of reach.
-    pub fn bars_every_model(self) -> bool {
-        let models = self.policy.egress.models.all();
-        !models.is_empty() && models.iter().all(|rule| self.barring(rule.region.as_ref()).is_some())
     }
 
     /// The accounts of the capabilities in force.
@@ -324,12 +290,12 @@ impl<'a> Scope<'a> {
 
     fn budgets(self) -> Vec<Arc<Budget>> {
         let mut budgets = self.session_budgets();
-        budgets.extend(self.policy.egress.budget.as_ref().map(|spend| {
+        budgets.extend(self.policy.egress.budgets.iter().map(|own| {
             Arc::new(Budget {
-                key: "egress".into(),
-                name: "egress.budget".into(),
-                limit: spend.into(),
-                period: spend.period(),
+                key: own.account.clone(),
+                name: own.name.into(),
+                limit: (&own.spend).into(),
+                period: own.spend.period(),
                 source: self.standing_source(),
             })
         }));
@@ -342,19 +308,6 @@ impl<'a> Scope<'a> {
             Mode::Observe => Source::Observed,
         }
     }
-}
-
-/// An external call, made by the agent or by its model's provider.
-pub(super) struct External<'a> {
-    pub place: &'a dyn std::fmt::Display,
-    /// How to get it listed.
-    pub advice: &'a dyn std::fmt::Display,
-    /// Whether the standing scope lists it.
-    pub is_listed: bool,
-    /// `None` if it may go anywhere.
-    pub call: Option<&'a Call>,
-    pub effect: Effect,
-    pub region: Option<&'a Region>,
 }
 
 impl Clearance<'_> {
@@ -383,7 +336,7 @@ impl Clearance<'_> {
 
 /// Under `mode: observe`, a refusal of the standing scope is only noted. A session's never is:
 /// the gate has signed for those.
-fn waive(
+pub(super) fn waive(
     policy: &Policy,
     waived: &mut Option<Refusal>,
     verdict: Result<(), Refusal>,
@@ -397,7 +350,7 @@ fn waive(
     }
 }
 
-fn admits(pattern: &Destination, call: &Call) -> bool {
+pub(super) fn admits(pattern: &Destination, call: &Call) -> bool {
     if call.is_tunnel() {
         pattern.spans(&call.url.origin)
     } else {

@@ -2,25 +2,44 @@
 
 use std::sync::Arc;
 
-use super::{Call, Clearance, Code, Grant, Reach, Refusal};
+use super::{Call, Clearance, Code, Grant, Kind, Reach, Refusal};
 use crate::atn::{Capability, Effect, Time, Transport};
 use crate::policy::{Act, Policy, Routes};
+use crate::wire::rpc::Intent;
+
+/// How a request fits a session. Protocol housekeeping has no acts.
+pub struct Fit {
+    pub acts: Vec<Act>,
+    /// For each act, the position of its capability in the session.
+    pub positions: Vec<usize>,
+}
+
+impl Fit {
+    /// The positions of the capabilities that it uses, each once.
+    pub fn capabilities(&self) -> Vec<usize> {
+        let mut positions = self.positions.clone();
+        positions.sort_unstable();
+        positions.dedup();
+        positions
+    }
+}
 
 /// Judges a peer's request to our agent. `call` is addressed to the agent's own server.
-pub fn inbound<'a, 'g>(
+pub fn inbound<'a>(
     policy: &'a Policy,
-    grants: &'g [Arc<Grant>],
+    grants: &[Arc<Grant>],
     call: Call,
     transport: Transport,
     now: Time,
-) -> Result<(Clearance<'a>, &'g Arc<Grant>), Refusal> {
-    let capabilities = grants.iter().map(|grant| &grant.capability);
-    let (at, _) = find_capability(capabilities, Some(&policy.routes), &call, now)?;
-    let grant = &grants[at];
-    check_transport(&grant.capability, Some(transport))?;
-    let mut clearance = Clearance::new(policy, call, "routes", Reach::Agent);
-    clearance.throttles = grant.throttles.clone();
-    Ok((clearance, grant))
+) -> Result<(Clearance<'a>, Fit), Refusal> {
+    let fit = fit(grants.iter().map(|grant| &grant.capability), Some(&policy.routes), &call, now)?;
+    let mut clearance = Clearance::new(policy, call, Kind::Agent, "routes", Reach::Named);
+    // Each member of a batch counts against the rate.
+    for &at in &fit.positions {
+        check_transport(&grants[at].capability, Some(transport))?;
+        clearance.throttles.extend_from_slice(&grants[at].throttles);
+    }
+    Ok((clearance, fit))
 }
 
 impl<'a> Clearance<'a> {
@@ -28,78 +47,97 @@ impl<'a> Clearance<'a> {
     pub fn public(policy: &'a Policy, call: &Call) -> Option<Self> {
         let mut public = policy.agent.public.iter();
         (public.any(|pattern| pattern.matches(&call.method, &call.url.path)))
-            .then(|| Self::new(policy, call.clone(), "agent.public", Reach::Agent))
+            .then(|| Self::new(policy, call.clone(), Kind::Agent, "agent.public", Reach::Named))
     }
 }
 
-/// The capability of a session that a request falls under, and its position.
+/// Finds, for all that a request does, the capability of a session that allows it.
 ///
 /// A peer need not publish routes. Without any, only the method's effect can be judged here.
-pub fn find_capability<'c>(
-    capabilities: impl Iterator<Item = &'c Capability>,
+pub fn fit<'c>(
+    capabilities: impl Iterator<Item = &'c Capability> + Clone,
     routes: Option<&Routes>,
     call: &Call,
     now: Time,
-) -> Result<(usize, &'c Capability), Refusal> {
-    let mut capabilities = capabilities.enumerate();
-    let (at, capability) = match routes {
-        Some(routes) => {
-            let act = classify(routes, call)?;
-            let found = capabilities.find(|(_, capability)| capability.id == act.capability);
-            let found = found.ok_or_else(|| {
-                Code::OutOfScope.because(format!(
-                    "this request needs {}, which the session does not include",
-                    act.capability
-                ))
-            })?;
-            check_act(found.1, &act, &act.capability)?;
-            found
-        }
+) -> Result<Fit, Refusal> {
+    let acts = match routes {
+        Some(routes) => classify(routes, call)?,
         None => {
             let effect = Effect::of(&call.method);
-            (capabilities.find(|(_, capability)| effect <= capability.effects)).ok_or_else(
-                || {
+            let capability =
+                capabilities.clone().find(|own| effect <= own.effects).ok_or_else(|| {
                     Code::EffectExceeded
                         .because(format!("no capability of the session is {effect}"))
-                },
-            )?
+                })?;
+            vec![Act { capability: capability.id.clone(), action: None, resource: None, effect }]
         }
     };
-    if let Some(window) = (capability.conditions.time_window).filter(|w| !w.contains(now)) {
-        let detail = format!("{} may be used only during {window}", capability.id);
-        return Err(Code::OutsideTimeWindow.because(detail));
-    }
-    Ok((at, capability))
+    let position = |act: &Act| {
+        let found = capabilities.clone().enumerate().find(|(_, own)| own.id == act.capability);
+        let (at, capability) = found.ok_or_else(|| {
+            Code::OutOfScope.because(format!(
+                "this request needs {}, which the session does not include",
+                act.capability
+            ))
+        })?;
+        check_act(capability, act, &act.capability)?;
+        check_window(capability, now)?;
+        Ok(at)
+    };
+    Ok(Fit { positions: acts.iter().map(position).collect::<Result<_, Refusal>>()?, acts })
 }
 
-pub(super) fn classify(routes: &Routes, call: &Call) -> Result<Act, Refusal> {
-    routes.classify(&call.method, &call.url.path).ok_or_else(|| {
-        let Call { method, url } = call;
-        Code::OutOfScope.because(format!("no route of the agent matches {method} {}", url.path))
-    })
+/// Whether a session allows one of the tools of the MCP server that `call` goes to.
+pub fn allows_tool(capabilities: &[Capability], routes: &Routes, call: &Call, tool: &str) -> bool {
+    let intent = [Intent::CallTool(tool.to_owned())];
+    let acts = routes.classify(&call.method, &call.url.path, Some(&intent));
+    let is_allowed = |act: &Act| {
+        capabilities.iter().any(|own| own.id == act.capability && check_act(own, act, "").is_ok())
+    };
+    acts.is_ok_and(|acts| acts.iter().all(is_allowed))
+}
+
+pub(super) fn classify(routes: &Routes, call: &Call) -> Result<Vec<Act>, Refusal> {
+    let intents = call.rpc.as_ref().map(|rpc| &rpc.intents[..]);
+    routes
+        .classify(&call.method, &call.url.path, intents)
+        .map_err(|why| Code::OutOfScope.because(why))
 }
 
 /// Checks an act against a capability, which refusals call `name`.
-pub(super) fn check_act(capability: &Capability, act: &Act, name: &str) -> Result<(), Refusal> {
-    let Act { action, resource, .. } = act;
-    if !capability.actions.contains(action) {
-        let allowed = capability.actions.join(", ");
-        let detail = format!("{name} allows the actions {allowed}, not {action}");
-        return Err(Code::OutOfScope.because(detail));
-    }
-    if !capability.resources.iter().any(|own| own.matches(resource)) {
-        let allowed: Vec<_> = capability.resources.iter().map(|own| own.0.as_str()).collect();
-        let detail = format!("{resource:?} is outside {name}, which covers {}", allowed.join(", "));
-        return Err(Code::OutOfScope.because(detail));
-    }
-    if let (Some(tasks), Some(task)) =
-        (&capability.conditions.tasks, resource.strip_prefix("task:"))
-        && !tasks.iter().any(|own| own == task)
+pub fn check_act(capability: &Capability, act: &Act, name: &str) -> Result<(), Refusal> {
+    if let Some(action) = act.action.as_ref().filter(|action| !capability.actions.contains(action))
     {
-        let detail = format!("{name} allows the tasks {}, not {task:?}", tasks.join(", "));
-        return Err(Code::OutOfScope.because(detail));
+        let allowed = capability.actions.join(", ");
+        return Err(
+            Code::OutOfScope.because(format!("{name} allows the actions {allowed}, not {action}"))
+        );
+    }
+    if let Some(resource) = &act.resource {
+        if !capability.resources.iter().any(|own| own.matches(resource)) {
+            let allowed: Vec<_> = capability.resources.iter().map(|own| own.0.as_str()).collect();
+            let resource = act.without_query().resource.unwrap_or_default();
+            let detail =
+                format!("{resource:?} is outside {name}, which covers {}", allowed.join(", "));
+            return Err(Code::OutOfScope.because(detail));
+        }
+        if let (Some(tasks), Some(task)) =
+            (&capability.conditions.tasks, resource.strip_prefix("task:"))
+            && !tasks.iter().any(|own| own == task)
+        {
+            let detail = format!("{name} allows the tasks {}, not {task:?}", tasks.join(", "));
+            return Err(Code::OutOfScope.because(detail));
+        }
     }
     check_effect(capability, act.effect, || name.to_owned())
+}
+
+pub fn check_window(capability: &Capability, now: Time) -> Result<(), Refusal> {
+    match capability.conditions.time_window.filter(|window| !window.contains(now)) {
+        Some(window) => Err(Code::OutsideTimeWindow
+            .because(format!("{} may be used only during {window}", capability.id))),
+        None => Ok(()),
+    }
 }
 
 pub(super) fn check_effect(

@@ -3,7 +3,7 @@ use crate::policy::tests::parse;
 
 fn call(request: &str) -> Call {
     let (method, url) = request.split_once(' ').unwrap();
-    Call { method: method.parse().unwrap(), url: url.parse().unwrap() }
+    Call::new(method.parse().unwrap(), url.parse().unwrap())
 }
 
 /// What the guard says when the request's host resolves to `ip`.

@@ -65,6 +65,7 @@ impl From<PublicKey> for Value {
 }
 
 /// A signing key. It has no `Debug`, so it cannot slip into a log.
+#[derive(Clone)]
 pub struct PrivateKey(SigningKey);
 
 impl PrivateKey {

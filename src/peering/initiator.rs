@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::discovery::Discovered;
-use super::{Fetched, PeerSession, Peering, log_dropped, log_session};
+use super::{Fetched, PeerSession, Peering, log_dropped};
 use crate::atn::handshake::{
     HelloSent, Negotiation, Offer, Request, Role, Setback, TIME_LIMIT, TOKEN_HEADER, nothing_left,
 };
@@ -72,7 +72,7 @@ impl Peering {
             token.ok_or(Setback::Failed("the receipt came without a session token".into()))?;
 
         let countersignature = agreement.receipt.countersign(key);
-        log_session("initiator", &agreement, &countersignature);
+        self.record_session("initiator", &agreement, &countersignature, &[]);
         Ok(PeerSession::new(
             &self.policy,
             agreement,

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
+use serde_json::{Map, json};
 
 pub use discovery::fetch_index;
 pub use responder::Answer;
@@ -20,6 +21,8 @@ use crate::atn::algebra::Dropped;
 use crate::atn::handshake::Agreement;
 use crate::atn::url::{AgentId, Url};
 use crate::atn::{Identity, Transport};
+use crate::decide::Terms;
+use crate::evidence::Journal;
 use crate::jose::Jws;
 use crate::policy::Policy;
 use crate::store::Store;
@@ -44,6 +47,7 @@ pub struct Fetched {
 pub struct Peering {
     policy: Arc<Policy>,
     store: Arc<Store>,
+    journal: Journal,
     fetcher: Arc<dyn Fetch>,
     identity: Identity,
     published: publisher::Published,
@@ -55,12 +59,14 @@ impl Peering {
     pub fn new(
         policy: Arc<Policy>,
         store: Arc<Store>,
+        journal: Journal,
         fetcher: Arc<dyn Fetch>,
         identity: Identity,
     ) -> Arc<Self> {
         Arc::new(Self {
             policy,
             store,
+            journal,
             fetcher,
             identity,
             published: Default::default(),
@@ -76,16 +82,39 @@ fn log_dropped(peer: &AgentId, dropped: &[Dropped]) {
     }
 }
 
-/// The receipt is logged with both signatures, as general JWS JSON.
-fn log_session(role: &str, agreement: &Agreement, countersignature: &Jws) {
-    let ids: Vec<_> = agreement.capabilities.iter().map(|own| own.id.as_str()).collect();
-    tracing::info!(
-        event = "session",
-        role,
-        session_id = agreement.session_id,
-        peer = agreement.peer.as_str(),
-        capabilities = ids.join(","),
-        expires_at = agreement.expires_at.to_string(),
-        receipt = agreement.receipt.general(countersignature).to_string(),
-    );
+impl Peering {
+    /// Records a session that both sides have signed, with all that is needed to check it later.
+    fn record_session(
+        &self,
+        role: &str,
+        agreement: &Agreement,
+        countersignature: &Jws,
+        terms: &[Terms],
+    ) {
+        let ids: Vec<_> = agreement.capabilities.iter().map(|own| own.id.as_str()).collect();
+        let receipt = agreement.receipt.general(countersignature);
+        tracing::info!(
+            event = "session",
+            role,
+            session_id = agreement.session_id,
+            peer = agreement.peer.as_str(),
+            capabilities = ids.join(","),
+            expires_at = agreement.expires_at.to_string(),
+            receipt = receipt.to_string(),
+        );
+        let listed =
+            ids.iter().zip(terms).filter(|(_, terms)| !terms.schema_destinations.is_empty());
+        let listed: Map<_, _> =
+            listed.map(|(id, terms)| ((*id).into(), json!(terms.schema_destinations))).collect();
+        let entry = json!({
+            "role": role,
+            "session_id": agreement.session_id,
+            "peer": agreement.peer,
+            "peer_key": agreement.peer_key,
+            "receipt": receipt,
+            "artifacts": agreement.artifacts,
+            "schema_destinations": (!listed.is_empty()).then_some(listed),
+        });
+        self.journal.record("session", entry);
+    }
 }

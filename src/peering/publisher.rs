@@ -81,7 +81,7 @@ impl Peering {
         let previous = self.published.current.load().as_ref().and_then(|e| e.previous.clone());
         Ok([current].into_iter().chain(previous).find_map(|publication| {
             let kind = Kind::ALL.into_iter().find(|&kind| publication.paths[kind] == path)?;
-            Some(publication.artifacts[kind].clone())
+            Some(publication.party.artifacts[kind].clone())
         }))
     }
 }

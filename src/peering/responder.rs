@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use http::StatusCode;
 
-use super::{Peering, log_dropped, log_session};
+use super::{Peering, log_dropped};
 use crate::atn::RejectCode::{BudgetExhausted, LimitExceeded, Malformed, Replay, Untrusted};
 use crate::atn::algebra::Dropped;
 use crate::atn::handshake::{Hello, Message, Negotiation, Request, Role, nothing_left, reject};
@@ -68,6 +68,8 @@ impl Peering {
             code = fault.code.as_str(),
             detail = fault.detail
         );
+        self.journal
+            .record("reject", serde_json::json!({"code": fault.code, "detail": fault.detail}));
         Ok(Answer {
             status,
             message: reject(&self.identity.key, &fault, message.as_ref().ok(), Time::now()),
@@ -221,7 +223,7 @@ impl Peering {
             .and_then(|signature| signature.verify(&agreement.peer_key).map(|()| signature))
             .map_err(|error| required(&format!("the countersignature is invalid: {error}")))?;
         if self.store.countersign(&self.policy, &session, signature.clone()).await? {
-            log_session("responder", agreement, &signature);
+            self.record_session("responder", agreement, &signature, &session.terms);
         }
         Ok(session)
     }

@@ -98,6 +98,18 @@ fn is_spent(memo: &Memo<Arc<PeerSession>, Refusal>) -> bool {
 }
 
 impl Peering {
+    /// The routes by which a call to `peer` will be classified.
+    pub async fn routes_for(
+        self: &Arc<Self>,
+        peer: &Arc<Peer>,
+        scope: Scope<'_>,
+    ) -> Result<Option<Arc<Routes>>, Refusal> {
+        match scope.in_force {
+            [] => Ok(self.session(peer).await?.routes.clone()),
+            _ => Ok(self.discover(peer).await.map_err(Setback::from)?.routes(peer)),
+        }
+    }
+
     /// The session for a call to `peer`, made under whatever is in force.
     pub async fn session_for(
         self: &Arc<Self>,
@@ -109,11 +121,13 @@ impl Peering {
             return self.session(peer).await;
         }
         let found = self.discover(peer).await.map_err(Setback::from)?;
-        let id = scope.sub_invocation(found.routes(peer).as_deref(), call)?;
+        // Housekeeping is done in the session for the parent's capability.
+        scope.sub_invocation(found.routes(peer).as_deref(), call)?;
+        let id = &scope.in_force[0].capability.id;
 
         let mut modes = scope.in_force.iter().map(|grant| grant.capability.sub_invocations);
         if modes.any(|mode| mode == SubInvocations::FreshHandshakeRequired) {
-            return self.sub_session(peer, scope, &id).await;
+            return self.sub_session(peer, scope, id).await;
         }
         if scope.session_budgets().is_empty() {
             return self.session(peer).await;
@@ -121,7 +135,7 @@ impl Peering {
         let mut parents: Vec<_> = scope.in_force.iter().map(|grant| &*grant.session_id).collect();
         parents.sort_unstable();
         let key = (peer.position, format!("{id} {}", parents.join(" ")));
-        self.cached(key, self.sub_session(peer, scope, &id)).await
+        self.cached(key, self.sub_session(peer, scope, id)).await
     }
 
     /// The agent's own session with a peer. Using one in its last third starts the next.
@@ -206,9 +220,10 @@ impl Peering {
         self: Arc<Self>,
         peer: Option<Arc<Peer>>,
         mut session: Arc<PeerSession>,
-        at: usize,
+        needed: Vec<usize>,
     ) {
-        let capability = session.agreement.capabilities[at].clone();
+        let first = session.clone();
+        let needed = needed.iter().map(|&at| &first.agreement.capabilities[at]);
         if let Some(peer) = peer {
             sleep((session.agreement.expires_at - session.lifetime / 3).since(Time::now())).await;
             loop {
@@ -219,7 +234,9 @@ impl Peering {
                 match next {
                     Ok(Ok(next))
                         if next.agreement.expires_at > expires_at
-                            && next.agreement.capabilities.contains(&capability) =>
+                            && needed
+                                .clone()
+                                .all(|own| next.agreement.capabilities.contains(own)) =>
                     {
                         session = next;
                     }

@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
+use super::routes::{DATA_READ, TASK_EXECUTE};
 use super::{Peers, ReadFile, Routes, TrustFile, each};
 use crate::atn::{
     Bounds, Builtin, Capability, Conditions, Count, Effect, ExternalCalls, Manifest, Need,
@@ -13,10 +15,11 @@ use crate::atn::{
     algebra,
 };
 use crate::jose::Digest;
+use crate::wire::rpc::Protocol;
 
 const DEFAULT_DURATION: Count = Count(3600);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CapabilityFile {
     id: String,
@@ -35,7 +38,7 @@ pub struct CapabilityFile {
     preconditions: Preconditions,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct SchemaFile {
     url: String,
@@ -44,7 +47,7 @@ struct SchemaFile {
     file: Option<PathBuf>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RefusalFile {
     id: Option<String>,
@@ -104,10 +107,19 @@ impl Declared {
     /// Refuses a route to an undeclared capability, and warns of one that no request could pass.
     pub(super) fn check_routes(&self, routes: &Routes) -> Result<Vec<String>, String> {
         let warnings = each("routes", routes.all(), |route| {
-            let capability = self.serves(&route.capability).ok_or_else(|| {
-                format!("the capability {:?} is not declared under capabilities", route.capability)
-            })?;
-            Ok(route.obstacle(capability).map(|why| {
+            let obstacle = match (&route.capability, route.api) {
+                (Some(id), _) => route.obstacle(self.serves(id).ok_or_else(|| {
+                    format!("the capability {id:?} is not declared under capabilities")
+                })?),
+                _ if self.serves(TASK_EXECUTE).is_some() => None,
+                (_, Some(Protocol::Mcp)) if self.serves(DATA_READ).is_some() => None,
+                _ => {
+                    return Err(format!(
+                        "its api needs {TASK_EXECUTE}, which is not declared under capabilities"
+                    ));
+                }
+            };
+            Ok(obstacle.map(|why| {
                 format!("no request can pass the route {:?}: {why}", route.pattern.to_string())
             }))
         })?;

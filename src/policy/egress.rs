@@ -4,18 +4,19 @@ use std::path::PathBuf;
 
 use http::HeaderName;
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
 use super::prices::PriceFile;
 use super::syntax::{Entry, or_empty};
 use super::{Prices, Rules, SecretSource, Spend, each};
-use crate::atn::url::{Destination, Host, HostPattern};
-use crate::atn::{Count, Effect, ExternalCalls, Rate, Region, Usd, stated};
+use crate::atn::url::{Destination, Host, HostPattern, Origin};
+use crate::atn::{Count, Effect, ExternalCalls, Rate, Region, Resource, Usd, stated};
 use crate::policy::Provider;
 use crate::wire::model::Api;
+use crate::wire::rpc::Protocol;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct EgressFile {
     external_calls: Option<ExternalCalls>,
@@ -33,7 +34,7 @@ pub struct EgressFile {
     budget: Option<Spend>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 struct RuleFile {
     to: Option<Destination>,
@@ -45,7 +46,8 @@ struct RuleFile {
     rate_limit: Option<Rate>,
     inspect: Option<bool>,
     api: Option<String>,
-    tools: Option<IgnoredAny>,
+    #[serde(deserialize_with = "stated")]
+    tools: Option<Vec<Resource>>,
     secret: Option<SecretFile>,
     prices: IndexMap<String, PriceFile>,
     provider_tools: Option<ToolAllowance>,
@@ -57,7 +59,7 @@ impl From<Destination> for RuleFile {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct SecretFile {
     header: Option<String>,
@@ -74,7 +76,7 @@ pub struct Secret {
 }
 
 /// What the operator expects the tools that a provider runs to add to one call.
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ToolAllowance {
     /// Reserved as input, on top of the request's own.
@@ -93,9 +95,19 @@ pub struct Rule {
     pub rate: Option<Rate>,
     pub inspect: bool,
     pub api: Option<Api>,
+    pub protocol: Option<Protocol>,
+    /// The MCP tools that may be called. `None` allows all.
+    pub tools: Option<Vec<Resource>>,
     pub secret: Option<Secret>,
     pub prices: Prices,
     pub provider_tools: Option<ToolAllowance>,
+}
+
+/// A budget of the standing scope.
+pub struct Allowance {
+    pub account: String,
+    pub name: &'static str,
+    pub spend: Spend,
 }
 
 pub struct Egress {
@@ -104,8 +116,9 @@ pub struct Egress {
     pub deny: Rules,
     pub internal: Rules,
     pub models: Rules,
-    pub rate: Option<Rate>,
-    pub budget: Option<Spend>,
+    /// Each with the name that refusals cite.
+    pub rates: Vec<(&'static str, Rate)>,
+    pub budgets: Vec<Allowance>,
     lists_models: bool,
 }
 
@@ -132,8 +145,12 @@ impl Egress {
             )?,
             internal: rules("egress.internal", bare(file.internal))?,
             models: rules("egress.models", full(file.models))?,
-            rate: file.rate_limit,
-            budget: file.budget,
+            rates: file.rate_limit.map(|rate| ("egress.rate_limit", rate)).into_iter().collect(),
+            budgets: file
+                .budget
+                .map(|spend| Allowance { account: "egress".into(), name: "egress.budget", spend })
+                .into_iter()
+                .collect(),
         };
         each("egress.models", egress.models.all(), |rule| {
             match (rule.api, rule.inspect, rule.effect) {
@@ -150,6 +167,56 @@ impl Egress {
         self.lists_models || self.external_calls == ExternalCalls::Free
     }
 
+    /// Adds a rule after the policy's own.
+    pub fn allow_too(&mut self, to: Destination) -> Result<(), String> {
+        let rule = Rule::compile("--allow", to.into())?;
+        self.lists_models |= rule.api.is_some();
+        self.allow.push(rule);
+        Ok(())
+    }
+
+    pub fn count_as_internal(&mut self, to: Destination) -> Result<(), String> {
+        self.internal.push(Rule::compile("--internal", to.into())?);
+        Ok(())
+    }
+
+    /// Has the gate add the key in the environment variable `key` to the calls to a provider.
+    /// If no rule names it, it becomes one of the agent's models, provided that `may_add`.
+    pub fn use_provider(
+        &mut self,
+        origin: &Origin,
+        api: Api,
+        key: Option<&str>,
+        may_add: bool,
+    ) -> Result<(), String> {
+        let secret =
+            || key.map(|name| SecretFile { env: Some(name.into()), ..SecretFile::default() });
+        let mut is_named = false;
+        for rule in self.models.touching_mut(origin).chain(self.allow.touching_mut(origin)) {
+            if rule.secret.is_none() && rule.inspect {
+                rule.secret =
+                    secret().and_then(|file| Secret::compile(file, &rule.to, Some(api)).ok());
+            }
+            is_named |= rule.api.is_some() && (rule.secret.is_some() || key.is_none());
+        }
+        if !is_named && may_add {
+            let to = origin.to_string().parse::<Destination>()?;
+            let file = RuleFile { api: Some(api.to_string()), secret: secret(), ..to.into() };
+            self.models.push(Rule::compile("the provider", file)?);
+            self.lists_models = true;
+        }
+        Ok(())
+    }
+
+    /// The loopback ports that rules name. A confined agent means the host's by them.
+    pub fn loopback_ports(&self) -> Vec<u16> {
+        let rules = [&self.models, &self.allow, &self.internal].into_iter().flat_map(Rules::all);
+        let mut ports: Vec<_> = rules.flat_map(|rule| rule.to.loopback_ports()).collect();
+        ports.sort_unstable();
+        ports.dedup();
+        ports
+    }
+
     pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
         let rules = self.allow.all().iter().chain(self.models.all());
         rules.filter_map(|rule| rule.secret.as_ref())
@@ -161,18 +228,24 @@ fn rules(list: &str, files: Vec<RuleFile>) -> Result<Rules, String> {
 }
 
 impl Rule {
+    pub fn allows_tool(&self, name: &str) -> bool {
+        self.tools.as_ref().is_none_or(|tools| tools.iter().any(|own| own.matches(name)))
+    }
+
     fn compile(list: &str, file: RuleFile) -> Result<Self, String> {
         let to = file.to.ok_or("it needs a `to`")?;
+        let protocol = file.api.as_deref().and_then(|name| name.parse().ok());
         let api = match file.api.as_deref() {
-            _ if file.tools.is_some() => {
-                return Err("tools is not supported by this release".into());
-            }
-            Some(name @ ("mcp" | "a2a" | "a2cn" | "oap")) => {
+            Some(_) if protocol.is_some() => None,
+            Some(name @ ("a2cn" | "oap")) => {
                 return Err(format!("api: {name} is not supported by this release"));
             }
-            Some(name) => Some(name.parse().map_err(|why| format!("api: {why}"))?),
+            Some(name) => Some(name.parse().map_err(|why| format!("api: {why}, mcp, a2a"))?),
             None => well_known_api(to.host()),
         };
+        if file.tools.is_some() && protocol != Some(Protocol::Mcp) {
+            return Err("tools needs api: mcp".into());
+        }
         let inspect = file.inspect.unwrap_or(true);
         let needs_sight = file.api.is_some() || file.secret.is_some() || file.cost_usd.is_some();
         if !inspect && (needs_sight || !to.is_whole_origin()) {
@@ -196,6 +269,8 @@ impl Rule {
             to,
             inspect,
             api,
+            protocol,
+            tools: file.tools,
         })
     }
 }

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +13,7 @@ use super::RequestPattern;
 use super::capabilities::{CapabilityFile, RefusalFile};
 use super::egress::EgressFile;
 use super::peers::PeerFile;
-use super::routes::RouteFile;
+use super::routes::Route;
 use super::syntax::{Span, or_empty};
 use crate::atn::url::{AgentId, Destination, Host, Origin};
 use crate::atn::{Count, Usd, stated};
@@ -29,7 +30,41 @@ vocabulary! {
     }
 }
 
-#[derive(Default, Deserialize)]
+vocabulary! {
+    /// Which capabilities in force bind an outbound call.
+    #[derive(Default)]
+    Attribution {
+        #[default]
+        Shared = "shared",
+        Exclusive = "exclusive",
+        Session = "session",
+        Trace = "trace",
+    }
+}
+
+vocabulary! {
+    /// What to do while the audit log cannot be written.
+    OnFailure {
+        Refuse = "refuse",
+        Continue = "continue",
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Audit {
+    pub stdout: bool,
+    pub rotate_bytes: Count,
+    pub on_failure: OnFailure,
+}
+
+impl Default for Audit {
+    fn default() -> Self {
+        Self { stdout: false, rotate_bytes: Count(128 << 20), on_failure: OnFailure::Refuse }
+    }
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct File {
     pub version: Option<u32>,
@@ -49,14 +84,19 @@ pub struct File {
     #[serde(deserialize_with = "or_empty")]
     pub refusals: Vec<RefusalFile>,
     #[serde(deserialize_with = "or_empty")]
-    pub routes: Vec<RouteFile>,
+    pub routes: Vec<Route>,
     #[serde(deserialize_with = "or_empty")]
     pub peers: Vec<PeerFile>,
     #[serde(deserialize_with = "or_empty")]
     pub egress: EgressFile,
+    pub audit: Audit,
+    #[schemars(skip)]
     revocation: Reserved,
+    #[schemars(skip)]
     mandate: Reserved,
+    #[schemars(skip)]
     approvers: Reserved,
+    #[schemars(skip)]
     transparency: Reserved,
 }
 
@@ -67,16 +107,12 @@ impl File {
             Some(other) => return Err(format!("version: this release reads 1, not {other}")),
             None => return Err("version is missing: start the policy with `version: 1`".into()),
         }
-        let attribution = self.agent.attribution.as_deref();
         let reserved = [
             ("revocation", self.revocation.is_some()),
             ("mandate", self.mandate.is_some()),
             ("approvers", self.approvers.is_some()),
             ("transparency", self.transparency.is_some()),
-            ("listen.transparent", self.listen.transparent.is_some()),
-            ("listen.dns", self.listen.dns.is_some()),
             ("tls.client_ca", self.tls.client_ca.is_some()),
-            ("agent.attribution other than shared", attribution.is_some_and(|a| a != "shared")),
         ];
         match reserved.iter().find(|(_, is_set)| *is_set) {
             Some((key, _)) => Err(format!("{key} is not supported by this release")),
@@ -85,7 +121,7 @@ impl File {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct StoreFile {
     pub url: String,
@@ -93,22 +129,22 @@ pub struct StoreFile {
 }
 
 /// Where a secret is kept. A policy never holds one.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum SecretSource {
     Env(String),
     File(PathBuf),
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Listen {
     pub inbound: SocketAddr,
     pub outbound: SocketAddr,
     pub health: Option<SocketAddr>,
     pub admin: Option<SocketAddr>,
-    transparent: Reserved,
-    dns: Reserved,
+    pub transparent: Option<SocketAddr>,
+    pub dns: Option<SocketAddr>,
 }
 
 impl Default for Listen {
@@ -124,30 +160,31 @@ impl Default for Listen {
     }
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tls {
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
     pub extra_roots: Vec<PathBuf>,
+    #[schemars(skip)]
     client_ca: Reserved,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AgentFile {
     pub id: Option<AgentId>,
     pub key: Option<PathBuf>,
     pub upstream: Option<Origin>,
     pub public: Vec<RequestPattern>,
-    pub attribution: Option<String>,
+    pub attribution: Attribution,
     pub linger: Option<Span>,
     pub delegation: Option<PathBuf>,
     pub provenance: ProvenanceFile,
     pub artifact_lifetime: Option<Span>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ProvenanceFile {
     pub build: Option<PathBuf>,
@@ -155,7 +192,7 @@ pub struct ProvenanceFile {
     pub runtime: Option<PathBuf>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TrustFile {
     pub origin: Destination,
@@ -177,14 +214,14 @@ impl TrustFile {
 }
 
 /// A budget of the policy's own.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Spend {
     #[serde(deserialize_with = "stated")]
     pub max_tokens: Option<Count>,
     #[serde(deserialize_with = "stated")]
     pub max_cost_usd: Option<Usd>,
-    per: Option<Span>,
+    pub per: Option<Span>,
 }
 
 impl Spend {
@@ -204,7 +241,7 @@ impl Spend {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Sessions {
     pub max_duration: Span,

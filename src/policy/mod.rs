@@ -6,6 +6,7 @@ mod file;
 mod peers;
 mod prices;
 mod providers;
+mod request_pattern;
 mod routes;
 mod rules;
 mod syntax;
@@ -18,12 +19,15 @@ use std::time::Duration;
 use serde_json::json;
 
 pub use capabilities::Declared;
-pub use egress::{Egress, Rule, Secret};
-pub use file::{Listen, Mode, SecretSource, Spend, StoreFile, Tls, TrustFile};
+pub use egress::{Allowance, Egress, Rule, Secret};
+pub use file::{
+    Attribution, Audit, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls, TrustFile,
+};
 pub use peers::{Peer, Peers};
 pub use prices::{ModelFacts, Prices, Tariff};
-pub use providers::Provider;
-pub use routes::{Act, RequestPattern, Routes};
+pub use providers::{PROVIDERS, Provider};
+pub use request_pattern::RequestPattern;
+pub use routes::{Act, Routes};
 pub use rules::Rules;
 pub use syntax::{Span, SyntaxError};
 
@@ -49,6 +53,7 @@ pub struct Policy {
     /// Where relative paths start.
     pub folder: PathBuf,
     pub state_dir: PathBuf,
+    pub names_state_dir: bool,
     pub store: Option<StoreFile>,
     pub listen: Listen,
     pub tls: Tls,
@@ -63,6 +68,7 @@ pub struct Policy {
     pub routes: Routes,
     pub peers: Peers,
     pub egress: Egress,
+    pub audit: Audit,
     /// Covers all that a session's terms come from. A stored session holds only under the same.
     pub terms: Digest,
     /// Things that are valid but probably not what the author meant.
@@ -77,6 +83,7 @@ pub struct Agent {
     pub delegation: Option<PathBuf>,
     /// The file for each claim of the attestation.
     pub provenance: Vec<(&'static str, PathBuf)>,
+    pub attribution: Attribution,
     pub linger: Duration,
     pub artifact_lifetime: Duration,
 }
@@ -84,6 +91,21 @@ pub struct Agent {
 impl Policy {
     pub fn parse(text: &str, folder: &Path, read: ReadFile) -> Result<Self, Error> {
         Self::compile(syntax::parse(text)?, folder, read).map_err(Error::Invalid)
+    }
+
+    /// Whether any rule or peer could lead to this host.
+    pub fn names(&self, host: &Host) -> bool {
+        let lists = [&self.egress.allow, &self.egress.models, &self.egress.internal];
+        self.peers.has_host(host) || lists.iter().any(|rules| rules.first(host, |_| true).is_some())
+    }
+
+    /// The JSON Schema of the file, for editors.
+    pub fn schema() -> serde_json::Value {
+        let mut schema = schemars::schema_for!(File).to_value();
+        schema["title"] = "atn-gate policy".into();
+        schema["required"] = json!(["version"]);
+        schema["properties"]["version"] = json!({"const": 1});
+        schema
     }
 
     /// Adds the agent's key and chain, which are in files of their own, to [`Self::terms`].
@@ -133,11 +155,13 @@ impl Policy {
         Ok(Self {
             mode: file.mode,
             folder: folder.to_owned(),
+            names_state_dir: file.state_dir.is_some(),
             state_dir: folder.join(file.state_dir.unwrap_or_else(|| ".atn-gate".into())),
             store: file.store,
             listen: file.listen,
             tls: file.tls,
             hosts: file.hosts,
+            audit: file.audit,
             egress: Egress::compile(file.egress, &mut warnings)?,
             terms: Digest::of(json::canonical(&terms)),
             trust: file.trust,
@@ -171,6 +195,7 @@ impl Agent {
             key: file.key.map(|path| folder.join(path)),
             upstream: file.upstream,
             public: file.public,
+            attribution: file.attribution,
             delegation: file.delegation.map(|path| folder.join(path)),
             provenance: (claims.into_iter())
                 .filter_map(|(claim, path)| Some((claim, folder.join(path?))))

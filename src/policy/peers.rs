@@ -5,15 +5,16 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::routes::RouteFile;
+use super::routes::Route;
 use super::syntax::Span;
 use super::{Routes, each};
 use crate::atn::url::{AgentId, Host, Origin, Path, Scheme, Url};
 use crate::atn::{Anchor, covering};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PeerFile {
     id: AgentId,
@@ -23,7 +24,7 @@ pub struct PeerFile {
     #[serde(default)]
     prewarm: bool,
     base_url: Option<Url>,
-    routes: Option<Vec<RouteFile>>,
+    routes: Option<Vec<Route>>,
 }
 
 #[derive(Debug)]
@@ -66,6 +67,10 @@ impl Peers {
 
     pub fn all(&self) -> &[Arc<Peer>] {
         &self.peers
+    }
+
+    pub(super) fn has_host(&self, host: &Host) -> bool {
+        self.ports.contains_key(host)
     }
 
     /// The peer's origin that a call to `origin` stands for. Plain `http://` is upgraded.

@@ -1,182 +1,132 @@
 //! Routes: what a request to an agent means in terms of its capabilities.
 
-use std::fmt;
-use std::str::FromStr;
+use std::collections::BTreeMap;
 
 use http::Method;
-use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::each;
-use crate::atn::url::{Path, parse_method};
+use super::{RequestPattern, each};
+use crate::atn::url::Path;
 use crate::atn::{Capability, Effect, Resource};
+use crate::wire::rpc::{Intent, Protocol, a2a};
 
-/// What one request does.
-#[derive(Clone, Debug, PartialEq, Eq)]
+pub const DATA_READ: &str = "data-read";
+pub const TASK_EXECUTE: &str = "task-execute";
+const A2A_RESOURCE: &str = "task:message";
+
+/// One thing that a request does.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Act {
     pub capability: String,
-    pub action: String,
-    pub resource: String,
+    /// `None` where it cannot be told.
+    pub action: Option<String>,
+    /// `None` too for an act on a task, which is the peer's own or is refused.
+    pub resource: Option<String>,
     pub effect: Effect,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-enum Segment {
-    Literal(String),
-    One(String),
-    Rest(String),
-}
-
-/// `[METHOD ]/path`, where `{x}` takes one segment and a final `{x...}` the rest.
-#[derive(Clone, Debug)]
-pub struct RequestPattern {
-    text: String,
-    method: Option<Method>,
-    segments: Vec<Segment>,
-}
-
-/// A path's segments, decoded. There are none if a server could split the path otherwise.
-fn segments(path: &Path) -> Option<Vec<String>> {
-    if path.as_str().contains("//") {
-        return None;
-    }
-    let decode = |segment| {
-        let decoded = percent_decode_str(segment).decode_utf8().ok()?;
-        let ambiguous = |c: char| matches!(c, '/' | '\\' | ';') || c.is_control();
-        (!decoded.contains(ambiguous)).then(|| decoded.into_owned())
-    };
-    path.as_str()[1..].split('/').map(decode).collect()
-}
-
-impl RequestPattern {
-    pub fn matches(&self, method: &Method, path: &Path) -> bool {
-        segments(path).is_some_and(|segments| self.capture(method, &segments).is_some())
-    }
-
-    fn capture(&self, method: &Method, mut rest: &[String]) -> Option<Vec<(&str, String)>> {
-        if self.method.as_ref().is_some_and(|own| own != method) {
-            return None;
-        }
-        let mut captured = Vec::new();
-        for segment in &self.segments {
-            let (first, after) = rest.split_first()?;
-            match segment {
-                Segment::Literal(text) if text == first => {}
-                Segment::One(name) if !first.is_empty() => captured.push((&**name, first.clone())),
-                Segment::Rest(name) => {
-                    captured.push((name, rest.join("/")));
-                    return Some(captured);
-                }
-                _ => return None,
+impl Act {
+    /// What a message of MCP or A2A does, at the effect that its method implies. Housekeeping
+    /// does nothing.
+    pub fn of(intent: &Intent, a2a_resource: Option<&str>) -> Result<Option<Self>, String> {
+        let (capability, action, resource, effect) = match intent {
+            Intent::Housekeeping | Intent::ListTools | Intent::GetCard => return Ok(None),
+            Intent::CallTool(name) => {
+                (TASK_EXECUTE, "execute", Some(format!("task:{name}")), Effect::Mutating)
             }
-            rest = after;
-        }
-        rest.is_empty().then_some(captured)
-    }
-
-    fn binds(&self, name: &str) -> bool {
-        (self.segments.iter()).any(|s| matches!(s, Segment::One(n) | Segment::Rest(n) if n == name))
-    }
-
-    /// Whether every request that `other` matches is matched by this too.
-    fn covers(&self, other: &Self) -> bool {
-        let mut others = other.segments.iter();
-        let same_path = self.segments.iter().all(|own| match (own, others.next()) {
-            (Segment::Rest(_), Some(_)) => others.by_ref().all(|_| true),
-            (Segment::One(_), Some(Segment::One(_))) => true,
-            (Segment::One(_), Some(Segment::Literal(text))) => !text.is_empty(),
-            (own, other) => Some(own) == other,
-        });
-        same_path
-            && others.next().is_none()
-            && (self.method.is_none() || self.method == other.method)
-    }
-}
-
-impl FromStr for RequestPattern {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let invalid = |why: &str| format!("{text:?} is not `[METHOD ]/path`: {why}");
-        let (method, path) = match text.split_once(' ').filter(|_| !text.starts_with('/')) {
-            Some((method, path)) => (Some(parse_method(method)?), path.trim_start()),
-            None => (None, text),
+            Intent::ReadResource(uri) => {
+                (DATA_READ, "read", Some(format!("resource:{uri}")), Effect::ReadOnly)
+            }
+            Intent::GetPrompt(name) => {
+                (DATA_READ, "read", Some(format!("prompt:{name}")), Effect::ReadOnly)
+            }
+            Intent::Send | Intent::ConfigurePush => (
+                TASK_EXECUTE,
+                "execute",
+                Some(a2a_resource.unwrap_or(A2A_RESOURCE).into()),
+                Effect::Mutating,
+            ),
+            Intent::ContinueTask => (TASK_EXECUTE, "execute", None, Effect::Mutating),
+            Intent::ReadTask | Intent::ListTasks => (TASK_EXECUTE, "read", None, Effect::ReadOnly),
+            Intent::CancelTask => (TASK_EXECUTE, "cancel", None, Effect::Idempotent),
+            Intent::Unknown(method) => {
+                return Err(format!("the gate does not know the method {method:?}"));
+            }
         };
-        let path = path.strip_prefix('/').ok_or_else(|| invalid("the path starts with /"))?;
-        let mut segments = Vec::new();
-        for part in path.split('/') {
-            if matches!(segments.last(), Some(Segment::Rest(_))) {
-                return Err(invalid("{x...} must come last"));
-            }
-            let name = part.strip_prefix('{').and_then(|part| part.strip_suffix('}'));
-            if name.unwrap_or(part).contains(['{', '}', '*', '?']) {
-                return Err(invalid("a segment is plain text, {x} or {x...}"));
-            }
-            segments.push(match name.map(|name| (name, name.strip_suffix("..."))) {
-                Some((_, Some(name))) => Segment::Rest(name.to_owned()),
-                Some((name, None)) => Segment::One(name.to_owned()),
-                None => Segment::Literal(percent_decode_str(part).decode_utf8_lossy().into_owned()),
-            });
-        }
-        Ok(Self { text: text.to_owned(), method, segments })
+        Ok(Some(Self {
+            capability: capability.into(),
+            action: Some(action.into()),
+            resource,
+            effect,
+        }))
+    }
+
+    /// As it may be logged: an MCP resource is a URI, whose query may hold secrets.
+    pub fn without_query(&self) -> Self {
+        let cut = |own: &String| match own.split_once('?') {
+            Some((start, _)) if own.starts_with("resource:") => format!("{start}?"),
+            _ => own.clone(),
+        };
+        Self { resource: self.resource.as_ref().map(cut), ..self.clone() }
     }
 }
 
-impl fmt::Display for RequestPattern {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&self.text)
-    }
-}
-
-serde_as_text!(RequestPattern);
-
-#[derive(Deserialize)]
+/// A route as it is written: `capability`, `action` and `resource`, or else `api`.
+#[derive(Debug, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct RouteFile {
-    #[serde(rename = "match")]
-    pattern: RequestPattern,
-    capability: Option<String>,
-    action: Option<String>,
-    resource: Option<String>,
-    effect: Option<Effect>,
-    api: Option<String>,
-    effects: Option<Value>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
 pub struct Route {
     #[serde(rename = "match")]
     pub pattern: RequestPattern,
-    pub capability: String,
-    action: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub capability: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    action: Option<String>,
     /// Text in which `{x}` stands for what the pattern captured.
-    resource: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    resource: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     effect: Option<Effect>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub api: Option<Protocol>,
+    /// For MCP: the effect of each tool that is not `mutating`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    effects: BTreeMap<String, Effect>,
 }
 
 impl Route {
-    fn compile(file: RouteFile) -> Result<Self, String> {
-        if file.api.is_some() || file.effects.is_some() {
-            return Err("api and effects are not supported by this release".into());
-        }
-        let (Some(capability), Some(action), Some(resource)) =
-            (file.capability, file.action, file.resource)
-        else {
-            return Err("a route needs a capability, an action and a resource".into());
+    /// The members that we know of in a route that a peer publishes.
+    const MEMBERS: [&str; 7] =
+        ["match", "capability", "action", "resource", "effect", "api", "effects"];
+
+    fn check(&self) -> Result<(), String> {
+        let is_plain = self.capability.is_some() || self.action.is_some();
+        let problem = match self.api {
+            None if self.capability.is_none()
+                || self.action.is_none()
+                || self.resource.is_none() =>
+            {
+                "a route needs a capability, an action and a resource, or else an api"
+            }
+            Some(_) if is_plain => "api sets the capability and the action itself",
+            Some(Protocol::Mcp) if self.resource.is_some() || self.effect.is_some() => {
+                "api: mcp takes each resource from the request, and each effect from `effects`"
+            }
+            None | Some(Protocol::A2a) if !self.effects.is_empty() => "effects is for api: mcp",
+            _ if self
+                .fill(|name| (self.api.is_none() && self.pattern.binds(name)).then_some(""))
+                .is_none() =>
+            {
+                "the resource uses a name that match does not capture"
+            }
+            _ => return Ok(()),
         };
-        let route =
-            Self { pattern: file.pattern, capability, action, resource, effect: file.effect };
-        match route.fill(|name| route.pattern.binds(name).then_some("")) {
-            Some(_) => Ok(route),
-            None => Err(format!("{:?} uses a name that match does not capture", route.resource)),
-        }
+        Err(problem.into())
     }
 
     /// Fills in the resource in one pass, so that captured text is never expanded itself.
     fn fill<'a>(&self, value: impl Fn(&str) -> Option<&'a str>) -> Option<String> {
-        let mut pieces = self.resource.split('{');
+        let mut pieces = self.resource.as_deref().unwrap_or_default().split('{');
         let mut resource = pieces.next()?.to_owned();
         for piece in pieces {
             let (name, after) = piece.split_once('}')?;
@@ -186,19 +136,46 @@ impl Route {
         Some(resource)
     }
 
+    fn matches(&self, method: &Method, path: &[String]) -> bool {
+        let is_base = |rest: &[String]| rest.iter().all(String::is_empty);
+        let below = || self.pattern.below(method, path);
+        match self.api {
+            None => self.pattern.capture(method, path).is_some(),
+            Some(Protocol::Mcp) => {
+                below().is_some_and(is_base) || self.pattern.capture(method, path).is_some()
+            }
+            // Clients look for the card at the root, wherever the agent's endpoints are.
+            Some(Protocol::A2a)
+                if method == Method::GET && path.len() == 2 && a2a::is_card(path) =>
+            {
+                true
+            }
+            Some(Protocol::A2a) => {
+                below().is_some_and(|rest| match a2a::Endpoint::at(method, rest) {
+                    Some(endpoint) => {
+                        matches!(endpoint.before, [] | [_])
+                            || matches!(endpoint.before, [_, v1] if v1 == "v1")
+                    }
+                    None => is_base(rest),
+                })
+            }
+        }
+    }
+
     /// Why no request on this route could be inside `capability`, if that is so.
     pub(super) fn obstacle(&self, capability: &Capability) -> Option<String> {
-        let id = &capability.id;
-        let possible = match self.resource.split_once('{') {
+        let (id, action, resource) =
+            (&capability.id, self.action.as_ref()?, self.resource.as_ref()?);
+        let possible = match resource.split_once('{') {
             Some((start, _)) => Resource(format!("{start}*")),
-            None => Resource(self.resource.clone()),
+            None => Resource(resource.clone()),
         };
         let overlaps = |own: &Resource| own.covers(&possible) || possible.covers(own);
         let effect = self.effect.or(self.pattern.method.as_ref().map(Effect::of));
-        if !capability.actions.contains(&self.action) {
-            Some(format!("{id} lacks the action {:?}", self.action))
+        if !capability.actions.contains(action) {
+            Some(format!("{id} lacks the action {action:?}"))
         } else if !capability.resources.iter().any(overlaps) {
-            Some(format!("no resource of {id} fits {:?}", self.resource))
+            Some(format!("no resource of {id} fits {resource:?}"))
         } else {
             let effect = effect.unwrap_or(Effect::ReadOnly);
             (effect > capability.effects).then(|| format!("its effect {effect} exceeds {id}'s"))
@@ -209,22 +186,25 @@ impl Route {
 #[derive(Debug, Default)]
 pub struct Routes {
     routes: Vec<Route>,
-    /// Whether these are a peer's word, which may raise a method's effect but never lower it.
+    /// Whether these are a peer's word, which may raise an effect but never lower it.
     is_claim: bool,
 }
 
 impl Routes {
     /// An error starts with the position of the route at fault.
-    pub(super) fn compile(files: Vec<RouteFile>) -> Result<Self, String> {
-        Ok(Self { routes: each("", files, Route::compile)?, is_claim: false })
+    pub(super) fn compile(routes: Vec<Route>) -> Result<Self, String> {
+        each("", &routes, Route::check)?;
+        Ok(Self { routes, is_claim: false })
     }
 
     /// The routes in a peer's Index. One that cannot be read is left out, and so matches nothing.
     pub fn claimed(raw: &[Value]) -> Self {
-        Self {
-            routes: raw.iter().filter_map(|route| Route::deserialize(route).ok()).collect(),
-            is_claim: true,
-        }
+        let read = |raw: &Value| {
+            let mut known = raw.as_object()?.clone();
+            known.retain(|name, _| Route::MEMBERS.contains(&name.as_str()));
+            Route::deserialize(Value::Object(known)).ok().filter(|route| route.check().is_ok())
+        };
+        Self { routes: raw.iter().filter_map(read).collect(), is_claim: true }
     }
 
     pub fn published(&self) -> Value {
@@ -238,24 +218,58 @@ impl Routes {
     pub(super) fn shadowed(&self) -> impl Iterator<Item = String> {
         self.routes.iter().enumerate().filter_map(|(at, Route { pattern, .. })| {
             let earlier = self.routes[..at].iter().find(|route| route.pattern.covers(pattern))?;
-            let (own, earlier) = (&pattern.text, &earlier.pattern.text);
+            let (own, earlier) = (pattern.to_string(), earlier.pattern.to_string());
             Some(format!("no request can pass the route {own:?}: {earlier:?} matches first"))
         })
     }
 
+    /// The protocol by which a request's body must be read before it can be classified.
+    pub fn protocol(&self, method: &Method, path: &Path) -> Option<Protocol> {
+        self.routes.iter().find(|route| route.api.is_some())?;
+        let segments = path.segments()?;
+        self.routes.iter().find(|route| route.matches(method, &segments))?.api
+    }
+
     /// The meaning that the first matching route gives to a request.
-    pub fn classify(&self, method: &Method, path: &Path) -> Option<Act> {
-        let segments = segments(path)?;
-        let (route, captured) = (self.routes.iter())
-            .find_map(|route| Some((route, route.pattern.capture(method, &segments)?)))?;
-        let implied = Effect::of(method);
-        let stated = route.effect.unwrap_or(implied);
-        let value = |name: &str| captured.iter().find(|(own, _)| *own == name).map(|(_, v)| &**v);
-        Some(Act {
-            capability: route.capability.clone(),
+    pub fn classify(
+        &self,
+        method: &Method,
+        path: &Path,
+        intents: Option<&[Intent]>,
+    ) -> Result<Vec<Act>, String> {
+        let unmatched = || format!("no route of the agent matches {method} {path}");
+        let segments = path.segments().ok_or_else(unmatched)?;
+        let route = self
+            .routes
+            .iter()
+            .find(|route| route.matches(method, &segments))
+            .ok_or_else(unmatched)?;
+        let settle = |stated: Option<Effect>, implied| match stated {
+            Some(stated) if !self.is_claim || stated > implied => stated,
+            _ => implied,
+        };
+
+        let Some(capability) = &route.capability else {
+            let mut acts = Vec::new();
+            for intent in intents.ok_or_else(unmatched)? {
+                let stated = match intent {
+                    Intent::CallTool(name) => route.effects.get(name).copied(),
+                    Intent::Send | Intent::ConfigurePush => route.effect,
+                    _ => None,
+                };
+                let act = Act::of(intent, route.resource.as_deref())?;
+                acts.extend(act.map(|act| Act { effect: settle(stated, act.effect), ..act }));
+            }
+            return Ok(acts);
+        };
+        let captured = route.pattern.capture(method, &segments).unwrap_or_default();
+        let value =
+            |name: &str| captured.iter().find(|(own, _)| *own == name).map(|(_, text)| &**text);
+        Ok(vec![Act {
+            capability: capability.clone(),
             action: route.action.clone(),
-            resource: route.fill(value)?,
-            effect: if self.is_claim { stated.max(implied) } else { stated },
-        })
+            resource: Some(route.fill(value).ok_or_else(unmatched)?),
+            effect: settle(route.effect, Effect::of(method)),
+        }])
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::Rule;
-use crate::atn::url::{Host, HostPattern};
+use crate::atn::url::{Host, HostPattern, Origin};
 
 #[derive(Default)]
 pub struct Rules {
@@ -15,16 +15,24 @@ pub struct Rules {
 
 impl Rules {
     pub fn new(rules: Vec<Rule>) -> Self {
-        let mut index = Self::default();
-        for (position, rule) in rules.iter().enumerate() {
-            match rule.to.host() {
-                HostPattern::Name(name) | HostPattern::Suffix(name) => {
-                    index.by_name.entry(name.clone()).or_default().push(position);
-                }
-                HostPattern::Network(_) => index.networks.push(position),
+        let mut all = Self::default();
+        rules.into_iter().for_each(|rule| all.push(rule));
+        all
+    }
+
+    pub(super) fn push(&mut self, rule: Rule) {
+        let positions = match rule.to.host() {
+            HostPattern::Name(name) | HostPattern::Suffix(name) => {
+                self.by_name.entry(name.clone()).or_default()
             }
-        }
-        Self { rules, ..index }
+            HostPattern::Network(_) => &mut self.networks,
+        };
+        positions.push(self.rules.len());
+        self.rules.push(rule);
+    }
+
+    pub(super) fn touching_mut(&mut self, origin: &Origin) -> impl Iterator<Item = &mut Rule> {
+        self.rules.iter_mut().filter(|rule| rule.to.touches(origin))
     }
 
     pub fn all(&self) -> &[Rule] {

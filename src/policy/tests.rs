@@ -95,7 +95,7 @@ fn a_route_that_no_request_could_pass_earns_a_warning() {
 fn a_route_captures_decoded_text_and_no_ambiguous_path() {
     let policy = parse(&route("GET /d/{a}/{b...}", "action: read, resource: '{a}:{b}'")).unwrap();
     let resource = |path: &str| {
-        policy.routes.classify(&Method::GET, &path.parse().unwrap()).map(|act| act.resource)
+        policy.routes.classify(&Method::GET, &path.parse().unwrap(), None).ok()?.remove(0).resource
     };
     assert_eq!(resource("/d/%7Bb%7D/y/z%20z").unwrap(), "{b}:y/z z");
     for path in ["/d/x", "/d//y", "/d/x%2Fy/z", "/d/x/y%00", "/d/x;y/z", "/d/x/%FF", "/e/x/y"] {
@@ -110,8 +110,9 @@ fn a_peers_routes_cannot_lower_the_effect_of_a_method() {
             .unwrap()
             .routes;
     let claimed = Routes::claimed(own.published().as_array().unwrap());
-    let effect =
-        |routes: &Routes| routes.classify(&Method::POST, &"/q".parse().unwrap()).unwrap().effect;
+    let effect = |routes: &Routes| {
+        routes.classify(&Method::POST, &"/q".parse().unwrap(), None).unwrap()[0].effect
+    };
     assert_eq!((effect(&own), effect(&claimed)), (Effect::ReadOnly, Effect::Mutating));
 }
 

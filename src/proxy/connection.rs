@@ -21,7 +21,7 @@ use super::socket::Socket;
 use super::visit::{After, Failure, Visit};
 use super::{Gate, inbound, outbound};
 use crate::atn::Transport;
-use crate::atn::url::Origin;
+use crate::atn::url::{Origin, Scheme};
 use crate::decide::{Call, Code, Refusal};
 use crate::wire::target;
 
@@ -38,7 +38,9 @@ pub enum Side {
     Proxy,
     /// The agent, inside a CONNECT to `origin`.
     Tunnel(Origin),
-    /// The same, only so that it can be told why the tunnel was refused.
+    /// The agent, in plain HTTP that was captured on its way to this port.
+    Captured(u16),
+    /// A tunnel, opened only so that it can be told why the tunnel was refused.
     RefusedTunnel(Origin, Refusal),
 }
 
@@ -70,6 +72,7 @@ impl Connection {
 
     async fn handle(&self, visit: &mut Visit<'_>) -> Result<After, Failure> {
         let malformed = |why| Code::Malformed.because(why);
+        self.gate.journal.check()?;
         target::check_head(visit.head()).map_err(malformed)?;
         check_framing(visit.down).map_err(|why| malformed(why.into()))?;
         match &self.side {
@@ -79,6 +82,11 @@ impl Connection {
             Side::Proxy if visit.head().method == "CONNECT" => outbound::connect(visit).await,
             Side::Proxy => outbound::handle(visit, None).await,
             Side::Tunnel(origin) => outbound::handle(visit, Some(origin)).await,
+            Side::Captured(port) => {
+                let host = target::authorities(visit.head()).flatten().next().unwrap_or_default();
+                let named = Origin::from_authority(Scheme::Http, host).map_err(malformed)?;
+                outbound::handle(visit, Some(&Origin { port: *port, ..named })).await
+            }
             Side::RefusedTunnel(origin, refusal) => {
                 visit.subject.call = Some(Call::tunnel(origin));
                 Err(refusal.clone().into())
@@ -151,7 +159,14 @@ impl HttpServerApp for Connection {
             After::Connect(origin) => {
                 drop(in_flight);
                 let socket = Self::take_over(down, outbound::ESTABLISHED).await?;
-                Box::pin(outbound::enter(&self.gate, &self.lifecycle, origin, socket)).await;
+                Box::pin(outbound::enter(
+                    &self.gate,
+                    &self.lifecycle,
+                    origin,
+                    outbound::Way::Connect,
+                    socket,
+                ))
+                .await;
             }
         }
         None

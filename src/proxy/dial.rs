@@ -5,19 +5,20 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pingora_core::connectors::ConnectorOptions;
 use pingora_core::connectors::http::Connector;
+use pingora_core::connectors::{ConnectorOptions, L4Connect};
 use pingora_core::protocols::ALPN;
 use pingora_core::upstreams::peer::HttpPeer;
 use rustls::pki_types::CertificateDer;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
+use super::detour::{Proxies, Proxy, Tunnelled};
 use super::pump::{STREAM_WINDOW, Upstream, describe};
 use super::tls::roots;
 use super::visit::Failure;
 use crate::atn::url::{Destination, Host, Origin, Scheme};
-use crate::decide::Code;
+use crate::decide::{Code, Kind};
 use crate::policy::Policy;
 use crate::store::Permit;
 
@@ -32,13 +33,25 @@ pub struct Dialer {
     /// A pool for each trust entry with a `ca`, so that no connection crosses a trust domain.
     pinned: Vec<(Destination, Arc<Connector>)>,
     names: moka::future::Cache<String, Arc<[IpAddr]>>,
-    own_listeners: Vec<SocketAddr>,
+    around: Surroundings,
+}
+
+/// Where the gate stands in the network.
+#[derive(Default)]
+pub struct Surroundings {
+    pub own_listeners: Vec<SocketAddr>,
+    pub proxies: Proxies,
+    /// Connects to a confined agent's own server, which is in another network namespace.
+    pub to_agent: Option<Arc<dyn L4Connect + Send + Sync>>,
 }
 
 /// The addresses of a permit's host that may be dialled.
 pub struct Route<'a> {
     origin: &'a Origin,
+    /// Under a proxy, these are the proxy's.
     addresses: Vec<SocketAddr>,
+    proxy: Option<Proxy>,
+    is_to_agent: bool,
 }
 
 fn connector(roots: &[CertificateDer], scratch: &Path) -> anyhow::Result<Arc<Connector>> {
@@ -57,7 +70,7 @@ impl Dialer {
     pub fn new(
         policy: Arc<Policy>,
         roots: &[CertificateDer],
-        own_listeners: Vec<SocketAddr>,
+        around: Surroundings,
         scratch: &Path,
     ) -> anyhow::Result<Arc<Self>> {
         let mut pinned = Vec::new();
@@ -72,7 +85,7 @@ impl Dialer {
                 .build(),
             policy,
             pinned,
-            own_listeners,
+            around,
         }))
     }
 
@@ -83,9 +96,19 @@ impl Dialer {
         let origin = &clearance.call.url.origin;
         let mut addresses = Vec::new();
         let mut refusal = None;
-        for &ip in self.resolve(&origin.host).await?.iter() {
+        let is_to_agent = clearance.kind == Kind::Agent && self.around.to_agent.is_some();
+        // A secret in the clear may go to loopback, but not by way of a proxy.
+        let is_direct = matches!(clearance.kind, Kind::Agent | Kind::Internal)
+            || (clearance.secret.is_some() && origin.scheme == Scheme::Http);
+        let proxy = self.around.proxies.for_origin(origin).filter(|_| !is_direct).cloned();
+        // Behind a proxy, outside names often resolve only there.
+        let found = self
+            .resolve(&origin.host)
+            .await
+            .or_else(|failure| proxy.as_ref().map(|_| [].into()).ok_or(failure))?;
+        for &ip in found.iter() {
             let address = SocketAddr::new(ip.to_canonical(), origin.port);
-            if self.is_own(address) {
+            if !is_to_agent && self.is_own(address) {
                 return Err(Code::PrivateAddress
                     .because(format!("{origin} is the gate itself"))
                     .into());
@@ -95,13 +118,22 @@ impl Dialer {
                 Err(why) => refusal = Some(why),
             }
         }
-        match refusal {
-            Some(refusal) if addresses.is_empty() => Err(refusal.into()),
-            _ => Ok(Route { origin, addresses }),
+        // A proxy chooses the address itself, so every one must pass.
+        if let Some(refusal) = refusal.filter(|_| addresses.is_empty() || proxy.is_some()) {
+            return Err(refusal.into());
         }
+        if let Some(Proxy { origin, .. }) = &proxy {
+            addresses = self
+                .resolve(&origin.host)
+                .await?
+                .iter()
+                .map(|&ip| (ip, origin.port).into())
+                .collect();
+        }
+        Ok(Route { origin, addresses, proxy, is_to_agent })
     }
 
-    async fn resolve(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {
+    pub(super) async fn resolve(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {
         let name = match (self.policy.hosts.get(host), host) {
             (Some(ip), _) | (None, Host::Ip(ip)) => return Ok([*ip].into()),
             (None, Host::Name(name)) => name,
@@ -120,20 +152,37 @@ impl Dialer {
     fn is_own(&self, address: SocketAddr) -> bool {
         // Only an address of this machine can be bound.
         let is_local = || address.ip().is_loopback() || UdpSocket::bind((address.ip(), 0)).is_ok();
-        self.own_listeners.iter().any(|own| {
+        self.around.own_listeners.iter().any(|own| {
             own.port() == address.port()
                 && (own.ip().to_canonical() == address.ip()
                     || (own.ip().is_unspecified() && is_local()))
         })
     }
 
-    pub async fn http(&self, route: Route<'_>, versions: ALPN) -> Result<Upstream, Failure> {
+    pub async fn http(
+        &self,
+        route: Route<'_>,
+        versions: ALPN,
+        upgrades: bool,
+    ) -> Result<Upstream, Failure> {
         let origin = route.origin;
+        // Many proxies take plain HTTP only as a request, and not as a tunnel.
+        let is_plain = origin.scheme == Scheme::Http && versions == ALPN::H1 && !upgrades;
+        let relay = route.proxy.as_ref().filter(|_| is_plain);
         let pinned = self.pinned.iter().find(|(pattern, _)| pattern.spans(origin));
         let connector = pinned.map_or(&self.public, |(_, connector)| connector);
         let connect = |address| {
             let mut peer =
                 HttpPeer::new(address, origin.scheme == Scheme::Https, origin.host.bare());
+            if route.is_to_agent {
+                peer.group_key = u64::MAX;
+                peer.options.custom_l4.clone_from(&self.around.to_agent);
+            } else if let (Some(proxy), None) = (&route.proxy, relay) {
+                // The pool tells connections apart by address and name, and the address is the proxy's.
+                peer.group_key = origin.port.into();
+                peer.options.custom_l4 =
+                    Some(Arc::new(Tunnelled(proxy.clone(), address, origin.clone())));
+            }
             peer.options.alpn = versions.clone();
             peer.options.total_connection_timeout = Some(CONNECT_TIMEOUT);
             peer.options.max_h2_streams = STREAMS_PER_CONNECTION as usize;
@@ -150,15 +199,19 @@ impl Dialer {
                     outcome = connector.get_http_session(&peer).await;
                 }
                 let (session, _) = outcome.map_err(|error| describe(&error))?;
-                Ok(Upstream::new(session, peer, connector.clone()))
+                Ok(Upstream::new(session, peer, connector.clone(), relay.cloned()))
             }
         };
         route.first(connect).await
     }
 
     pub async fn tcp(&self, route: Route<'_>) -> Result<TcpStream, Failure> {
+        let (proxy, origin) = (route.proxy.as_ref(), route.origin);
         let connect = |address| async move {
-            let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await;
+            let stream = match proxy {
+                Some(proxy) => timeout(CONNECT_TIMEOUT, proxy.tunnel(address, origin)).await,
+                None => timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await,
+            };
             let stream = stream.map_err(|_| "timed out")?.map_err(|error| error.to_string())?;
             let _ = stream.set_nodelay(true);
             Ok(stream)

@@ -54,8 +54,9 @@ impl Fetcher {
             pingora_core::Result::<_>::Ok(head)
         };
         let head = build().map_err(|error| Failure::Upstream(describe(&error)))?;
-        let permit = self.permit(Call { method, url: url.clone() })?;
-        let mut upstream = self.dialer.http(self.dialer.route(&permit).await?, ALPN::H2H1).await?;
+        let permit = self.permit(Call::new(method, url.clone()))?;
+        let mut upstream =
+            self.dialer.http(self.dialer.route(&permit).await?, ALPN::H2H1, false).await?;
 
         let mut body = Bytes::from(body.unwrap_or_default());
         upstream.send_head(head, url, Some(body.len() as u64)).await?;

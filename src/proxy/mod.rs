@@ -2,6 +2,7 @@
 
 mod body;
 mod connection;
+mod detour;
 mod dial;
 mod fetch;
 mod inbound;
@@ -11,16 +12,20 @@ mod reply;
 pub mod secrets;
 mod server;
 mod socket;
+mod subject;
 pub mod tls;
+mod transparent;
 mod visit;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use dial::Dialer;
+pub use detour::Proxies;
+pub use dial::{Dialer, Surroundings};
 pub use fetch::Fetcher;
-pub use server::{Listeners, accept};
+pub use server::{AgentSide, Listeners, accept};
 
+use crate::evidence::Journal;
 use crate::peering::Peering;
 use crate::policy::Policy;
 use crate::store::{InForce, Store};
@@ -29,11 +34,16 @@ use crate::store::{InForce, Store};
 pub struct Gate {
     policy: Arc<Policy>,
     store: Arc<Store>,
+    journal: Journal,
     dialer: Arc<Dialer>,
     /// `None` for an agent without an id, which has no peers.
     peering: Option<Arc<Peering>>,
     authority: tls::Authority,
     in_force: Arc<InForce>,
+    queue: inbound::attribution::Queue,
+    traces: inbound::attribution::Traces,
+    running: inbound::tasks::Running,
+    names: transparent::Names,
     /// The tokens in each stored model reply that we saw, by its origin and id.
     stored_contexts: moka::sync::Cache<String, u64>,
 }
@@ -42,6 +52,7 @@ impl Gate {
     pub fn new(
         policy: Arc<Policy>,
         store: Arc<Store>,
+        journal: Journal,
         dialer: Arc<Dialer>,
         peering: Option<Arc<Peering>>,
         authority: tls::Authority,
@@ -53,7 +64,12 @@ impl Gate {
             dialer,
             peering,
             authority,
+            journal,
             in_force: Arc::default(),
+            queue: Default::default(),
+            traces: Default::default(),
+            running: Default::default(),
+            names: Default::default(),
             stored_contexts: contexts.time_to_idle(Duration::from_secs(86_400)).build(),
         })
     }

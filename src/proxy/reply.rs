@@ -7,14 +7,15 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use pingora_http::ResponseHeader;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::pump::{DENIED_HEADER, write_head};
 use super::visit::{After, Failure, Visit};
 use crate::decide::{Code, Refusal};
 use crate::wire::model::{Api, shape_error};
-use crate::wire::target::{content_length, is_grpc};
+use crate::wire::rpc::{Protocol, is_a2a_call, json_rpc_error, shape_rest_error};
+use crate::wire::target::{content_length, has_content_type, is_grpc};
 
 /// How long we read on a body that we will not use. Closing on unread data would reset the
 /// connection, and the client would see that in place of our reply.
@@ -98,25 +99,61 @@ impl Visit<'_> {
         self.subject.log_failure("refuse", &failure);
         let (mut response, message) = match &failure {
             Failure::ClientGone => return After::Close,
-            Failure::Refused(refusal) => (refusal_reply(refusal, self.api), refusal.to_string()),
+            Failure::Refused(refusal) => {
+                (refusal_reply(refusal, self.subject.api), refusal.to_string())
+            }
             Failure::Upstream(detail) => {
                 // Where the agent's server is, and why it failed, is not a peer's business.
                 let detail =
                     if self.subject.is_inbound { "the agent did not answer" } else { detail };
                 (
-                    problem(StatusCode::BAD_GATEWAY, UPSTREAM_FAILED, detail, self.api),
+                    problem(StatusCode::BAD_GATEWAY, UPSTREAM_FAILED, detail, self.subject.api),
                     detail.to_owned(),
                 )
             }
         };
         if is_grpc(self.head()) {
             response = for_grpc(response, &message);
+        } else {
+            self.shape_for_rpc(&mut response).await;
         }
         // After a request that we could not make sense of, the next one's start is uncertain.
         if matches!(&failure, Failure::Refused(refusal) if refusal.code == Code::Malformed) {
             self.down.set_keepalive(None);
         }
         self.respond(response).await
+    }
+
+    /// Whatever refused it, a JSON-RPC request gets a JSON-RPC error, which is all that its
+    /// client would show.
+    async fn shape_for_rpc(&mut self, response: &mut Response<Bytes>) {
+        const MAX_SNIFFED: usize = 1 << 20;
+        let headers = &self.head().headers;
+        let is_small_json = has_content_type(headers, "application/json")
+            && content_length(headers).is_some_and(|length| length <= MAX_SNIFFED as u64);
+        if is_small_json && self.subject.api.is_none() && !self.awaits_continue() {
+            let _ = timeout(DISCARD_FOR, self.read_body(MAX_SNIFFED)).await;
+        }
+        let rpc = self.subject.call.as_ref().and_then(|call| call.rpc.as_ref());
+        let request = self.body.as_ref().filter(|body| rpc.is_some() || body.len() <= MAX_SNIFFED);
+        let request: Value =
+            request.and_then(|body| serde_json::from_slice(body).ok()).unwrap_or_default();
+        let mut problem: Value = serde_json::from_slice(response.body()).unwrap_or_default();
+
+        if rpc.is_some_and(|rpc| rpc.is_rest) {
+            shape_rest_error(&mut problem);
+            *response.body_mut() = problem.to_string().into();
+        } else if let Some(error) = json_rpc_error(&request, &problem) {
+            *response.body_mut() = error.to_string().into();
+            response
+                .headers_mut()
+                .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            // A2A's clients read no body under an error status. A peer's gate needs its 401.
+            let is_a2a = rpc.map_or(is_a2a_call(&request), |rpc| rpc.protocol == Protocol::A2a);
+            if is_a2a && response.status() != StatusCode::UNAUTHORIZED {
+                *response.status_mut() = StatusCode::OK;
+            }
+        }
     }
 
     /// Answers bytes that are not a request.

@@ -1,29 +1,71 @@
 //! The listening sockets, and the order in which they close.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use bytes::BytesMut;
 use rustls::ServerConfig;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::Gate;
 use super::connection::{Connection, Lifecycle, Side};
 use super::socket::Socket;
 use super::tls::HANDSHAKE_TIMEOUT;
-use crate::policy::Policy;
-
-/// How long requests in flight get to finish. Kubernetes waits 30 s by default.
-const DRAIN: Duration = Duration::from_secs(25);
+use super::{Gate, transparent};
+use crate::policy::{Listen, Policy};
 
 pub struct Listeners {
     inbound: Option<TcpListener>,
-    outbound: TcpListener,
+    agent_side: AgentSide,
     pub health: Option<TcpListener>,
+}
+
+/// The sockets that the agent's own traffic arrives on.
+pub struct AgentSide {
+    pub proxy: TcpListener,
+    pub transparent: Vec<TcpListener>,
+    pub dns: Vec<UdpSocket>,
+}
+
+impl AgentSide {
+    pub async fn bind(listen: &Listen) -> anyhow::Result<Self> {
+        let mut side = Self {
+            proxy: bind("outbound", listen.outbound)?,
+            transparent: Vec::new(),
+            dns: Vec::new(),
+        };
+        // Redirected IPv6 arrives on ::1. A machine without IPv6 has none to redirect.
+        let twin = |own: SocketAddr| {
+            (own.ip() == Ipv4Addr::LOCALHOST).then_some((Ipv6Addr::LOCALHOST, own.port()).into())
+        };
+        if let Some(address) = listen.transparent {
+            let first = bind("transparent", address)?;
+            let second = twin(first.local_addr()?).and_then(|own| bind("transparent", own).ok());
+            side.transparent.extend([first].into_iter().chain(second));
+        }
+        if let Some(address) = listen.dns {
+            let first = UdpSocket::bind(address)
+                .await
+                .with_context(|| format!("listen.dns: cannot listen on {address}"))?;
+            if let Some(own) = twin(first.local_addr()?) {
+                side.dns.extend(UdpSocket::bind::<SocketAddr>(own).await);
+            }
+            side.dns.push(first);
+        }
+        Ok(side)
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        [&self.proxy]
+            .into_iter()
+            .chain(&self.transparent)
+            .filter_map(|own| own.local_addr().ok())
+            .collect()
+    }
 }
 
 fn bind(name: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
@@ -58,29 +100,29 @@ where
 }
 
 impl Listeners {
-    pub fn bind(policy: &Policy) -> anyhow::Result<Self> {
+    pub fn bind(policy: &Policy, agent_side: AgentSide) -> anyhow::Result<Self> {
         let listen = &policy.listen;
         let inbound = policy.agent.upstream.as_ref().map(|_| bind("inbound", listen.inbound));
         Ok(Self {
             inbound: inbound.transpose()?,
-            outbound: bind("outbound", listen.outbound)?,
+            agent_side,
             health: listen.health.map(|address| bind("health", address)).transpose()?,
         })
     }
 
     /// The inbound, outbound and health addresses, as they were bound.
     pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
-        let all = [self.inbound.as_ref(), Some(&self.outbound), self.health.as_ref()];
+        let all = [self.inbound.as_ref(), Some(&self.agent_side.proxy), self.health.as_ref()];
         all.map(|listener| listener?.local_addr().ok())
     }
 
-    /// Serves until `stop`. Inbound requests then drain first, since answering them may take
-    /// outbound calls.
+    /// Serves until `stop`, which says how long requests in flight then get to finish. Inbound
+    /// ones drain first, since answering them may take outbound calls.
     pub async fn serve(
         self,
         gate: Arc<Gate>,
         tls: Option<Arc<ServerConfig>>,
-        stop: impl Future<Output = ()>,
+        stop: impl Future<Output = Duration>,
     ) {
         let (inbound, outbound) = (Door::default(), Door::default());
         let (for_peers, for_agent) = (inbound.lifecycle(), outbound.lifecycle());
@@ -90,20 +132,30 @@ impl Listeners {
                 serve_peer(gate.clone(), for_peers.clone(), tls.clone(), stream, client)
             }))
         });
-        let agent = tokio::spawn(accept(self.outbound, move |stream, _| {
+        let mut agent = JoinSet::new();
+        for socket in self.agent_side.dns {
+            agent.spawn(transparent::serve_dns(gate.clone(), socket));
+        }
+        for listener in self.agent_side.transparent {
+            let (gate, lifecycle) = (gate.clone(), for_agent.clone());
+            agent.spawn(accept(listener, move |stream, _| {
+                transparent::serve(gate.clone(), lifecycle.clone(), stream)
+            }));
+        }
+        agent.spawn(accept(self.agent_side.proxy, move |stream, _| {
             let socket = Socket::new(stream, BytesMut::new());
             Connection::serve(gate.clone(), for_agent.clone(), Side::Proxy, socket)
         }));
 
-        stop.await;
+        let patience = stop.await;
         tracing::info!(event = "draining");
         let drain = async {
             peers.inspect(|task| task.abort());
             inbound.close().await;
-            agent.abort();
+            agent.abort_all();
             outbound.close().await;
         };
-        let _ = timeout(DRAIN, drain).await;
+        let _ = timeout(patience, drain).await;
     }
 }
 

@@ -45,6 +45,10 @@ impl Socket {
         Ok(&self.ahead)
     }
 
+    pub fn has_spoken(&self) -> bool {
+        !self.ahead.is_empty()
+    }
+
     pub async fn accept_tls(self, config: Arc<ServerConfig>) -> io::Result<(Self, Transport)> {
         let stream = TlsAcceptor::from(config).accept(self).await?;
         let (_, session) = stream.get_ref();

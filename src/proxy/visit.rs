@@ -1,4 +1,4 @@
-//! One request on its way through the gate, and the log of what was decided about it.
+//! One request on its way through the gate.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,11 +10,13 @@ use pingora_http::RequestHeader;
 use tokio::time::timeout;
 
 use super::Gate;
+use super::body::{self, MAX_BODY};
 use super::pump::Splice;
+use super::subject::Subject;
 use crate::atn::url::Origin;
-use crate::decide::{Call, Clearance, Code, Refusal};
-use crate::wire::model::Api;
-use crate::wire::target::content_length;
+use crate::decide::{Call, Code, Refusal};
+use crate::wire::rpc::{Protocol, Rpc};
+use crate::wire::target::{content_length, is_grpc, is_websocket};
 
 /// How long a body that we read whole may take to arrive.
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
@@ -56,60 +58,12 @@ impl Failure {
     }
 }
 
-/// What the log says about a request.
-#[derive(Clone, Default)]
-pub struct Subject {
-    pub is_inbound: bool,
-    pub call: Option<Call>,
-    pub peer: Option<String>,
-    pub session_id: Option<String>,
-    pub capability: Option<String>,
-}
-
-macro_rules! decision {
-    ($level:ident, $subject:expr, $($fields:tt)+) => {
-        tracing::$level!(
-            event = "decision",
-            direction = if $subject.is_inbound { "inbound" } else { "outbound" },
-            method = $subject.call.as_ref().map(|call| call.method.as_str()),
-            url = $subject.call.as_ref().map(|call| tracing::field::display(&call.url)),
-            peer = $subject.peer,
-            session_id = $subject.session_id,
-            capability = $subject.capability,
-            $($fields)+
-        )
-    };
-}
-
-impl Subject {
-    pub fn log_allowed(&self, clearance: &Clearance) {
-        match &clearance.waived {
-            None => decision!(info, self, verdict = "allow", rule = clearance.rule),
-            Some(refusal) => self.log_refusal("observe", refusal),
-        }
-    }
-
-    pub fn log_refusal(&self, verdict: &str, refusal: &Refusal) {
-        decision!(warn, self, verdict, code = refusal.code.as_str(), detail = refusal.detail);
-    }
-
-    /// `verdict` says whether a refusal came before the reply or cut it short.
-    pub fn log_failure(&self, verdict: &str, failure: &Failure) {
-        let url = self.call.as_ref().map(|call| tracing::field::display(&call.url));
-        match failure {
-            Failure::Refused(refusal) => self.log_refusal(verdict, refusal),
-            Failure::Upstream(detail) => tracing::warn!(event = "upstream_failed", url, detail),
-            Failure::ClientGone => tracing::debug!(event = "client_gone", url),
-        }
-    }
-}
-
 pub struct Visit<'a> {
     pub gate: &'a Arc<Gate>,
     pub down: &'a mut ServerSession,
     pub subject: Subject,
-    /// The model API in whose shape errors are given.
-    pub api: Option<Api>,
+    /// The request's body, if it has been read whole.
+    pub body: Option<Bytes>,
     has_continued: bool,
 }
 
@@ -118,8 +72,8 @@ impl<'a> Visit<'a> {
         Self {
             gate,
             down,
-            subject: Subject { is_inbound, ..Subject::default() },
-            api: None,
+            subject: Subject::new(&gate.journal, is_inbound),
+            body: None,
             has_continued: false,
         }
     }
@@ -145,6 +99,9 @@ impl<'a> Visit<'a> {
     }
 
     pub async fn read_body(&mut self, limit: usize) -> Result<Bytes, Failure> {
+        if let Some(body) = &self.body {
+            return Ok(body.clone());
+        }
         let too_large = || Code::RequestTooLarge.because(format!("the body is over {limit} bytes"));
         if content_length(&self.head().headers).is_some_and(|length| length > limit as u64) {
             return Err(too_large().into());
@@ -164,6 +121,36 @@ impl<'a> Visit<'a> {
         };
         let too_slow =
             || Code::Malformed.because(format!("the body took over {} s", BODY_TIMEOUT.as_secs()));
-        timeout(BODY_TIMEOUT, read).await.map_err(|_| too_slow())?
+        let body: Result<Bytes, Failure> =
+            timeout(BODY_TIMEOUT, read).await.map_err(|_| too_slow())?;
+        Ok(self.body.insert(body?).clone())
+    }
+
+    /// Reads what a request asks for, if it is one of MCP or A2A.
+    pub async fn read_rpc(
+        &mut self,
+        protocol: Option<Protocol>,
+        call: &mut Call,
+    ) -> Result<(), Failure> {
+        let Some(protocol) = protocol else {
+            return Ok(());
+        };
+        if is_websocket(self.head()) || is_grpc(self.head()) {
+            let detail = format!("the gate reads {protocol} over plain HTTP only");
+            return Err(Code::OutOfScope.because(detail).into());
+        }
+        let body = self.read_body(MAX_BODY).await?;
+        let path = call
+            .url
+            .path
+            .segments()
+            .ok_or_else(|| Code::Malformed.because("the path is ambiguous"))?;
+        let (method, headers) = (call.method.clone(), self.head().headers.clone());
+        let parse = move |text: Bytes| Rpc::parse(protocol, &method, &path, &headers, &text);
+        call.rpc = Some(Arc::new(body::interpret(self.head(), body, parse).await?));
+        if let Some(logged) = &mut self.subject.call {
+            logged.rpc.clone_from(&call.rpc);
+        }
+        Ok(())
     }
 }

@@ -13,9 +13,15 @@ pub struct Snapshot {
     pub grants: Vec<Arc<Grant>>,
     /// How many requests hold each.
     holders: Vec<usize>,
+    /// Whether these were picked for one call, which no other capability then concerns.
+    pub is_picked: bool,
 }
 
 impl Snapshot {
+    pub fn picked(grants: Vec<Arc<Grant>>) -> Self {
+        Self { grants, holders: Vec::new(), is_picked: true }
+    }
+
     fn position(&self, grant: &Arc<Grant>) -> Option<usize> {
         self.grants.iter().position(|own| Arc::ptr_eq(own, grant))
     }
@@ -37,6 +43,14 @@ impl InForce {
     /// Fires when a capability comes into force or leaves it.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
+    }
+
+    pub fn hold(self: &Arc<Self>, grant: &Arc<Grant>) -> Hold {
+        loop {
+            if let Some(hold) = self.hold_after(&self.now(), grant) {
+                return hold;
+            }
+        }
     }
 
     /// Puts a capability in force, unless something has changed since `seen` was judged.

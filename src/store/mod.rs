@@ -20,7 +20,7 @@ pub use backend::{Backend, Balance, Unavailable};
 pub use in_force::{Hold, InForce, Snapshot};
 pub use ledger::Reservation;
 pub use permit::Permit;
-pub use records::PendingOffer;
+pub use records::{Owned, PendingOffer};
 pub use sessions::Session;
 pub use sqlite::Sqlite;
 pub use valkey::Valkey;

@@ -1,4 +1,4 @@
-//! What a handshake leaves between its messages: nonces, open offers and the signing time.
+//! Small records: nonces, open offers, the signing time, and who started which task.
 
 use std::time::Duration;
 
@@ -20,7 +20,35 @@ pub struct PendingOffer {
     pub terms: Vec<Terms>,
 }
 
+vocabulary! {
+    /// Things that the agent knows by an id, and that belong to one peer.
+    Owned {
+        Task = "task",
+        Context = "context",
+    }
+}
+
+impl Owned {
+    fn key(self, id: &str) -> String {
+        format!("{self} {}", Digest::of(id).hex())
+    }
+}
+
+/// How long it is remembered whose a task or a context is.
+const OWNERSHIP: Duration = Duration::from_secs(30 * 86_400);
+
 impl Store {
+    /// Makes something a peer's unless it is already another's, and says whether it is now.
+    pub async fn claim_for(&self, peer: &AgentId, kind: Owned, id: &str) -> Result<bool> {
+        let until = Time::now() + OWNERSHIP;
+        Ok(self.backend.put(&kind.key(id), peer.as_str(), until, Overwrite::No).await?
+            || self.owns(peer, kind, id).await?)
+    }
+
+    pub async fn owns(&self, peer: &AgentId, kind: Owned, id: &str) -> Result<bool> {
+        Ok(self.backend.get(&kind.key(id)).await?.as_deref() == Some(peer.as_str()))
+    }
+
     pub(super) async fn save(&self, key: &str, value: &impl Serialize, until: Time) -> Result<()> {
         let value = serde_json::to_string(value).map_err(|error| Unavailable(error.to_string()))?;
         self.backend.put(key, &value, until, Overwrite::Yes).await?;

@@ -30,7 +30,7 @@ pub struct Session {
     pub agreement: Agreement,
     pub grants: Vec<Arc<Grant>>,
     token: Digest,
-    terms: Vec<Terms>,
+    pub terms: Vec<Terms>,
     countersigned: AtomicBool,
     ended: CancellationToken,
 }
@@ -38,7 +38,10 @@ pub struct Session {
 pub(super) fn cache() -> Cache<Digest, Arc<Session>> {
     // An evicted session is read from the backend again.
     let weigh = |_: &_, session: &Arc<Session>| {
-        (session.agreement.receipt.size() * 4).try_into().unwrap_or(u32::MAX)
+        (session.agreement.receipt.size() * 4
+            + session.agreement.artifacts.values().map(Jws::size).sum::<usize>())
+        .try_into()
+        .unwrap_or(u32::MAX)
     };
     Cache::builder()
         .weigher(weigh)

@@ -40,7 +40,7 @@ pub struct Sqlite {
     connection: Mutex<Connection>,
     next_sweep: Mutex<Time>,
     /// Held for as long as the gate runs.
-    _lock: File,
+    _lock: Option<File>,
 }
 
 impl From<rusqlite::Error> for Unavailable {
@@ -79,7 +79,18 @@ impl Sqlite {
         Ok(Self {
             connection: Mutex::new(connection),
             next_sweep: Mutex::new(Time::now() + SWEEP_EVERY),
-            _lock: lock,
+            _lock: Some(lock),
+        })
+    }
+
+    /// A store that lasts as long as the process.
+    pub fn in_memory() -> anyhow::Result<Self> {
+        let connection = Connection::open_in_memory()?;
+        connection.execute_batch(TABLES)?;
+        Ok(Self {
+            connection: Mutex::new(connection),
+            next_sweep: Mutex::new(Time::now() + SWEEP_EVERY),
+            _lock: None,
         })
     }
 

@@ -1,8 +1,10 @@
-//! What bytes mean: request targets, framings, content codings and model APIs. No I/O.
+//! What bytes mean: request targets, framings, content codings model APIs, MCP and A2A. No I/O.
 
 pub mod coding;
 pub mod framing;
 pub mod model;
+mod object;
+pub mod rpc;
 pub mod target;
 
 #[cfg(test)]

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use super::message::{Introduction, VERSION, artifact_digests, seal};
+use super::message::{Artifacts, Introduction, VERSION, artifact_digests, artifacts, seal};
 use super::{Agreement, Message, Negotiation, Request};
 use crate::atn::RejectCode::{
     ArtifactInvalid, Malformed, Replay, ScopeUnsatisfiable, Untrusted, VersionMismatch,
@@ -180,7 +180,7 @@ impl Offer {
             initiator: initiator.id.clone(),
             responder: responder.id.clone(),
             responder_key: responder.key.clone(),
-            digests: artifact_digests(initiator, responder),
+            artifacts: artifacts(initiator, responder),
             valid_until: initiator.valid_until.min(responder.valid_until),
             duration: Duration::from_secs(seconds),
             capabilities,
@@ -207,7 +207,7 @@ pub struct AcceptSent {
     initiator: AgentId,
     responder: AgentId,
     responder_key: PublicKey,
-    digests: Map<String, Value>,
+    artifacts: Artifacts,
     valid_until: Time,
     duration: Duration,
     capabilities: Vec<Capability>,
@@ -234,7 +234,7 @@ impl AcceptSent {
             ("initiator_id", claims["initiator_id"] == self.initiator.as_str()),
             ("responder_id", claims["responder_id"] == self.responder.as_str()),
             ("agreed_scope", json::same(&claims["agreed_scope"], &self.scope)),
-            ("artifact_digests", self.digests.iter().all(same_digest)),
+            ("artifact_digests", artifact_digests(&self.artifacts).iter().all(same_digest)),
         ];
         if let Some((member, _)) = members.iter().find(|(_, same)| !same) {
             return Err(ArtifactInvalid.because(format!("the receipt's {member} was not agreed")));
@@ -260,6 +260,7 @@ impl AcceptSent {
             peer: self.responder,
             peer_key: self.responder_key,
             capabilities: self.capabilities,
+            artifacts: self.artifacts,
             expires_at: expires_at.min(self.valid_until),
             receipt: message.jws,
         })

@@ -1,5 +1,7 @@
 //! The parts that handshake messages share.
 
+use std::collections::BTreeMap;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -144,14 +146,16 @@ impl Introduction {
     }
 }
 
-/// A receipt's `artifact_digests`.
-pub(super) fn artifact_digests(initiator: &Party, responder: &Party) -> Map<String, Value> {
-    let mut digests = Map::new();
-    for (side, party) in [("initiator", initiator), ("responder", responder)] {
-        for kind in Kind::ALL {
-            let digest = json!(party.digests[kind]);
-            digests.insert(format!("{side}_{}", kind.role()), digest);
-        }
-    }
-    digests
+/// Both parties' artifacts, under the names that a receipt's `artifact_digests` gives them.
+pub type Artifacts = BTreeMap<String, Jws>;
+
+pub(super) fn artifacts(initiator: &Party, responder: &Party) -> Artifacts {
+    let of = |(side, party): (&str, &Party)| {
+        Kind::ALL.map(|kind| (format!("{side}_{}", kind.role()), party.artifacts[kind].clone()))
+    };
+    [("initiator", initiator), ("responder", responder)].into_iter().flat_map(of).collect()
+}
+
+pub fn artifact_digests(artifacts: &Artifacts) -> Map<String, Value> {
+    artifacts.iter().map(|(name, jws)| (name.clone(), json!(jws.digest()))).collect()
 }

@@ -15,7 +15,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use initiator::{AcceptSent, HelloSent, Offer, Setback};
-pub use message::{Message, Request, reject};
+pub use message::{Artifacts, Message, Request, artifact_digests, reject};
 pub use negotiation::{Negotiation, Role, nothing_left};
 pub use responder::{Hello, OfferSent, VerifiedHello};
 
@@ -39,6 +39,7 @@ pub struct Agreement {
     pub peer: AgentId,
     pub peer_key: PublicKey,
     pub capabilities: Vec<Capability>,
+    pub artifacts: Artifacts,
     /// By our own clock.
     pub expires_at: Time,
     /// Signed by the responder.

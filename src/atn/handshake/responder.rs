@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use super::message::{Introduction, VERSION, artifact_digests, seal};
+use super::message::{Artifacts, Introduction, VERSION, artifact_digests, artifacts, seal};
 use super::{Agreement, Message, Negotiation, Request, TIME_LIMIT};
 use crate::atn::RejectCode::{
     ArtifactInvalid, LimitExceeded, Malformed, Replay, ScopeUnsatisfiable, Untrusted,
@@ -135,7 +135,7 @@ impl VerifiedHello<'_> {
             initiator: initiator.id.clone(),
             initiator_key: initiator.key.clone(),
             responder: responder.id.clone(),
-            digests: artifact_digests(initiator, responder),
+            artifacts: artifacts(initiator, responder),
             valid_until: initiator.valid_until.min(responder.valid_until),
             deadline: now + TIME_LIMIT,
             duration: Duration::from_secs(duration.as_secs()),
@@ -155,7 +155,7 @@ pub struct OfferSent {
     hello_nonce: String,
     initiator_key: PublicKey,
     responder: AgentId,
-    digests: Map<String, Value>,
+    artifacts: Artifacts,
     valid_until: Time,
     duration: Duration,
     capabilities: Vec<Capability>,
@@ -189,7 +189,7 @@ impl OfferSent {
             "initiator_id": self.initiator,
             "responder_id": self.responder,
             "agreed_scope": self.scope,
-            "artifact_digests": self.digests,
+            "artifact_digests": artifact_digests(&self.artifacts),
             "issued_at": now,
             "expires_at": expires_at,
         });
@@ -198,6 +198,7 @@ impl OfferSent {
             peer: self.initiator,
             peer_key: self.initiator_key,
             capabilities: self.capabilities,
+            artifacts: self.artifacts,
             expires_at,
             receipt: seal(key, "receipt", Some(nonce), claims, now).0,
         })

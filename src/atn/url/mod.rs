@@ -9,7 +9,7 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use host::Host;
-pub use path::Path;
+pub use path::{Path, has_dot_segment};
 pub use pattern::{Destination, HostPattern, parse_method};
 
 vocabulary! {
@@ -121,6 +121,8 @@ impl fmt::Display for Url {
         write!(f, "{}{}", self.origin, self.path)
     }
 }
+
+json_schema!(Url, {"type": "string"});
 
 impl<'de> serde::Deserialize<'de> for Url {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

@@ -25,6 +25,19 @@ impl Path {
             .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
+    /// The segments, decoded. There are none if a server could split the path otherwise.
+    pub fn segments(&self) -> Option<Vec<String>> {
+        if self.0.contains("//") {
+            return None;
+        }
+        let decode = |segment| {
+            let decoded = percent_decode_str(segment).decode_utf8().ok()?;
+            let ambiguous = |c: char| matches!(c, '/' | '\\' | ';') || c.is_control();
+            (!decoded.contains(ambiguous)).then(|| decoded.into_owned())
+        };
+        self.0[1..].split('/').map(decode).collect()
+    }
+
     /// The path as the most forgiving server would read it: decoded, in lower case, without
     /// `;` parameters or empty segments. Deny rules match on this too.
     pub fn loosely(&self) -> String {
@@ -53,9 +66,7 @@ impl FromStr for Path {
             path = remove_dot_segments(&path);
         }
         // `..%2F` and `..;` are ordinary segments to us, but some servers climb on them.
-        if path.contains(['%', ';'])
-            && loose_segments(&decode_twice(&path)).any(|segment| matches!(segment, "." | ".."))
-        {
+        if path.contains(['%', ';']) && has_dot_segment(&path) {
             return Err("the path hides a dot segment behind an escape or a semicolon".into());
         }
         Ok(Self(path))
@@ -103,6 +114,12 @@ fn remove_dot_segments(path: &str) -> String {
         kept.push("");
     }
     format!("/{}", kept.join("/"))
+}
+
+/// Whether the most forgiving server would find `.` or `..` among a path's segments.
+pub fn has_dot_segment(path: &str) -> bool {
+    loose_segments(&decode_twice(path))
+        .any(|segment| matches!(segment.split(['?', '#']).next(), Some("." | "..")))
 }
 
 fn decode_twice(path: &str) -> String {

@@ -101,6 +101,20 @@ impl Destination {
         self
     }
 
+    /// The ports that it names on this machine's loopback address.
+    pub fn loopback_ports(&self) -> Vec<u16> {
+        let is_loopback = match &self.host {
+            HostPattern::Name(name) => name == "localhost",
+            HostPattern::Network(network) => network.addr().is_loopback(),
+            HostPattern::Suffix(_) => false,
+        };
+        match self.ports {
+            Ports::One(port) if is_loopback => vec![port],
+            Ports::Web if is_loopback => vec![80, 443],
+            _ => Vec::new(),
+        }
+    }
+
     pub fn names_path(&self) -> bool {
         self.path.is_some()
     }

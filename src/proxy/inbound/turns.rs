@@ -1,4 +1,4 @@
-//! Puts a request's capability in force, and keeps one peer's narrow scope from stalling the rest.
+//! Under `shared` attribution, keeps one peer's narrow scope from stalling the rest.
 //!
 //! Every outbound call answers to all the capabilities in force. One that leaves no model within
 //! reach or no budget to speak of would fail the calls made for other peers, so it runs alone.
@@ -19,26 +19,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(15);
 /// Less than this will not pay for a model call: 256 tokens, or a hundredth of a cent.
 const USABLE: Amount = Amount { tokens: 256, cost: crate::atn::Usd(100_000) };
 
-/// A capability in force. It stays so for `agent.linger` after this is dropped.
-pub struct Turn {
-    hold: Option<Hold>,
-    linger: Duration,
-}
-
-impl Drop for Turn {
-    fn drop(&mut self) {
-        if let (false, Ok(runtime)) = (self.linger.is_zero(), tokio::runtime::Handle::try_current())
-        {
-            let (hold, linger) = (self.hold.take(), self.linger);
-            runtime.spawn(async move {
-                sleep(linger).await;
-                drop(hold);
-            });
-        }
-    }
-}
-
-pub async fn take(gate: &Gate, grant: &Arc<Grant>) -> Result<Turn, Refusal> {
+pub async fn take(gate: &Gate, grant: &Arc<Grant>) -> Result<Hold, Refusal> {
     let deadline = Instant::now() + LONGEST_WAIT;
     let mut changes = None;
     let mut waiting = None;
@@ -58,9 +39,7 @@ pub async fn take(gate: &Gate, grant: &Arc<Grant>) -> Result<Turn, Refusal> {
         };
         if !is_stalled && !would_stall {
             match gate.in_force.hold_after(&seen, grant) {
-                Some(hold) => {
-                    return Ok(Turn { hold: Some(hold), linger: gate.policy.agent.linger });
-                }
+                Some(hold) => return Ok(hold),
                 None => continue,
             }
         }
@@ -94,12 +73,10 @@ async fn starves(gate: &Gate, in_force: &[Arc<Grant>]) -> bool {
 }
 
 /// Completes when a request has held its capability in force for too long.
-pub async fn overstay(gate: Arc<Gate>, grant: Arc<Grant>) -> Refusal {
+pub async fn overstay(gate: Arc<Gate>, grants: Vec<Arc<Grant>>) -> Refusal {
     let keeps_others_waiting = async {
         sleep(SHORT_TURN).await;
-        while !(gate.in_force.is_anyone_waiting()
-            && starves(&gate, std::slice::from_ref(&grant)).await)
-        {
+        while !(gate.in_force.is_anyone_waiting() && starves(&gate, &grants).await) {
             sleep(Duration::from_millis(500)).await;
         }
     };

@@ -7,14 +7,16 @@ mod tunnel;
 
 use std::sync::Arc;
 
-pub use tunnel::{ESTABLISHED, connect, enter};
+pub use tunnel::{ESTABLISHED, Way, connect, enter, open};
 
-use super::pump::{Outgoing, Stop, Stops, forward};
+use super::pump::{Messages, Outgoing, Stop, Stops, ToolFilter, forward};
 use super::visit::{After, Failure, Visit};
 use super::{Gate, secrets};
 use crate::atn::url::Origin;
 use crate::decide::{Call, Code, Lane, Scope};
+use crate::policy::{Attribution, Mode};
 use crate::store::Snapshot;
+use crate::wire::rpc::Intent;
 use crate::wire::target;
 
 /// `tunnel` is the origin of the CONNECT that the request came through, if any.
@@ -25,13 +27,17 @@ pub async fn handle(visit: &mut Visit<'_>, tunnel: Option<&Origin>) -> Result<Af
     if head.method == "CONNECT" {
         return Err(Code::Malformed.because("a tunnel cannot hold another").into());
     }
-    let call = Call { method: head.method.clone(), url };
+    let mut call = Call::new(head.method.clone(), url);
     let is_websocket = target::is_websocket(head);
     visit.subject.call = Some(call.clone());
 
-    let snapshot = gate.in_force.now();
+    let rpc_rule = Scope { policy: &gate.policy, in_force: &[] }.rpc_rule(&call);
+    visit.read_rpc(rpc_rule.and_then(|rule| rule.protocol), &mut call).await?;
+    let lists_tools = call.rpc.as_ref().is_some_and(|rpc| rpc.has(&Intent::ListTools));
+
+    let snapshot = visit.in_force();
     let scope = gate.scope(&snapshot);
-    visit.api = scope.error_shape(&call);
+    visit.subject.api = scope.error_shape(&call);
     let mut clearance = scope.outbound(call).map_err(|mut refusal| {
         // Clients that try a model's WebSocket first fall back to HTTP on a 426, not on a 403.
         if is_websocket && refusal.code == Code::Unmeterable {
@@ -46,15 +52,35 @@ pub async fn handle(visit: &mut Visit<'_>, tunnel: Option<&Origin>) -> Result<Af
     }
 
     let mut request = Outgoing::new(visit.head());
-    let mut redactor = secrets::attach(&mut clearance, &gate.policy.folder, &mut request)?;
+    let redactor = secrets::attach(&mut clearance, &gate.policy.folder, &mut request)?;
+    let hides = rpc_rule
+        .filter(|rule| lists_tools && rule.tools.is_some() && gate.policy.mode == Mode::Enforce);
+    let mut filters = (
+        hides.map(|rule| Messages::new(ToolFilter(|tool: &str| rule.allows_tool(tool)))),
+        redactor,
+    );
     let mut stops = Stops::default();
     if is_websocket || !visit.down.is_body_empty() {
         stops.uploading = Some(judge_again(gate, &snapshot, &clearance.call));
     }
     let mut permit = gate.store.permit(clearance).await?;
-    let ending = forward(visit, &mut permit, request, &mut stops, &mut redactor).await;
+    let ending = forward(visit, &mut permit, request, &mut stops, &mut filters).await;
+    if let (Some(fee), true) = (permit.clearance().fee, permit.is_committed()) {
+        visit.subject.record_settlement(serde_json::json!({"basis": "flat", "cost_usd": fee}));
+    }
     permit.settle_as_reserved().await;
     ending.deliver(visit).await
+}
+
+impl Visit<'_> {
+    /// The capabilities that bind this call now.
+    fn in_force(&mut self) -> Arc<Snapshot> {
+        let is_traced = self.gate.policy.agent.attribution == Attribution::Trace;
+        let picked = is_traced.then(|| self.gate.traces.of(&self.head().headers)).flatten();
+        let snapshot = picked.map_or_else(|| self.gate.in_force.now(), Arc::new);
+        self.subject.in_force.clone_from(&snapshot.grants);
+        snapshot
+    }
 }
 
 impl Gate {
@@ -74,7 +100,7 @@ fn judge_again(gate: &Arc<Gate>, judged: &Arc<Snapshot>, call: &Call) -> Stop {
             let is_new = |grant| !judged.grants.iter().any(|old| Arc::ptr_eq(old, grant));
             let newcomers: Vec<_> =
                 now.grants.iter().filter(|grant| is_new(*grant)).cloned().collect();
-            if !newcomers.is_empty() {
+            if !newcomers.is_empty() && !judged.is_picked {
                 let scope = Scope { policy: &gate.policy, in_force: &newcomers };
                 match scope.outbound(call.clone()).map(|clearance| clearance.lane) {
                     Err(refusal) => return refusal,

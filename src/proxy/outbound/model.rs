@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING};
 use pingora_http::RequestHeader;
+use serde_json::json;
 
 use super::metering::Metering;
 use crate::decide::{Amount, Circumstances, Clearance, Code, ModelCall, Refusal};
@@ -30,7 +31,7 @@ pub async fn call(
     let mut model_request = parse(visit.head(), &call, body.clone()).await?;
 
     // The body may have been slow to come, and a capability may be in force that was not before.
-    let latest = gate.in_force.now();
+    let latest = visit.in_force();
     let scope = gate.scope(&latest);
     let mut clearance = match Arc::ptr_eq(snapshot, &latest) {
         true => clearance,
@@ -98,6 +99,9 @@ pub async fn call(
     if let (Some(id), Some(usage)) = (metering.meter.response_id(), usage) {
         gate.stored_contexts.insert(context_key(id), usage.total());
     }
+    visit.subject.record_settlement(
+        json!({"model": model, "basis": basis, "tokens": spent.tokens, "cost_usd": spent.cost}),
+    );
     tracing::info!(
         event = "settled",
         %origin,

@@ -9,15 +9,17 @@ use pingora_http::ResponseHeader;
 use super::judge_again;
 use crate::atn::Time;
 use crate::atn::handshake::{COUNTERSIGNATURE_HEADER, TOKEN_HEADER};
-use crate::decide::{Clearance, Code, Refusal, find_capability};
+use crate::decide::{self, Clearance, Code, Refusal};
 use crate::peering::{PeerSession, Peering};
 use crate::policy::Peer;
 use crate::proxy::inbound::GRACE;
 use crate::proxy::pump::{
-    DENIED_HEADER, Ending, Filter, Outgoing, Passed, SizeLimit, Stops, forward,
+    DENIED_HEADER, Ending, Filter, Messages, Outgoing, Passed, SizeLimit, Stops, ToolFilter,
+    forward,
 };
 use crate::proxy::visit::{After, Failure, Visit};
 use crate::store::Snapshot;
+use crate::wire::rpc::Intent;
 use crate::wire::target::content_length;
 
 /// The largest body that is kept, so that it can be sent again under a new session.
@@ -37,17 +39,21 @@ pub async fn call(
     for throttle in std::mem::take(&mut clearance.throttles) {
         gate.store.throttle(&throttle).await?;
     }
-    let body = match content_length(&visit.head().headers) {
-        _ if visit.down.is_body_empty() => Some(Bytes::new()),
-        Some(length) if length <= RESENDABLE as u64 => Some(visit.read_body(RESENDABLE).await?),
-        _ => None,
-    };
-
+    let is_small =
+        content_length(&visit.head().headers).is_some_and(|length| length <= RESENDABLE as u64);
+    if is_small || visit.down.is_body_empty() {
+        visit.read_body(RESENDABLE).await?;
+    }
     // The body may have been slow to come, and a capability may be in force that was not before.
-    let snapshot = &gate.in_force.now();
+    let snapshot = &visit.in_force();
     gate.scope(snapshot).outbound(clearance.call.clone())?;
+    let (routes, call) =
+        (peering.routes_for(peer, gate.scope(snapshot)).await?, &mut clearance.call);
+    visit
+        .read_rpc(routes.and_then(|routes| routes.protocol(&call.method, &call.url.path)), call)
+        .await?;
 
-    let mut attempt = Attempt { peering, peer, snapshot, body, is_first: true };
+    let mut attempt = Attempt { peering, peer, snapshot, is_first: true };
     let mut ending = attempt.send(visit, clearance.clone()).await?;
     // The peer's gate turned the request away before its agent saw it. Nothing else is resent.
     if matches!(ending.failure(), Some(Failure::Refused(own)) if own.code == Code::SessionRequired)
@@ -63,7 +69,6 @@ struct Attempt<'a> {
     peering: &'a Arc<Peering>,
     peer: &'a Arc<Peer>,
     snapshot: &'a Arc<Snapshot>,
-    body: Option<Bytes>,
     is_first: bool,
 }
 
@@ -76,21 +81,20 @@ impl Attempt<'_> {
         let (gate, call) = (visit.gate, &clearance.call);
         let session = self.peering.session_for(self.peer, gate.scope(self.snapshot), call).await?;
         visit.subject.session_id = Some(session.agreement.session_id.clone());
-        let capabilities = session.agreement.capabilities.iter();
-        let (at, capability) =
-            find_capability(capabilities, session.routes.as_deref(), call, Time::now())?;
-        visit.subject.capability = Some(capability.id.clone());
+        let (all, routes) = (&session.agreement.capabilities, session.routes.as_deref());
+        let fit = decide::fit(all.iter(), routes, call, Time::now())?;
+        let capabilities: Vec<_> = fit.capabilities().into_iter().map(|at| &all[at]).collect();
+        visit.subject.acts.clone_from(&fit.acts);
 
         let mut request = Outgoing::new(visit.head());
-        request.body = self.body.clone();
-        request.under = Some(capability);
+        request.under = Some(&capabilities);
         request.set(HeaderName::from_static(TOKEN_HEADER), session.token.clone());
         if let Some(signature) = session.countersignature() {
             request.set(HeaderName::from_static(COUNTERSIGNATURE_HEADER), signature.clone());
         }
         // A new session for a sub-invocation's stream would take from the parents' budgets again.
         let renewable = self.snapshot.grants.is_empty().then(|| self.peer.clone());
-        let outlast = self.peering.clone().outlast(renewable, session.clone(), at);
+        let outlast = self.peering.clone().outlast(renewable, session.clone(), fit.capabilities());
         let mut stops = Stops {
             always: None,
             streaming: Some(Box::pin(async {
@@ -100,19 +104,29 @@ impl Attempt<'_> {
             })),
             uploading: Some(judge_again(gate, self.snapshot, call)),
         };
-        let mut filter = Verdict {
+        let verdict = Verdict {
             session: &session,
-            may_resend: self.is_first && self.body.is_some(),
-            limit: SizeLimit::of(capability, &call.method),
+            may_resend: self.is_first && visit.body.is_some(),
+            limit: SizeLimit::of(capabilities.iter().copied(), &call.method),
         };
+        let lists_tools = call.rpc.as_ref().is_some_and(|rpc| rpc.has(&Intent::ListTools));
+        let hides = routes.filter(|_| lists_tools).map(|routes| {
+            let call = call.clone();
+            Messages::new(ToolFilter(move |tool: &str| {
+                decide::allows_tool(all, routes, &call, tool)
+            }))
+        });
+        let mut filters = (verdict, hides);
         if self.is_first {
-            clearance.throttles.extend(session.throttles[at].clone());
+            clearance
+                .throttles
+                .extend(fit.positions.iter().flat_map(|&at| &session.throttles[at]).cloned());
         }
 
         let mut permit = gate.store.permit(clearance).await?;
-        let mut ending = forward(visit, &mut permit, request, &mut stops, &mut filter).await;
+        let mut ending = forward(visit, &mut permit, request, &mut stops, &mut filters).await;
         if let Some(splice) = ending.splice() {
-            splice.limit = filter.limit;
+            splice.limit = filters.0.limit;
         }
         Ok(ending)
     }
@@ -148,7 +162,6 @@ impl Filter for Verdict<'_> {
             None => self.session.note_admitted(),
         }
         let is_refusal = head.headers.contains_key(DENIED_HEADER)
-            && head.status.as_u16() >= 400
             && content_length(&head.headers).is_some_and(|length| length <= REFUSAL_SIZE);
         if is_refusal {
             self.limit = None;

@@ -111,16 +111,20 @@ impl<'e, 'v> Exchange<'e, 'v> {
         stops: &'e mut Stops,
     ) -> Result<Self, Failure> {
         let (dialer, clearance) = (&visit.gate.dialer, permit.clearance());
+        // A capability may have come into force while the body was read or a session was made.
+        if let Some(reason) = stops.uploading.as_mut().and_then(|stop| stop.now_or_never()) {
+            return Err(reason.into());
+        }
         let route = dialer.route(permit).await?;
         visit.subject.log_allowed(clearance);
-        let mut upstream =
-            dialer.http(route, request.versions(clearance.call.url.origin.scheme)).await?;
-        if let Some(Err(refusal)) =
-            request.under.map(|own| check_transport(own, upstream.transport()))
-        {
-            return Err(refusal.into());
+        let mut upstream = dialer
+            .http(route, request.versions(clearance.call.url.origin.scheme), request.is_websocket)
+            .await?;
+        for capability in request.under.unwrap_or_default() {
+            check_transport(capability, upstream.transport())?;
         }
 
+        request.body = request.body.or_else(|| visit.body.clone());
         let length = match &request.body {
             Some(body) => Some(body.len() as u64),
             None if visit.down.is_body_empty() => Some(0),
@@ -346,8 +350,13 @@ async fn cut(visit: &mut Visit<'_>, sent: &Sent, failure: &Failure) -> After {
         Failure::ClientGone => return After::Close,
     };
     if let (Some(framing), false) = (sent.framing, sent.is_mid_event) {
-        let event =
-            error_event(framing, visit.api.unwrap_or(Api::OpenAi), status.as_u16(), code, detail);
+        let event = error_event(
+            framing,
+            visit.subject.api.unwrap_or(Api::OpenAi),
+            status.as_u16(),
+            code,
+            detail,
+        );
         let _ = visit.down.write_response_body(event.into(), false).await;
     }
     if visit.down.is_http2() {

@@ -94,8 +94,14 @@ pub struct SizeLimit {
 }
 
 impl SizeLimit {
-    pub fn of(capability: &Capability, method: &Method) -> Option<Self> {
-        let limit = capability.conditions.max_response_size_bytes?.0;
+    /// The least of the capabilities' limits.
+    pub fn of<'a>(
+        capabilities: impl Iterator<Item = &'a Capability>,
+        method: &Method,
+    ) -> Option<Self> {
+        let limits =
+            capabilities.filter_map(|own| Some((own.conditions.max_response_size_bytes?.0, own)));
+        let (limit, capability) = limits.min_by_key(|(limit, _)| *limit)?;
         Some(Self {
             limit,
             capability: capability.id.clone(),

@@ -65,13 +65,13 @@ pub(super) fn clean_reply(head: &mut ResponseHeader, is_from_gate: bool) {
 /// A request as it will leave.
 pub struct Outgoing<'a> {
     pub head: RequestHeader,
-    /// The whole body, if it has been read. Otherwise it streams from the client.
+    /// A body to send in place of the client's.
     pub body: Option<Bytes>,
     /// Whether the server may well ignore a body. One that does would read it as its next
     /// request, which nobody has judged, so the connection is closed after this one.
     pub may_ignore_body: bool,
-    /// For a request to a peer's gate: the capability that it falls under.
-    pub under: Option<&'a Capability>,
+    /// For a request to a peer's gate: the capabilities that it falls under.
+    pub under: Option<&'a [&'a Capability]>,
     pub(super) is_websocket: bool,
     is_grpc: bool,
 }

@@ -6,6 +6,7 @@
 mod exchange;
 mod filter;
 mod headers;
+mod messages;
 mod splice;
 mod stops;
 mod upstream;
@@ -18,6 +19,7 @@ use pingora_http::ResponseHeader;
 pub use exchange::{Ending, forward};
 pub use filter::{Filter, Passed, SizeLimit};
 pub use headers::{DENIED_HEADER, Outgoing};
+pub use messages::{Editor, Messages, ToolFilter};
 pub use splice::Splice;
 pub use stops::{Stop, Stops};
 pub use upstream::{Part, Upstream, describe};

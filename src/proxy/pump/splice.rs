@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::{IDLE_TIMEOUT, MOST_DISCARDED, SizeLimit, Stops};
 use crate::decide::Refusal;
 use crate::proxy::socket::Socket;
-use crate::proxy::visit::Subject;
+use crate::proxy::subject::Subject;
 
 pub struct Splice {
     /// What the client is told before the bytes start.

@@ -7,7 +7,9 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use h2::SendStream;
-use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, COOKIE, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING,
+};
 use http::{HeaderMap, Method, Version};
 use pingora_core::ErrorType;
 use pingora_core::connectors::http::Connector;
@@ -18,6 +20,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use super::{Filter, IDLE_TIMEOUT, MOST_DISCARDED, WRITE_TIMEOUT};
 use crate::atn::Transport;
 use crate::atn::url::Url;
+use crate::proxy::detour::Proxy;
 use crate::proxy::socket::Socket;
 use crate::proxy::visit::Failure;
 
@@ -39,6 +42,8 @@ pub struct Upstream {
     pub(super) writer: Option<SendStream<Bytes>>,
     peer: Box<HttpPeer>,
     connector: Arc<Connector>,
+    /// The proxy that the connection leads to, if it is to relay the request.
+    relay: Option<Box<Proxy>>,
     pub(super) upload_ended: bool,
 }
 
@@ -101,7 +106,12 @@ pub(super) async fn send_some_h2(
 }
 
 impl Upstream {
-    pub fn new(mut session: HttpSession, peer: HttpPeer, connector: Arc<Connector>) -> Self {
+    pub fn new(
+        mut session: HttpSession,
+        peer: HttpPeer,
+        connector: Arc<Connector>,
+        relay: Option<Proxy>,
+    ) -> Self {
         session.set_read_timeout(Some(IDLE_TIMEOUT));
         session.set_write_timeout(Some(WRITE_TIMEOUT));
         Self {
@@ -109,6 +119,7 @@ impl Upstream {
             writer: None,
             peer: Box::new(peer),
             connector,
+            relay: relay.map(Box::new),
             upload_ended: false,
         }
     }
@@ -143,6 +154,13 @@ impl Upstream {
         }
         head.set_version(Version::HTTP_11);
         head.set_uri(url.target().parse().map_err(invalid)?);
+        if let Some(proxy) = &self.relay {
+            head.set_raw_path(format!("{}{}", url.origin, url.target()).as_bytes())
+                .map_err(broke_off)?;
+            if let Some(credentials) = &proxy.credentials {
+                head.insert_header(PROXY_AUTHORIZATION, credentials).map_err(broke_off)?;
+            }
+        }
         head.insert_header("Host", url.origin.authority()).map_err(broke_off)?;
         if length.is_none() {
             head.insert_header(TRANSFER_ENCODING, "chunked").map_err(broke_off)?;

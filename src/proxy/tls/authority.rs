@@ -17,8 +17,8 @@ use crate::store::state_dir::{self, PUBLIC, SECRET, StateDir};
 const MAX_MINTED: u64 = 1024;
 
 pub struct Authority {
-    /// The certificate that the agent must trust.
-    pub file: PathBuf,
+    /// What the agent must trust, in PEM.
+    pub certificate: String,
     issuer: Issuer<'static, KeyPair>,
     /// One key serves every leaf. It never leaves memory.
     leaf_key: KeyPair,
@@ -27,25 +27,31 @@ pub struct Authority {
 }
 
 impl Authority {
-    pub fn open(state: &StateDir) -> anyhow::Result<Self> {
+    /// The CA in `state_dir`, and the file with its certificate.
+    pub fn open(state: &StateDir) -> anyhow::Result<(Self, PathBuf)> {
         // The key and its certificate share a file, so that a crash cannot part them.
         let pem = state.read_or_create("ca.key", SECRET, generate)?;
-        let read = || -> anyhow::Result<_> {
-            let certificate = CertificateDer::from_pem_slice(pem.as_bytes())?;
-            let key = KeyPair::try_from(&PrivateKeyDer::from_pem_slice(pem.as_bytes())?)?;
-            Ok((Issuer::from_ca_cert_der(&certificate, key)?, roots::to_pem(&[certificate])))
-        };
-        let (issuer, certificate) =
-            read().with_context(|| format!("{} is damaged", state.path("ca.key").display()))?;
+        let authority = Self::read(&pem)
+            .with_context(|| format!("{} is damaged", state.path("ca.key").display()))?;
         let file = state.path("ca.crt");
-        if std::fs::read_to_string(&file).ok().as_ref() != Some(&certificate) {
-            state_dir::replace(&file, PUBLIC, certificate.as_bytes())?;
+        if std::fs::read_to_string(&file).ok().as_ref() != Some(&authority.certificate) {
+            state_dir::replace(&file, PUBLIC, authority.certificate.as_bytes())?;
         }
+        Ok((authority, file))
+    }
 
+    /// A CA whose key is never written anywhere.
+    pub fn ephemeral() -> anyhow::Result<Self> {
+        Self::read(&generate()?)
+    }
+
+    fn read(pem: &str) -> anyhow::Result<Self> {
+        let certificate = CertificateDer::from_pem_slice(pem.as_bytes())?;
+        let key = KeyPair::try_from(&PrivateKeyDer::from_pem_slice(pem.as_bytes())?)?;
         let leaf_key = KeyPair::generate()?;
         Ok(Self {
-            file,
-            issuer,
+            issuer: Issuer::from_ca_cert_der(&certificate, key)?,
+            certificate: roots::to_pem(&[certificate]),
             leaf_signer: provider()
                 .key_provider
                 .load_private_key(PrivatePkcs8KeyDer::from(leaf_key.serialize_der()).into())?,

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::Format;
-use super::body::skeleton;
+use crate::wire::object::skeleton;
 
 /// Tools that the agent runs itself, by the start of their `type`. Any other is the provider's.
 const CLIENT_TOOLS: [&str; 10] = [

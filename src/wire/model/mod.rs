@@ -1,6 +1,5 @@
 //! Model APIs: which calls spend, how much they can, and how much they did.
 
-mod body;
 mod error;
 mod estimate;
 mod inventory;

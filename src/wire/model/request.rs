@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 
-use super::body::{self, Object};
 use super::{Format, Inventory, estimate};
 use crate::jose::json;
+use crate::wire::object::{self, Object};
 
 type JsonPath = Vec<String>;
 
@@ -143,7 +143,7 @@ impl ModelRequest {
         }
         let mut text = String::from_utf8_lossy(&self.text);
         for (path, value) in edits {
-            text = body::set(&text, &path, &value).map_err(|error| error.to_string())?.into();
+            text = object::set(&text, &path, &value).map_err(|error| error.to_string())?.into();
         }
         Ok(Some(text.into_owned().into()))
     }

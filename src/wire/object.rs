@@ -1,4 +1,4 @@
-//! Reads and edits a model request's JSON so that the provider cannot read it otherwise.
+//! Reads and edits a request's JSON so that its server cannot read it otherwise.
 
 use indexmap::IndexMap;
 use serde_json::Value;
@@ -65,6 +65,15 @@ impl<'a> Object<'a> {
                 Some(number) => Ok(Some(number as u64).filter(|&count| count > 0)),
                 None => Err(format!("{} is not a whole number", names[0])),
             },
+        }
+    }
+
+    /// A string that is not empty. Protobuf's JSON writes an absent one as empty.
+    pub fn text(&self, names: &[&'a str]) -> Result<Option<&'a str>, String> {
+        match self.get(names)? {
+            Value::Null => Ok(None),
+            Value::String(text) => Ok(Some(text.as_str()).filter(|text| !text.is_empty())),
+            _ => Err(format!("{} is not a string", names[0])),
         }
     }
 

@@ -1,0 +1,202 @@
+//! Takes entries from requests, and writes them in batches on a thread of its own.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+
+use super::file::LogFile;
+use super::line::Head;
+use crate::atn::Time;
+use crate::decide::{Code, Refusal};
+use crate::jose::{Digest, PrivateKey};
+use crate::policy::{OnFailure, Policy};
+
+/// What a crash of the gate can lose, and what a crash of the machine can.
+const BATCH_EVERY: Duration = Duration::from_millis(20);
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
+
+const QUEUE: u64 = 16_384;
+
+/// Sees every line as it is made.
+pub type Observer = Box<dyn FnMut(&Value) + Send>;
+
+struct Entry(Time, &'static str, Value);
+
+#[derive(Default)]
+struct Health {
+    is_failing: AtomicBool,
+    is_closing: AtomicBool,
+    queued: AtomicU64,
+    lost: AtomicU64,
+}
+
+#[derive(Clone)]
+pub struct Journal(Arc<(SyncSender<Entry>, Arc<Health>, OnFailure)>);
+
+impl Journal {
+    pub fn record(&self, kind: &'static str, fields: Value) {
+        let (entries, health, _) = &*self.0;
+        let counter = match entries.try_send(Entry(Time::now(), kind, fields)) {
+            Ok(()) => &health.queued,
+            Err(_) => &health.lost,
+        };
+        counter.fetch_add(1, Relaxed);
+    }
+
+    /// Refuses while a request could not be recorded. Half of the queue is kept for the
+    /// requests that are already under way.
+    pub fn check(&self) -> Result<(), Refusal> {
+        let (_, health, on_failure) = &*self.0;
+        let is_behind = health.queued.load(Relaxed).cast_signed() > (QUEUE / 2).cast_signed();
+        if *on_failure == OnFailure::Refuse && (health.is_failing.load(Relaxed) || is_behind) {
+            let detail =
+                "the audit log cannot be written, and the gate lets nothing pass unrecorded";
+            return Err(Code::StoreUnavailable.because(detail).retry_after(Duration::from_secs(1)));
+        }
+        Ok(())
+    }
+}
+
+/// The thread that writes a journal.
+pub struct Writer {
+    pub path: PathBuf,
+    health: Arc<Health>,
+    thread: JoinHandle<()>,
+}
+
+impl Writer {
+    pub fn start(
+        folder: &Path,
+        policy: &Policy,
+        key: PrivateKey,
+        observer: Option<Observer>,
+    ) -> anyhow::Result<(Journal, Self)> {
+        let (file, head, torn) = LogFile::open(folder)?;
+        let (health, (sender, entries)) = (Arc::<Health>::default(), sync_channel(QUEUE as usize));
+        let path = file.path.clone();
+        let mut scribe = Scribe {
+            unwritten: Vec::new(),
+            checkpointed: (head, Instant::now()),
+            to_stdout: policy.audit.stdout,
+            rotate_bytes: policy.audit.rotate_bytes.0,
+            health: health.clone(),
+            file,
+            head,
+            key,
+            observer,
+        };
+        if !torn.is_empty() {
+            let repair = json!({"dropped_bytes": torn.len(), "dropped_digest": Digest::of(&torn)});
+            scribe.add(Entry(Time::now(), "repair", repair));
+        }
+        let start = json!({
+            "version": env!("CARGO_PKG_VERSION"),
+            "agent_id": policy.agent.id,
+            "key": scribe.key.public(),
+            "mode": policy.mode,
+        });
+        scribe.add(Entry(Time::now(), "start", start));
+        // The first request must already know whether the log can be written.
+        scribe.flush();
+        let thread =
+            thread::Builder::new().name("audit".into()).spawn(move || scribe.run(&entries))?;
+        let journal = Journal(Arc::new((sender, health.clone(), policy.audit.on_failure)));
+        Ok((journal, Self { path, health, thread }))
+    }
+
+    /// Writes what is left, and a last checkpoint.
+    pub fn close(self) {
+        self.health.is_closing.store(true, Relaxed);
+        self.thread.thread().unpark();
+        let _ = self.thread.join();
+    }
+}
+
+struct Scribe {
+    file: LogFile,
+    head: Head,
+    /// Lines that are part of the chain, but not yet in the file.
+    unwritten: Vec<u8>,
+    checkpointed: (Head, Instant),
+    key: PrivateKey,
+    observer: Option<Observer>,
+    to_stdout: bool,
+    rotate_bytes: u64,
+    health: Arc<Health>,
+}
+
+impl Scribe {
+    fn run(mut self, entries: &Receiver<Entry>) {
+        loop {
+            thread::park_timeout(BATCH_EVERY);
+            let is_closing = self.health.is_closing.load(Relaxed);
+            if self.flush() {
+                self.write_batch(entries, is_closing);
+            }
+            if is_closing {
+                return;
+            }
+        }
+    }
+
+    fn write_batch(&mut self, entries: &Receiver<Entry>, is_closing: bool) {
+        for entry in entries.try_iter().take(QUEUE as usize) {
+            self.health.queued.fetch_sub(1, Relaxed);
+            self.add(entry);
+        }
+        if let lost @ 1.. = self.health.lost.swap(0, Relaxed) {
+            self.add(Entry(Time::now(), "gap", json!({"entries": lost})));
+        }
+        let (signed, at) = self.checkpointed;
+        let is_due = self.head != signed && (is_closing || at.elapsed() >= CHECKPOINT_EVERY);
+        if is_due {
+            let (now, checkpoint) = (Time::now(), self.head.checkpoint(&self.key, Time::now()));
+            self.add(Entry(now, "checkpoint", json!({"jws": checkpoint})));
+            self.checkpointed = (self.head, Instant::now());
+        }
+        // Each rotated file thus ends in a checkpoint.
+        if self.flush() && is_due {
+            let tidy =
+                self.file.sync().and_then(|()| self.file.rotate(self.rotate_bytes, self.head));
+            if let Err(error) = tidy {
+                tracing::error!(event = "audit_failed", detail = error.to_string());
+            }
+        }
+    }
+
+    fn add(&mut self, Entry(time, kind, fields): Entry) {
+        let line = self.head.append(&mut self.unwritten, time, kind, fields);
+        if let Some(observer) = &mut self.observer {
+            observer(&line);
+        }
+    }
+
+    /// Says whether every line has now been written.
+    fn flush(&mut self) -> bool {
+        if self.unwritten.is_empty() {
+            return true;
+        }
+        let outcome = self.file.append(&self.unwritten);
+        match (&outcome, self.health.is_failing.swap(outcome.is_err(), Relaxed)) {
+            (Err(error), false) => {
+                tracing::error!(event = "audit_failed", detail = error.to_string())
+            }
+            (Ok(()), true) => tracing::info!(event = "audit_resumed"),
+            _ => {}
+        }
+        if outcome.is_ok() {
+            if self.to_stdout {
+                // The file is the record. Whoever reads the copy may have gone.
+                let _ = std::io::stdout().write_all(&self.unwritten);
+            }
+            self.unwritten.clear();
+        }
+        outcome.is_ok()
+    }
+}

@@ -1,0 +1,50 @@
+//! Refusals in the shapes that MCP and A2A clients show.
+
+use serde_json::{Value, json};
+
+use super::a2a;
+
+fn message(problem: &Value) -> String {
+    let text = |member| problem[member].as_str().unwrap_or_default();
+    format!("atn-gate: {}: {}", text("code"), text("detail"))
+}
+
+/// The JSON-RPC reply that gives an RFC 9457 `problem` for `request`, if that is JSON-RPC.
+pub fn json_rpc_error(request: &Value, problem: &Value) -> Option<Value> {
+    let answer = |request: &Value| {
+        // MCP and A2A keep the range from -32768 to -32000 for themselves, so we use HTTP's codes.
+        let error =
+            json!({"code": problem["status"], "message": message(problem), "data": problem});
+        (request["jsonrpc"] == "2.0")
+            .then(|| json!({"jsonrpc": "2.0", "id": request["id"], "error": error}))
+    };
+    match request.as_array() {
+        Some(batch) => {
+            let calls =
+                batch.iter().filter(|member| !member["id"].is_null()).take(super::MAX_BATCH);
+            let answers: Vec<_> = calls.filter_map(answer).collect();
+            if answers.is_empty() { answer(batch.first()?) } else { Some(answers.into()) }
+        }
+        None => answer(request),
+    }
+}
+
+/// Whether a JSON-RPC request is A2A's. MCP has some of the same names, but says `taskId`.
+pub fn is_a2a_call(request: &Value) -> bool {
+    request["method"].as_str().is_some_and(|name| {
+        a2a::method(name).is_some()
+            && !(matches!(name, "tasks/get" | "tasks/cancel") && request["params"]["id"].is_null())
+    })
+}
+
+/// Adds the `google.rpc.Status` that A2A's REST clients read. They show its message only for a
+/// reason that A2A defines.
+pub fn shape_rest_error(problem: &mut Value) {
+    let reason = json!({
+        "@type": "type.googleapis.com/google.rpc.ErrorInfo",
+        "reason": "UNSUPPORTED_OPERATION",
+        "domain": "a2a-protocol.org",
+    });
+    problem["error"] =
+        json!({"code": problem["status"], "message": message(problem), "details": [reason]});
+}
