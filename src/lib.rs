@@ -24,6 +24,8 @@ pub mod peering;
 
 pub mod proxy;
 
+pub mod confine;
+
 pub mod admin;
 
 pub mod cli;

@@ -12,17 +12,26 @@ mod assembly;
 mod check;
 mod delegate;
 pub mod demo;
+mod explain;
+mod fence;
 mod files;
 mod identity;
+mod init;
 mod intersect;
 mod key;
+mod learn;
 mod policy_edit;
+mod run;
 mod serve;
 mod trust;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+use crate::confine;
+use crate::policy::Policy;
 
 /// A sidecar proxy that holds an unmodified AI agent to a policy, and to what it has agreed with
 /// its peers by Agent Trust Negotiation (ATN).
@@ -41,8 +50,15 @@ enum Command {
     /// Watch two gates shake hands for two agents and enforce what they agreed
     #[command(after_help = "Example:\n  atn-gate demo")]
     Demo,
+    Run(run::Args),
     Serve(serve::Args),
+    Init(init::Args),
     Check(check::Args),
+    Explain(explain::Args),
+    Learn(learn::Args),
+    /// Print the JSON Schema of a policy, for editors
+    #[command(after_help = "Example:\n  atn-gate schema > policy.schema.json")]
+    Schema,
     Identity(identity::Args),
     Intersect(intersect::Args),
     /// Make keys
@@ -52,6 +68,12 @@ enum Command {
     /// Choose whom to believe
     #[command(subcommand, after_help = "Example:\n  atn-gate trust add https://research.example")]
     Trust(trust::Command),
+    Fence(fence::Args),
+    #[command(name = confine::HELPER, hide = true)]
+    Helper {
+        #[arg(last = true)]
+        command: Vec<OsString>,
+    },
 }
 
 /// What a command that could do its work concluded.
@@ -59,13 +81,24 @@ enum Command {
 pub enum Verdict {
     Fine,
     Negative,
+    /// The exit code of a wrapped command.
+    Passed(u8),
 }
 
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Demo => demo::run(),
         Command::Serve(args) => serve::run(&args),
+        Command::Run(args) => run::run(&args),
+        Command::Init(args) => init::run(&args),
         Command::Check(args) => check::run(&args),
+        Command::Explain(args) => explain::run(&args),
+        Command::Learn(args) => learn::run(&args),
+        Command::Schema => {
+            say!("{:#}", Policy::schema()).map(|()| Verdict::Fine).map_err(Into::into)
+        }
+        Command::Fence(args) => fence::run(args),
+        Command::Helper { command } => confine::enter(&command).map(Verdict::Passed),
         Command::Identity(args) => identity::run(&args),
         Command::Intersect(args) => intersect::run(&args),
         Command::Key(command) => key::run(command),
@@ -75,6 +108,7 @@ pub fn main() -> ExitCode {
     match outcome {
         Ok(Verdict::Fine) => ExitCode::SUCCESS,
         Ok(Verdict::Negative) => ExitCode::from(1),
+        Ok(Verdict::Passed(code)) => ExitCode::from(code),
         Err(error) => {
             eprintln!("error: {}", printable(&format!("{error:#}")));
             ExitCode::from(2)
@@ -85,4 +119,11 @@ pub fn main() -> ExitCode {
 /// Text that may quote a file or a peer, without the characters that would drive a terminal.
 fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}")
+}
+
+/// Text as one word that is safe to paste into a shell.
+fn shell_word(text: &str) -> String {
+    let is_plain =
+        text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./:".contains(&byte));
+    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }

@@ -95,11 +95,17 @@ impl Writer {
             let repair = json!({"dropped_bytes": torn.len(), "dropped_digest": Digest::of(&torn)});
             scribe.add(Entry(Time::now(), "repair", repair));
         }
+        let extra_roots = (policy.tls.extra_roots.iter()).filter_map(|path| {
+            Some(std::path::absolute(policy.folder.join(path)).ok()?.to_str()?.to_owned())
+        });
         let start = json!({
             "version": env!("CARGO_PKG_VERSION"),
             "agent_id": policy.agent.id,
             "key": scribe.key.public(),
             "mode": policy.mode,
+            // What `learn` needs for a draft that reaches the same servers.
+            "hosts": policy.hosts,
+            "extra_roots": extra_roots.collect::<Vec<_>>(),
         });
         scribe.add(Entry(Time::now(), "start", start));
         // The first request must already know whether the log can be written.

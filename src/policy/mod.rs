@@ -11,6 +11,7 @@ mod routes;
 mod rules;
 mod syntax;
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -65,6 +66,8 @@ pub struct Policy {
     pub max_session: Duration,
     pub max_hold: Duration,
     pub declared: Declared,
+    /// The files that `capabilities` names, as written.
+    pub schema_files: Vec<PathBuf>,
     pub routes: Routes,
     pub peers: Peers,
     pub egress: Egress,
@@ -114,6 +117,11 @@ impl Policy {
         self.terms = Digest::of(json::canonical(&all));
     }
 
+    pub fn secret_sources(&self) -> impl Iterator<Item = &SecretSource> {
+        let password = self.store.iter().filter_map(|store| store.password.as_ref());
+        self.egress.secrets().map(|secret| &secret.source).chain(password)
+    }
+
     fn compile(file: File, folder: &Path, read: ReadFile) -> Result<Self, String> {
         file.check_supported()?;
         let mut warnings = Vec::new();
@@ -142,7 +150,11 @@ impl Policy {
         }
 
         let peers = Peers::compile(file.peers)?;
-        let read = |path: &Path| read(&folder.join(path));
+        let schema_files = RefCell::new(Vec::new());
+        let read = |path: &Path| {
+            schema_files.borrow_mut().push(path.to_owned());
+            read(&folder.join(path))
+        };
         let declared = Declared::compile(file.capabilities, file.refusals, &peers, &read)?;
         let routes = Routes::compile(file.routes).map_err(|why| format!("routes{why}"))?;
         let anchors = each("trust", &file.trust, anchor)?;
@@ -165,6 +177,7 @@ impl Policy {
             egress: Egress::compile(file.egress, &mut warnings)?,
             terms: Digest::of(json::canonical(&terms)),
             trust: file.trust,
+            schema_files: schema_files.take(),
             max_hold: file.sessions.max_hold.0,
             agent,
             anchors,

@@ -47,9 +47,7 @@ pub fn read(source: &SecretSource, folder: &Path) -> Result<String, String> {
 
 /// Says what is wrong with each secret of the policy that cannot be read.
 pub fn unreadable(policy: &Policy) -> impl Iterator<Item = String> {
-    let password = policy.store.iter().filter_map(|store| store.password.as_ref());
-    let sources = policy.egress.secrets().map(|secret| &secret.source).chain(password);
-    sources.filter_map(|source| {
+    policy.secret_sources().filter_map(|source| {
         Some(format!("a secret cannot be read: {}", read(source, &policy.folder).err()?))
     })
 }

@@ -14,6 +14,7 @@ const FORMAT_VERSION: &str = "1";
 pub const SECRET: u32 = 0o600;
 pub const PUBLIC: u32 = 0o644;
 
+#[derive(Clone)]
 pub struct StateDir(PathBuf);
 
 impl StateDir {

@@ -1,0 +1,172 @@
+//! `atn-gate explain`: what a request would get, from the code that judges real ones.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Error, Result, anyhow};
+use http::{HeaderMap, Method};
+use serde_json::{Value, json};
+
+use super::files::PolicyArg;
+use super::{Verdict, printable};
+use crate::atn::Time;
+use crate::atn::url::{AgentId, Host, Url, parse_method};
+use crate::decide::{self, Call, Clearance, Code, Grant, Lane, Refusal, Scope, Terms, Tunnel};
+use crate::policy::Policy;
+use crate::wire::rpc::{Protocol, Rpc};
+
+/// Say what a request would get, and from which rule
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  atn-gate explain GET https://api.github.com/user\n\n\
+    Nothing is sent or looked up. The exit code is 1 if the request would be refused.")]
+pub struct Args {
+    #[command(flatten)]
+    policy: PolicyArg,
+    method: String,
+    /// What the agent calls; or a path, for a peer's request to the agent
+    url: String,
+    /// Judge the call as one made while the agent serves this capability
+    #[arg(long, value_name = "CAPABILITY")]
+    under: Vec<String>,
+    /// The request's body, where it is MCP or A2A
+    #[arg(long, value_name = "JSON")]
+    data: Option<String>,
+    /// Print the verdict as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+struct Allowed {
+    verdict: &'static str,
+    rule: String,
+    notes: Vec<String>,
+}
+
+pub fn run(args: &Args) -> Result<Verdict> {
+    let policy = args.policy.load()?;
+    let method = parse_method(&args.method.to_uppercase()).map_err(Error::msg)?;
+    let body = args.data.as_deref().unwrap_or_default();
+    let outcome = if args.url.starts_with('/') {
+        let upstream =
+            policy.agent.upstream.clone().context(
+                "a path is a request to the agent, and the policy has no agent.upstream",
+            )?;
+        inbound(
+            &policy,
+            Call::new(method, Url::join(upstream, &args.url).map_err(Error::msg)?),
+            body,
+        )
+    } else {
+        let call = Call::new(method, args.url.parse().map_err(Error::msg)?);
+        let in_force =
+            args.under.iter().map(|id| grant(&policy, id)).collect::<Result<Vec<_>>>()?;
+        outbound(Scope { policy: &policy, in_force: &in_force }, call, body)
+    };
+
+    let (report, text): (Value, _) = match &outcome {
+        Ok(Allowed { verdict, rule, notes }) => (
+            json!({"verdict": verdict, "rule": rule, "notes": notes}),
+            notes
+                .iter()
+                .fold(format!("allowed by {rule}"), |text, note| format!("{text}\n  {note}")),
+        ),
+        Err(Refusal { code, status, detail, .. }) => (
+            json!({"verdict": "refuse", "status": status.as_u16(), "code": code, "detail": detail}),
+            format!("refused with {} {code}\n  {detail}", status.as_u16()),
+        ),
+    };
+    say!("{}", if args.json { format!("{report:#}") } else { printable(&text) })?;
+    Ok(if outcome.is_ok() { Verdict::Fine } else { Verdict::Negative })
+}
+
+/// The capability as the policy declares it, which is the most that a peer could be granted.
+fn grant(policy: &Policy, id: &str) -> Result<Arc<Grant>> {
+    let capability = policy
+        .declared
+        .serves(id)
+        .ok_or_else(|| anyhow!("--under: the policy has no capability {id:?}"))?;
+    let schema = policy.declared.schemas.get(&capability.schema.digest);
+    let terms = Terms {
+        anchor: usize::MAX,
+        bounds: capability.resource_bounds.known.clone(),
+        schema_destinations: schema.map(|own| own.destinations.clone()).unwrap_or_default(),
+    };
+    let peer: AgentId = "https://peer.example/agent".parse().map_err(Error::msg)?;
+    Ok(Arc::new(Grant::new(policy, "", &peer, Time::now(), capability, &terms)))
+}
+
+fn read_rpc(call: &mut Call, protocol: Option<Protocol>, body: &str) -> Result<(), Refusal> {
+    let Some(protocol) = protocol else { return Ok(()) };
+    let path =
+        call.url.path.segments().ok_or_else(|| Code::Malformed.because("the path is ambiguous"))?;
+    let rpc = Rpc::parse(protocol, &call.method, &path, &HeaderMap::new(), body.as_bytes());
+    let blame = |why| match body {
+        "" if call.method == Method::POST => {
+            format!("{protocol} is judged by its body; give one with --data")
+        }
+        _ => why,
+    };
+    call.rpc = Some(Arc::new(rpc.map_err(|why| Code::Malformed.because(blame(why)))?));
+    Ok(())
+}
+
+fn outbound(scope: Scope, mut call: Call, body: &str) -> Result<Allowed, Refusal> {
+    let mut notes = Vec::new();
+    if Tunnel::to(scope.policy, &call.url.origin) == Tunnel::Opaque {
+        notes.push("the gate sees only the name of this host".into());
+        call = Call::tunnel(&call.url.origin);
+    }
+    let protocol = scope.rpc_rule(&call).and_then(|rule| rule.protocol);
+    read_rpc(&mut call, protocol, body)?;
+    let clearance = scope.outbound(call)?;
+    let host = &clearance.call.url.origin.host;
+    match (scope.policy.hosts.get(host), host) {
+        (Some(ip), _) | (None, Host::Ip(ip)) => clearance.check_address(*ip)?,
+        (None, Host::Name(name)) if name == "localhost" => {
+            clearance.check_address([127, 0, 0, 1].into())?
+        }
+        (None, Host::Name(_)) => {}
+    }
+    match &clearance.lane {
+        Lane::Peer(peer) => notes
+            .push(format!("it needs a session with {}, whose agreed scope then decides", peer.id)),
+        Lane::Model(_) => notes.push("it is metered as a model call".into()),
+        Lane::Plain => {}
+    }
+    notes.extend(clearance.fee.map(|fee| format!("it costs {fee}")));
+    notes.extend(clearance.budgets.iter().map(|budget| format!("it must fit {}", budget.name)));
+    notes.extend(
+        clearance
+            .throttles
+            .iter()
+            .map(|own| format!("it counts against {} ({})", own.name, own.rate)),
+    );
+    notes.extend(
+        clearance.secret.map(|secret| format!("the gate adds a secret in {}", secret.header)),
+    );
+    Ok(match &clearance.waived {
+        Some(refusal) => {
+            notes.insert(0, format!("under enforce it would get {refusal}"));
+            Allowed { verdict: "observe", rule: "mode: observe".into(), notes }
+        }
+        None => Allowed { verdict: "allow", rule: clearance.rule.into(), notes },
+    })
+}
+
+fn inbound(policy: &Policy, mut call: Call, body: &str) -> Result<Allowed, Refusal> {
+    if let Some(public) = Clearance::public(policy, &call) {
+        return Ok(Allowed {
+            verdict: "allow",
+            rule: public.rule.into(),
+            notes: vec!["it needs no session".into()],
+        });
+    }
+    let protocol = policy.routes.protocol(&call.method, &call.url.path);
+    read_rpc(&mut call, protocol, body)?;
+    let fit = decide::fit(policy.declared.served.iter(), Some(&policy.routes), &call, Time::now())?;
+    let needs = fit.acts.iter().map(|act| {
+        let deed: Vec<_> = act.action.iter().chain(&act.resource).map(String::as_str).collect();
+        format!("the session must include {}: {} ({})", act.capability, deed.join(" "), act.effect)
+    });
+    let notes = ["it needs a session".into()].into_iter().chain(needs).collect();
+    Ok(Allowed { verdict: "allow", rule: "routes".into(), notes })
+}

@@ -1,0 +1,212 @@
+//! The wrapped command's life: its start, the signals passed on to it, and its end.
+
+use std::ffi::OsString;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::{Child, Command};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use async_trait::async_trait;
+use pingora_core::connectors::L4Connect;
+use pingora_core::protocols::l4;
+use pingora_core::{ErrorType, OrErr};
+use rustix::process::{Pid, Signal, kill_process};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGKILL, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::iterator::SignalsInfo;
+use signal_hook::iterator::exfiltrator::WithOrigin;
+use signal_hook::low_level::siginfo::Cause;
+use tokio::net::{TcpListener, TcpSocket, UdpSocket};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use super::places::{self, Places};
+use super::{Args, environment};
+use crate::atn::url::{Host, Origin};
+use crate::confine::{Cell, Doors, Plan, exit_code, report_unstarted};
+use crate::policy::{Listen, Policy, Span};
+use crate::proxy::{AgentSide, Surroundings};
+
+/// How long a command that is out of time gets to end by itself.
+const GRACE: Duration = Duration::from_secs(3);
+
+pub enum Ending {
+    Exited(u8),
+    OutOfTime,
+}
+
+impl Ending {
+    pub fn code(&self) -> u8 {
+        match self {
+            Self::Exited(code) => *code,
+            // As with timeout(1).
+            Self::OutOfTime => 124,
+        }
+    }
+}
+
+/// A command that has not started yet.
+pub struct Prepared {
+    way: Way,
+    max_duration: Option<Duration>,
+}
+
+enum Way {
+    Confined(Arc<Cell>, Child),
+    Free(Command),
+}
+
+impl Prepared {
+    /// Also gives the sockets on which the command will find the gate.
+    pub async fn new(
+        args: &Args,
+        policy: &Policy,
+        places: &Places,
+    ) -> Result<(Self, AgentSide, Surroundings)> {
+        let max_duration = args.max_duration.map(|span| span.0);
+        let placeholders = environment::without_secrets(policy);
+        if args.no_confine {
+            let listen = Listen { outbound: (Ipv4Addr::LOCALHOST, 0).into(), ..Listen::default() };
+            let side = AgentSide::bind(&listen).await?;
+            let around =
+                Surroundings { own_listeners: side.addresses(), ..Surroundings::default() };
+            return Ok((
+                Self { way: Way::Free(unconfined(&args.command, placeholders)), max_duration },
+                side,
+                around,
+            ));
+        }
+
+        let own_server =
+            policy.agent.upstream.as_ref().filter(|origin| is_loopback(policy, origin));
+        let mut host_ports = policy.egress.loopback_ports();
+        host_ports.retain(|&port| own_server.is_none_or(|own| own.port != port));
+        let plan = Plan {
+            state: places.state.path(""),
+            hidden: places::hidden(policy),
+            read_only: places::read_only(args, policy)?,
+            lifetime: max_duration.map(|most| most + GRACE * 2),
+            host_ports,
+        };
+        let (cell, helper, doors) = Cell::open(plan, &args.command, &placeholders)?;
+        let cell = Arc::new(cell);
+        let to_agent = own_server.map(|_| Arc::new(IntoCell(cell.clone())) as _);
+        let around = Surroundings { to_agent, ..Surroundings::default() };
+        Ok((Self { way: Way::Confined(cell, helper), max_duration }, agent_side(doors)?, around))
+    }
+
+    pub async fn run(self, variables: Vec<(String, String)>) -> Result<Ending> {
+        let mut signals = SignalsInfo::<WithOrigin>::new(passed_on())?;
+        let (mut child, signal): (_, Arc<dyn Fn(i32) + Send + Sync>) = match self.way {
+            Way::Confined(cell, helper) => {
+                cell.start(variables)?;
+                (helper, Arc::new(move |number| cell.signal(number)))
+            }
+            Way::Free(mut command) => match command.envs(variables).spawn() {
+                Ok(child) => {
+                    let pid = Pid::from_child(&child);
+                    (
+                        child,
+                        Arc::new(move |number| {
+                            drop(Signal::from_named_raw(number).map(|own| kill_process(pid, own)))
+                        }),
+                    )
+                }
+                Err(error) => {
+                    return Ok(Ending::Exited(report_unstarted(command.get_program(), &error)));
+                }
+            },
+        };
+
+        let (listening, pass_on) = (signals.handle(), signal.clone());
+        std::thread::spawn(move || {
+            for received in &mut signals {
+                // What is typed at the terminal has reached the command by itself.
+                if !(matches!(received.signal, SIGINT | SIGQUIT) && received.cause == Cause::Kernel)
+                {
+                    pass_on(received.signal);
+                }
+            }
+        });
+
+        let mut end = spawn_blocking(move || child.wait());
+        let ending = match timeout(self.max_duration.unwrap_or(Span::LONGEST), &mut end).await {
+            Ok(status) => Ending::Exited(exit_code(status??)),
+            Err(_) => {
+                signal(SIGTERM);
+                if timeout(GRACE, &mut end).await.is_err() {
+                    signal(SIGKILL);
+                    let _ = timeout(GRACE, end).await;
+                }
+                Ending::OutOfTime
+            }
+        };
+        listening.close();
+        Ok(ending)
+    }
+}
+
+fn unconfined(words: &[OsString], variables: Vec<(OsString, OsString)>) -> Command {
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]).envs(variables);
+    command
+}
+
+/// A signal that `nohup` or a shell had this process ignore stays ignored, by the command too.
+fn passed_on() -> Vec<i32> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let ignored = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
+    let all = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
+    all.into_iter().filter(|signal| ignored & (1 << (signal - 1)) == 0).collect()
+}
+
+fn is_loopback(policy: &Policy, origin: &Origin) -> bool {
+    match (policy.hosts.get(&origin.host), &origin.host) {
+        (Some(ip), _) | (None, Host::Ip(ip)) => ip.is_loopback(),
+        (None, Host::Name(name)) => name == "localhost",
+    }
+}
+
+fn agent_side(doors: Doors) -> std::io::Result<AgentSide> {
+    let tcp = |own: std::net::TcpListener| {
+        own.set_nonblocking(true).and_then(|()| TcpListener::from_std(own))
+    };
+    let udp = |own: std::net::UdpSocket| {
+        own.set_nonblocking(true).and_then(|()| UdpSocket::from_std(own))
+    };
+    Ok(AgentSide {
+        proxy: tcp(doors.proxy)?,
+        transparent: doors.transparent.into_iter().map(tcp).collect::<Result<_, _>>()?,
+        dns: doors.dns.into_iter().map(udp).collect::<Result<_, _>>()?,
+    })
+}
+
+/// Dials the agent's own server, on the cell's loopback.
+#[derive(Debug)]
+struct IntoCell(Arc<Cell>);
+
+impl IntoCell {
+    async fn dial(&self, address: SocketAddr) -> Result<tokio::net::TcpStream> {
+        let cell = self.0.clone();
+        let socket = spawn_blocking(move || cell.socket_for(address)).await??;
+        socket.set_nonblocking(true)?;
+        Ok(TcpSocket::from_std_stream(socket).connect(address).await?)
+    }
+}
+
+#[async_trait]
+impl L4Connect for IntoCell {
+    async fn connect(
+        &self,
+        address: &l4::socket::SocketAddr,
+    ) -> pingora_core::Result<l4::stream::Stream> {
+        let address =
+            address.as_inet().ok_or_else(|| pingora_core::Error::new(ErrorType::ConnectError))?;
+        Ok(self
+            .dial(*address)
+            .await
+            .or_err(ErrorType::ConnectError, "inside the confinement")?
+            .into())
+    }
+}

@@ -1,0 +1,104 @@
+//! What `run` reads from its environment, and what it changes in the command's.
+
+use std::collections::BTreeSet;
+use std::env;
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+
+use crate::atn::url::{Origin, Scheme, Url};
+use crate::policy::{PROVIDERS, Policy, SecretSource};
+use crate::proxy::secrets;
+use crate::wire::model::Api;
+
+/// Some clients check that a key starts this way.
+const PLACEHOLDER: &str = "sk-atn-gate-placeholder";
+
+/// A shorter key could turn up in an unrelated variable by chance.
+const DISTINCTIVE: usize = 12;
+
+const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "GRPC_PROXY"];
+
+const CA_VARIABLES: [&str; 12] = [
+    "SSL_CERT_FILE",
+    "NIX_SSL_CERT_FILE",
+    "REQUESTS_CA_BUNDLE",
+    "HTTPLIB2_CA_CERTS",
+    "CURL_CA_BUNDLE",
+    "GIT_SSL_CAINFO",
+    "NODE_EXTRA_CA_CERTS",
+    "DENO_CERT",
+    "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
+    "AWS_CA_BUNDLE",
+    "PIP_CERT",
+    "CARGO_HTTP_CAINFO",
+];
+
+/// A model provider that the environment sets up an SDK for.
+pub struct Found {
+    pub origin: Origin,
+    pub api: Api,
+    pub key_variable: Option<&'static str>,
+}
+
+fn read(name: &str) -> Option<String> {
+    env::var(name).ok().filter(|value| !value.trim().is_empty())
+}
+
+pub fn providers() -> Result<Vec<Found>> {
+    let mut found = Vec::new();
+    for provider in &PROVIDERS {
+        let key_variable = provider.key_variables.iter().copied().find(|name| read(name).is_some());
+        let origin = match provider.url_variable.and_then(|name| Some((name, read(name)?))) {
+            Some((name, url)) => {
+                url.trim().parse::<Url>().map_err(|why| anyhow!("{name}: {why}"))?.origin
+            }
+            None if key_variable.is_none() || provider.host.contains('*') => continue,
+            None => {
+                Origin::from_authority(Scheme::Https, provider.host).map_err(anyhow::Error::msg)?
+            }
+        };
+        found.push(Found { origin, api: provider.api, key_variable });
+    }
+    Ok(found)
+}
+
+/// New values for the variables that hold a secret, under its usual name or any other.
+pub fn without_secrets(policy: &Policy) -> Vec<(OsString, OsString)> {
+    let usual = PROVIDERS
+        .iter()
+        .flat_map(|provider| provider.key_variables)
+        .map(|&name| SecretSource::Env(name.into()));
+    let sources: Vec<_> = policy.secret_sources().cloned().chain(usual).collect();
+    let values: BTreeSet<_> =
+        sources.iter().filter_map(|source| secrets::read(source, &policy.folder).ok()).collect();
+
+    let swap = |(name, value): (OsString, OsString)| {
+        let old = value.to_string_lossy();
+        let is_secret = sources.contains(&SecretSource::Env(name.to_string_lossy().into()));
+        let new = match is_secret && !old.is_empty() {
+            true => PLACEHOLDER.into(),
+            false => (values.iter().filter(|secret| secret.len() >= DISTINCTIVE))
+                .fold(old.to_string(), |text, secret| text.replace(secret, PLACEHOLDER)),
+        };
+        (new != old).then(|| (name, new.into()))
+    };
+    env::vars_os().filter_map(swap).collect()
+}
+
+/// Points clients at the gate and has them trust it.
+pub fn for_clients(proxy: SocketAddr, bundle: &Path, is_confined: bool) -> Vec<(String, String)> {
+    // In a cell, loopback is the command's own. Outside one it is the host's, and is judged.
+    let direct = if is_confined { "localhost,127.0.0.1,::1" } else { "" };
+    let proxies = PROXY_VARIABLES.map(|name| (name, format!("http://{proxy}")));
+    let exemptions = ["NO_PROXY", "NO_GRPC_PROXY"].map(|name| (name, direct.to_owned()));
+    let in_both_cases = |(name, value): (&str, String)| {
+        [(name.to_lowercase(), value.clone()), (name.into(), value)]
+    };
+    (proxies.into_iter().chain(exemptions).flat_map(in_both_cases))
+        .chain(CA_VARIABLES.map(|name| (name.into(), bundle.to_string_lossy().into())))
+        .chain([("NODE_USE_ENV_PROXY".into(), "1".into())])
+        .collect()
+}

@@ -1,0 +1,90 @@
+//! `atn-gate run`: a gate around one command.
+
+mod child;
+mod environment;
+mod flags;
+mod places;
+mod summary;
+
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use parking_lot::Mutex;
+
+use self::child::{Ending, Prepared};
+pub use self::flags::Args;
+use self::places::Places;
+use self::summary::Summary;
+use super::assembly::Parts;
+use super::{Verdict, printable};
+use crate::admin::logs;
+use crate::proxy::Proxies;
+use crate::proxy::tls::{Authority, roots};
+
+/// How long the gate gets to settle the calls that the command left open.
+const DRAIN: Duration = Duration::from_secs(2);
+
+pub fn run(args: &Args) -> Result<Verdict> {
+    // The real keys are in this process's environment.
+    #[cfg(target_os = "linux")]
+    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?;
+    logs::init(None, args.log_level)?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(wrap(args));
+    // A name lookup that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    outcome.map(Verdict::Passed)
+}
+
+async fn wrap(args: &Args) -> Result<u8> {
+    let mut policy = args.policy()?;
+    let places = Places::choose(args, &policy)?;
+    // After the choice, which asks whether the policy itself has a budget.
+    args.add_limits(&mut policy);
+    for warning in &policy.warnings {
+        eprintln!("atn-gate: warning: {}", printable(warning));
+    }
+    let proxies = Proxies::from_environment()?;
+    let (roots, authority) = (roots::trusted(&policy)?, Authority::ephemeral()?);
+
+    // A host under `inspect: false` shows its own certificate, so the usual roots stay trusted.
+    let mut bundle = tempfile::Builder::new().prefix("atn-gate-ca-").suffix(".pem").tempfile()?;
+    bundle.write_all((authority.certificate.clone() + &roots::to_pem(&roots)).as_bytes())?;
+
+    let (child, agent_side, mut surroundings) = Prepared::new(args, &policy, &places).await?;
+    surroundings.proxies = proxies;
+    let variables =
+        environment::for_clients(agent_side.proxy.local_addr()?, bundle.path(), !args.no_confine);
+
+    let summary = Arc::new(Mutex::new(Summary::default()));
+    let tally = summary.clone();
+    let gate = Parts {
+        audit_folder: places.make_audit_folder()?,
+        is_lasting: places.is_lasting,
+        state: places.state.clone(),
+        observer: Some(Box::new(move |entry| tally.lock().add(entry))),
+        policy,
+        roots,
+        authority,
+        agent_side,
+        surroundings,
+    }
+    .assemble()
+    .inspect_err(|_| places.discard_audit_folder())?;
+    let log = gate.audit.path.clone();
+
+    let mut ending = Ok(Ending::Exited(0));
+    gate.serve(async {
+        ending = child.run(variables).await;
+        DRAIN
+    })
+    .await;
+    let (ending, summary) = (ending?, summary.lock());
+    if summary.is_empty() {
+        places.discard_audit_folder();
+    }
+    let _ = std::io::stderr().write_all(printable(&summary.report(args, &log, &ending)).as_bytes());
+    Ok(ending.code())
+}

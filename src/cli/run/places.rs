@@ -1,0 +1,95 @@
+//! Where a run keeps its state and its log, and which files its command must leave alone.
+
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use super::Args;
+use crate::jose::Digest;
+use crate::policy::{Policy, SecretSource};
+use crate::store::state_dir::StateDir;
+
+pub struct Places {
+    pub state: StateDir,
+    /// Whether accounts and sessions must outlive the run.
+    pub is_lasting: bool,
+    /// The folder of this run's log, unless that goes in the policy's `state_dir`.
+    own_log: Option<PathBuf>,
+}
+
+/// What all of a user's runs keep.
+fn home() -> Option<PathBuf> {
+    let absolute =
+        |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state")));
+    Some(base?.join("atn-gate"))
+}
+
+impl Places {
+    pub fn choose(args: &Args, policy: &Policy) -> Result<Self> {
+        // Peers know an agent by the key that `atn-gate identity` made in the state_dir.
+        if policy.names_state_dir || policy.agent.id.is_some() {
+            return Ok(Self {
+                state: StateDir::open(&policy.state_dir)?,
+                is_lasting: true,
+                own_log: None,
+            });
+        }
+        const ADVICE: &str = "set XDG_STATE_HOME to a folder for the gate's state";
+        let home = home().context(ADVICE)?;
+        let is_lasting = !policy.egress.budgets.is_empty();
+        let folder = match args.policy.as_ref().filter(|_| is_lasting) {
+            Some(file) => {
+                let name = Digest::of(file.canonicalize()?.as_os_str().as_encoded_bytes());
+                home.join("policies").join(hex::encode(&name.as_bytes()[..8]))
+            }
+            None => home.clone(),
+        };
+        let stamp = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%SZ");
+        let unique = uuid::Uuid::new_v4().as_fields().0;
+        let own_log = Some(home.join(format!("runs/{stamp}-{unique:08x}")));
+        Ok(Self { state: StateDir::open(&folder).context(ADVICE)?, is_lasting, own_log })
+    }
+
+    pub fn make_audit_folder(&self) -> Result<PathBuf> {
+        let folder = self.own_log.clone().unwrap_or_else(|| self.state.path(""));
+        (DirBuilder::new().recursive(true).mode(0o700).create(&folder))
+            .with_context(|| format!("cannot create {}", folder.display()))?;
+        Ok(folder)
+    }
+
+    /// For a run that logged no call.
+    pub fn discard_audit_folder(&self) {
+        if let Some(folder) = &self.own_log {
+            let _ = fs::remove_dir_all(folder);
+        }
+    }
+}
+
+/// What the command must not read: keys, secrets, and the state of this gate and of others.
+pub fn hidden(policy: &Policy) -> Vec<PathBuf> {
+    let secrets = policy.secret_sources().filter_map(|source| match source {
+        SecretSource::File(path) => Some(path),
+        SecretSource::Env(_) => None,
+    });
+    let files = secrets.chain(&policy.tls.key).map(|path| policy.folder.join(path));
+    let all = files.chain(policy.agent.key.clone()).chain([policy.state_dir.clone()]).chain(home());
+    all.filter(|path| path.exists()).collect()
+}
+
+/// What decides how the next run treats the command.
+pub fn read_only(args: &Args, policy: &Policy) -> Result<Vec<PathBuf>> {
+    let pinned = policy.trust.iter().filter_map(|entry| entry.ca.as_deref()).map(Path::new);
+    let named = (policy.tls.extra_roots.iter().chain(&policy.tls.cert).chain(&policy.schema_files))
+        .map(PathBuf::as_path)
+        .chain(pinned)
+        .map(|path| policy.folder.join(path));
+    let all = named
+        .chain(policy.agent.delegation.clone())
+        .chain(policy.agent.provenance.iter().map(|(_, path)| path.clone()))
+        .chain(args.policy.clone())
+        .chain([std::env::current_exe()?]);
+    Ok(all.filter(|path| path.is_file()).collect())
+}

@@ -1,0 +1,117 @@
+//! The two processes between the gate and a confined command.
+
+use std::ffi::OsString;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{self, Command, ExitStatus};
+use std::{fs, thread};
+
+use anyhow::{Context, Result, bail};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::signal::SigSet;
+use rustix::io::retry_on_intr;
+use rustix::process::{Pid, Signal, WaitOptions, getegid, geteuid, kill_process, wait};
+use socket2::{Domain, Socket, Type};
+
+use super::link::{Link, Order, Report};
+use super::{mounts, network, privileges};
+use crate::confine::{HELPER, exit_code, report_unstarted};
+
+/// Plays whichever of the two parts is this process's, and gives the command's exit code.
+pub fn enter(command: &[OsString]) -> Result<u8> {
+    let link = Link(std::io::stdin().as_fd().try_clone_to_owned()?.into());
+    link.0.local_addr().context("this command is for `atn-gate run` alone")?;
+    let outcome = match process::id() {
+        1 => lead(&link, command),
+        _ => leave_host(command),
+    };
+    outcome.or_else(|error| {
+        // If the gate has gone, it has said why.
+        let _ = link.send(&Report::Failed(format!("{error:#}")), &[]);
+        Ok(2)
+    })
+}
+
+fn leave_host(command: &[OsString]) -> Result<u8> {
+    let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
+    let namespaces = CloneFlags::CLONE_NEWUSER
+        | CloneFlags::CLONE_NEWNET
+        | CloneFlags::CLONE_NEWNS
+        | CloneFlags::CLONE_NEWPID
+        | CloneFlags::CLONE_NEWIPC;
+    unshare(namespaces).context("the system refused new namespaces")?;
+    for (file, text) in [
+        ("setgroups", "deny".into()),
+        ("uid_map", format!("{uid} {uid} 1")),
+        ("gid_map", format!("{gid} {gid} 1")),
+    ] {
+        fs::write(format!("/proc/self/{file}"), text)
+            .with_context(|| format!("cannot write {file}"))?;
+    }
+    privileges::pass_on().context("cannot keep privilege in the new namespaces")?;
+    let mut first =
+        Command::new(std::env::current_exe()?).args([HELPER, "--"]).args(command).spawn()?;
+    // The terminal signals the whole process group, and only the command is to answer.
+    SigSet::all().thread_block()?;
+    Ok(exit_code(first.wait()?))
+}
+
+/// As process 1, this cannot be signalled from inside, and its end is the end of all the others.
+fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
+    let (Order::Furnish { plan, host_sockets }, mut stdin) = link.receive()? else {
+        bail!("the first order is not the plan");
+    };
+    let doors = network::furnish(&plan.host_ports)?;
+    mounts::furnish(&plan, &host_sockets)?;
+    privileges::give_up().context("cannot give up privilege")?;
+    link.send(&Report::Ready, &doors.iter().map(OwnedFd::as_fd).collect::<Vec<_>>())?;
+    drop(doors);
+
+    let (Order::Start { variables }, _) = link.receive()? else {
+        bail!("the second order is not to start");
+    };
+    let (program, arguments) = command.split_first().context("there is no command")?;
+    let stdin = stdin.pop().context("no standard input came")?;
+    let child = match Command::new(program).args(arguments).envs(variables).stdin(stdin).spawn() {
+        Ok(child) => Pid::from_child(&child),
+        Err(error) => return Ok(report_unstarted(program, &error)),
+    };
+
+    const KILLED: i32 = 128 + libc::SIGKILL;
+    let link = Link(link.0.try_clone()?);
+    thread::spawn(move || {
+        while obey(&link, child).is_ok() {}
+        process::exit(KILLED)
+    });
+    if let Some(lifetime) = plan.lifetime {
+        thread::spawn(move || {
+            thread::sleep(lifetime);
+            process::exit(KILLED)
+        });
+    }
+    loop {
+        // Orphans end here too.
+        if let Some((_, status)) =
+            retry_on_intr(|| wait(WaitOptions::empty()))?.filter(|(pid, _)| *pid == child)
+        {
+            return Ok(exit_code(ExitStatus::from_raw(status.as_raw())));
+        }
+    }
+}
+
+fn obey(link: &Link, child: Pid) -> Result<()> {
+    match link.receive()?.0 {
+        Order::Signal(number) => {
+            let _ = kill_process(child, Signal::from_named_raw(number).context("no such signal")?);
+            Ok(())
+        }
+        Order::Socket { is_ipv6 } => {
+            match Socket::new(if is_ipv6 { Domain::IPV6 } else { Domain::IPV4 }, Type::STREAM, None)
+            {
+                Ok(socket) => link.send(&Report::Socket, &[socket.as_fd()]),
+                Err(error) => link.send(&Report::Failed(error.to_string()), &[]),
+            }
+        }
+        Order::Furnish { .. } | Order::Start { .. } => bail!("the command has already started"),
+    }
+}

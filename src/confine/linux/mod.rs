@@ -1,0 +1,18 @@
+//! Three processes make a cell. The gate starts a helper, which leaves the host's namespaces and
+//! starts the cell's first process. That one furnishes the cell, hands the gate its sockets, gives
+//! up all privilege and starts the command.
+
+mod cell;
+mod helper;
+mod host_sockets;
+mod link;
+mod mounts;
+mod netlink;
+mod network;
+mod nftables;
+mod privileges;
+mod rules;
+
+pub use cell::Cell;
+pub use helper::enter;
+pub use rules::{fence, unfence};

@@ -1,0 +1,213 @@
+//! A cell's view of the files: the host's, less the gate's own and the doors to other programs.
+//!
+//! The command cannot undo a mount here. It has no privilege, and in a user namespace of its own
+//! making the kernel locks the mounts that it inherits.
+
+use std::collections::BTreeSet;
+use std::ffi::{CString, OsString};
+use std::fs::{self, DirEntry, File};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use rustix::fs::{CWD, StatVfsMountFlags, statvfs};
+use rustix::mount::{
+    MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, mount, mount_change,
+    mount_remount, move_mount, open_tree,
+};
+
+use super::host_sockets;
+use crate::confine::Plan;
+
+const INERT: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV).union(MountFlags::NOEXEC);
+
+pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
+    let working = std::env::current_dir().context("cannot find the working folder")?;
+    mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)
+        .context("cannot change mounts")?;
+
+    let runtime =
+        std::env::var_os("XDG_RUNTIME_DIR").and_then(|folder| fs::canonicalize(folder).ok());
+    for folder in [Path::new("/run")].into_iter().chain(runtime.as_deref()) {
+        if folder.starts_with("/run") && folder.is_dir() {
+            blame("hide the sockets in", folder, rebuild_without_sockets(folder, 1))?;
+        }
+    }
+
+    let state = plan.state.canonicalize()?;
+    let guarded = [&plan.state].into_iter().chain(&plan.hidden).chain(&plan.read_only);
+    pin(guarded, &state).context("cannot hold the gate's files in place")?;
+    for path in &plan.read_only {
+        blame("protect", path, bind_read_only(path))?;
+    }
+    let sockets = host_sockets.iter().map(Path::new);
+    for path in plan.hidden.iter().map(PathBuf::as_path).chain(sockets).chain([&*state]) {
+        blame("hide", path, hide(path))?;
+    }
+
+    mount("proc", "/proc", "proc", INERT, None).context("cannot mount /proc")?;
+    if rustix::process::geteuid().is_root() {
+        guard_against_root()?;
+    }
+    // The old working folder would lead under the mounts.
+    std::env::set_current_dir(&working).with_context(|| {
+        format!("the working folder {} is hidden from the command", working.display())
+    })
+}
+
+fn blame(act: &str, path: &Path, outcome: io::Result<()>) -> Result<()> {
+    match outcome {
+        // What is gone needs no guard.
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome.with_context(|| format!("cannot {act} {}", path.display())),
+    }
+}
+
+fn copy_of(folder: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
+    let flags = OpenTreeFlags::OPEN_TREE_CLONE
+        | OpenTreeFlags::OPEN_TREE_CLOEXEC
+        | OpenTreeFlags::AT_RECURSIVE;
+    Ok(open_tree(folder, path, flags)?)
+}
+
+/// Unlike `mount`, this covers a symbolic link and not what it leads to.
+fn attach(tree: OwnedFd, at: &Path) -> io::Result<()> {
+    Ok(move_mount(tree, "", CWD, at, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?)
+}
+
+fn cover_with_empty(folder: &Path, flags: MountFlags, mode: u32) -> io::Result<()> {
+    let options = CString::new(format!("mode={mode:o}"))?;
+    Ok(mount("tmpfs", folder, "tmpfs", INERT | flags, &*options)?)
+}
+
+fn cover(path: &Path) -> io::Result<()> {
+    if path.symlink_metadata()?.is_dir() {
+        cover_with_empty(path, MountFlags::RDONLY, 0o555)
+    } else {
+        attach(copy_of(CWD, Path::new("/dev/null"))?, path)
+    }
+}
+
+fn hide(path: &Path) -> io::Result<()> {
+    cover(&path.canonicalize()?)
+}
+
+fn bind_read_only(path: &Path) -> io::Result<()> {
+    let path = path.canonicalize()?;
+    attach(copy_of(CWD, &path)?, &path)?;
+    remount_read_only(&path)
+}
+
+/// The kernel refuses a remount that leaves out one of the host's restrictions.
+fn remount_read_only(path: &Path) -> io::Result<()> {
+    let present = statvfs(path)?.f_flag;
+    let restrictions = [
+        (StatVfsMountFlags::NOSUID, MountFlags::NOSUID),
+        (StatVfsMountFlags::NODEV, MountFlags::NODEV),
+        (StatVfsMountFlags::NOEXEC, MountFlags::NOEXEC),
+    ];
+    let kept: MountFlags = restrictions
+        .into_iter()
+        .filter(|(own, _)| present.contains(*own))
+        .map(|(_, flag)| flag)
+        .collect();
+    Ok(mount_remount(path, MountFlags::BIND | MountFlags::RDONLY | kept, "")?)
+}
+
+/// Puts a copy in the folder's place, so that a socket that a service makes later is missing too.
+fn rebuild_without_sockets(folder: &Path, depth: usize) -> io::Result<()> {
+    let (original, entries) = (File::open(folder)?, fs::read_dir(folder)?);
+    let sockets = host_sockets::within(folder, 1);
+    let entries: Vec<_> =
+        entries.flatten().filter(|entry| !sockets.contains(&entry.path())).collect();
+    cover_with_empty(folder, MountFlags::empty(), original.metadata()?.mode() & 0o7777)?;
+    for entry in entries {
+        let path = entry.path();
+        // An entry that cannot be carried over stays hidden.
+        let is_carried = carry_over(&original, &entry).is_ok();
+        if is_carried && depth > 0 && sockets.iter().any(|socket| socket.starts_with(&path)) {
+            rebuild_without_sockets(&path, depth - 1)?;
+        }
+    }
+    Ok(())
+}
+
+fn carry_over(original: &File, entry: &DirEntry) -> io::Result<()> {
+    let (kind, name, path) = (entry.file_type()?, PathBuf::from(entry.file_name()), entry.path());
+    if kind.is_symlink() {
+        return symlink(
+            rustix::fs::readlinkat(original, &name, [])?.to_string_lossy().as_ref(),
+            path,
+        );
+    }
+    let tree = copy_of(original, &name)?;
+    if kind.is_dir() {
+        fs::create_dir(&path)?
+    } else {
+        drop(File::create(&path)?)
+    }
+    attach(tree, &path)
+}
+
+/// Keeps every folder and link on the way to `paths` from being renamed or removed, which would let
+/// the command plant a file for the next run. The kernel does that for a mount point, wherever in
+/// the namespace it is mounted on. So the mounts go on a copy of the tree that ends up hidden, and
+/// in the visible one a rename still crosses no mount.
+fn pin<'a>(paths: impl Iterator<Item = &'a PathBuf>, hideout: &Path) -> Result<()> {
+    let mut steps = BTreeSet::new();
+    for path in paths {
+        walk(&std::path::absolute(path)?, &mut steps, 0)?;
+    }
+    let (tree, state) = (copy_of(CWD, Path::new("/"))?, copy_of(CWD, hideout)?);
+    attach(tree, hideout)?;
+    // Deepest first, since each mount covers what is below it.
+    for step in steps.iter().rev() {
+        blame("pin", step, cover(&hideout.join(step.strip_prefix("/")?)))?;
+    }
+    Ok(attach(state, hideout)?)
+}
+
+/// Notes each entry that the kernel passes to resolve `path`, and gives the real path.
+fn walk(path: &Path, steps: &mut BTreeSet<PathBuf>, links: usize) -> Result<PathBuf> {
+    ensure!(links <= 40, "{} has too many symbolic links", path.display());
+    let mut real = PathBuf::from("/");
+    for component in path.components() {
+        match component {
+            Component::ParentDir => drop(real.pop()),
+            Component::Normal(name) => {
+                let step = real.join(name);
+                real = match step.read_link() {
+                    Ok(target) => walk(&real.join(target), steps, links + 1)?,
+                    Err(_) => step.clone(),
+                };
+                steps.insert(step);
+            }
+            _ => {}
+        }
+    }
+    Ok(real)
+}
+
+/// Even without capabilities, root owns the disks and the kernel's settings.
+fn guard_against_root() -> Result<()> {
+    for path in ["/proc/sys", "/proc/sysrq-trigger", "/proc/irq", "/proc/bus"].map(Path::new) {
+        blame("protect", path, bind_read_only(path))?;
+    }
+    let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts")?).into_owned();
+    let mount_points = table.lines().filter_map(|row| row.split(' ').nth(1)).map(Path::new);
+    for path in mount_points.filter(|path| path.starts_with("/sys")) {
+        match remount_read_only(path) {
+            // It lies under another mount.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
+            outcome => blame("protect", path, outcome)?,
+        }
+    }
+    for entry in fs::read_dir("/dev")?.flatten() {
+        if entry.metadata().is_ok_and(|own| own.file_type().is_block_device()) {
+            blame("hide", &entry.path(), cover(&entry.path()))?;
+        }
+    }
+    Ok(())
+}
