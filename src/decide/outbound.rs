@@ -169,6 +169,22 @@ impl<'a> Scope<'a> {
                 return Err(Code::SubInvocationForbidden.because(detail));
             }
         }
+        // Without a body, only its path shows that a request is MCP and not the host's other API.
+        let path = call.url.path.as_str();
+        let is_usual = path == "/"
+            || path.trim_end_matches('/').ends_with("/mcp")
+            || (call.method == "GET" && path.starts_with("/.well-known/"));
+        if rpc.protocol == Protocol::Mcp
+            && call.method != "POST"
+            && !is_usual
+            && !rule.to.names_path()
+        {
+            let detail = format!(
+                "{} is for MCP; if {path} is its endpoint, name that path in `to`",
+                rule.name
+            );
+            waive(self.policy, waived, Err(Code::OutOfScope.because(detail)))?;
+        }
         for intent in &rpc.intents {
             let refused = match (Act::of(intent, None), intent) {
                 (Err(why), _) => why,

@@ -90,7 +90,7 @@ pub fn fit<'c>(
 /// Whether a session allows one of the tools of the MCP server that `call` goes to.
 pub fn allows_tool(capabilities: &[Capability], routes: &Routes, call: &Call, tool: &str) -> bool {
     let intent = [Intent::CallTool(tool.to_owned())];
-    let acts = routes.classify(&call.method, &call.url.path, Some(&intent));
+    let acts = routes.classify(&http::Method::POST, &call.url.path, Some(&intent));
     let is_allowed = |act: &Act| {
         capabilities.iter().any(|own| own.id == act.capability && check_act(own, act, "").is_ok())
     };

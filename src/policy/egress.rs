@@ -21,12 +21,16 @@ use crate::wire::rpc::Protocol;
 pub struct EgressFile {
     external_calls: Option<ExternalCalls>,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<Entry<RuleFile>>>")]
     allow: Vec<Entry<RuleFile>>,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<Destination>>")]
     deny: Vec<Destination>,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<Destination>>")]
     internal: Vec<Destination>,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<Entry<RuleFile>>>")]
     models: Vec<Entry<RuleFile>>,
     #[serde(deserialize_with = "stated")]
     rate_limit: Option<Rate>,

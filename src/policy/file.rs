@@ -74,20 +74,27 @@ pub struct File {
     pub listen: Listen,
     pub tls: Tls,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<HashMap<Host, IpAddr>>")]
     pub hosts: HashMap<Host, IpAddr>,
     pub agent: AgentFile,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<TrustFile>>")]
     pub trust: Vec<TrustFile>,
     pub sessions: Sessions,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<CapabilityFile>>")]
     pub capabilities: Vec<CapabilityFile>,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<RefusalFile>>")]
     pub refusals: Vec<RefusalFile>,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<Route>>")]
     pub routes: Vec<Route>,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<PeerFile>>")]
     pub peers: Vec<PeerFile>,
     #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<EgressFile>")]
     pub egress: EgressFile,
     pub audit: Audit,
     #[schemars(skip)]

@@ -34,7 +34,7 @@ pub use syntax::{Span, SyntaxError};
 
 use crate::atn::handshake::LONGEST_SESSION;
 use crate::atn::url::{AgentId, Host, Origin};
-use crate::atn::{Anchor, Identity};
+use crate::atn::{Anchor, ExternalCalls, Identity};
 use crate::jose::{Digest, did, json};
 use file::{AgentFile, File};
 
@@ -115,6 +115,13 @@ impl Policy {
     pub fn bind_to(&mut self, identity: &Identity) {
         let all = json!([self.terms, identity.key.public(), identity.chain]);
         self.terms = Digest::of(json::canonical(&all));
+    }
+
+    /// Whether a call to `host` might pass the standing scope.
+    pub fn could_allow(&self, host: &Host) -> bool {
+        self.mode == Mode::Observe
+            || self.egress.external_calls == ExternalCalls::Free
+            || self.names(host)
     }
 
     pub fn secret_sources(&self) -> impl Iterator<Item = &SecretSource> {

@@ -39,10 +39,8 @@ impl Proxies {
         };
         // The value may hold a password, so errors give only the variable's name.
         let proxy = |name: &'static str| {
-            read(name)
-                .or_else(|| read("ALL_PROXY"))
-                .map(|url| Proxy::parse(&url).context(name))
-                .transpose()
+            let found = [name, "ALL_PROXY"].into_iter().find_map(|name| Some((name, read(name)?)));
+            found.map(|(name, url)| Proxy::parse(&url).context(name)).transpose()
         };
         let exempt = read("NO_PROXY").unwrap_or_default().to_lowercase();
         let exempt =

@@ -98,7 +98,12 @@ impl Dialer {
         let mut refusal = None;
         let is_to_agent = clearance.kind == Kind::Agent && self.around.to_agent.is_some();
         // A secret in the clear may go to loopback, but not by way of a proxy.
-        let is_direct = matches!(clearance.kind, Kind::Agent | Kind::Internal)
+        let is_on_this_host = match &origin.host {
+            Host::Name(name) => name == "localhost",
+            Host::Ip(ip) => ip.is_loopback() && clearance.kind == Kind::Model,
+        };
+        let is_direct = is_on_this_host
+            || matches!(clearance.kind, Kind::Agent | Kind::Internal)
             || (clearance.secret.is_some() && origin.scheme == Scheme::Http);
         let proxy = self.around.proxies.for_origin(origin).filter(|_| !is_direct).cloned();
         // Behind a proxy, outside names often resolve only there.

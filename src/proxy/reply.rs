@@ -140,8 +140,12 @@ impl Visit<'_> {
             request.and_then(|body| serde_json::from_slice(body).ok()).unwrap_or_default();
         let mut problem: Value = serde_json::from_slice(response.body()).unwrap_or_default();
 
-        if rpc.is_some_and(|rpc| rpc.is_rest) {
-            shape_rest_error(&mut problem);
+        // A request may be refused before it is read, and then only its path says what it is.
+        let call = self.subject.call.as_ref();
+        let path = call.and_then(|call| call.url.path.segments()).unwrap_or_default();
+        let looks_like_rest = path.last().is_some_and(|last| last.starts_with("message:"));
+        if rpc.map_or(looks_like_rest && self.subject.api.is_none(), |rpc| rpc.is_rest) {
+            shape_rest_error(&mut problem, path.iter().any(|segment| segment == "v1"));
             *response.body_mut() = problem.to_string().into();
         } else if let Some(error) = json_rpc_error(&request, &problem) {
             *response.body_mut() = error.to_string().into();

@@ -16,6 +16,8 @@ pub struct Subject {
     journal: Journal,
     pub is_inbound: bool,
     pub call: Option<Call>,
+    /// A tunnel whose client had sent nothing when it was judged.
+    pub is_silent: bool,
     /// The model API that its destination speaks, in whose shape errors are given.
     pub api: Option<Api>,
     pub peer: Option<String>,
@@ -47,6 +49,7 @@ impl Subject {
             journal: journal.clone(),
             is_inbound,
             call: None,
+            is_silent: false,
             api: None,
             peer: None,
             session_id: None,
@@ -71,6 +74,7 @@ impl Subject {
         entry["to"] = json!(clearance.kind);
         entry["effect"] = json!(clearance.effect);
         entry["region"] = json!(clearance.region);
+        entry["secret_added"] = json!(clearance.secret.map(|_| true));
         self.journal.record("decision", entry);
     }
 
@@ -117,6 +121,7 @@ impl Subject {
             "url": call.map(|call| call.url.to_string()),
             "api": self.api.map(Api::as_str).or(rpc.map(|rpc| rpc.protocol.as_str())),
             "tools": listed(tools),
+            "silent": self.is_silent.then_some(true),
             "peer": self.peer,
             "session_id": self.session_id,
             "acts": listed(self.acts.iter().map(Act::without_query)),

@@ -2,6 +2,7 @@ import pytest
 
 from lab import Lab
 from lab.pki import Pki
+from lab.wrapper import Wrapper
 
 
 @pytest.fixture(scope="session")
@@ -18,3 +19,8 @@ def lab(tmp_path, pki):
             log = gate.log.read_text()
             print(log[-3000:])
             assert "panicked" not in log
+
+
+@pytest.fixture
+def wrapper(lab):
+    return Wrapper(lab)

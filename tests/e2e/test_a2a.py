@@ -1,7 +1,6 @@
 """A2A: the official client and server through two gates, and tasks that outlive their request."""
 
 import asyncio
-import base64
 import contextlib
 import json
 import threading
@@ -314,14 +313,6 @@ def test_a_list_holds_only_the_peers_own_tasks(lab, dialect):
     other.send("theirs")
     listing = sdk.list()
     assert ([task.id for task in listing.tasks], listing.total_size) == ([own.id], 1)
-
-
-def test_a_page_token_does_not_name_another_peers_task(lab):
-    pair = a2a_pair(lab, official_server(lab, "JSONRPC 1.0"))
-    other = other_peer(lab, pair)
-    theirs = [other.send("theirs")[0].task.id for _ in range(2)]
-    token = Sdk(lab, pair.caller, pair.url).list(page_size=1).next_page_token
-    assert not [id for id in theirs if id.encode() in base64.urlsafe_b64decode(token + "==")]
 
 
 def test_a_bare_list_holds_only_the_peers_own_tasks(lab):

@@ -245,7 +245,9 @@ def test_a_newer_or_damaged_state_file_stops_the_gate_and_is_left_untouched(lab,
 
 
 def test_two_gates_cannot_share_an_embedded_store(lab):
-    done = cli("serve", "-p", lab.gate().file)
+    gate = lab.gate()
+    second = {"version": 1, "state_dir": str(gate.state), "listen": {"outbound": "127.0.0.1:0"}}
+    done = cli("serve", "-p", lab.write("second.yaml", second))
     assert done.returncode == 2
     assert "another gate" in done.stderr
 

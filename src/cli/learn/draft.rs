@@ -60,6 +60,10 @@ struct Decision {
     detail: Option<String>,
     #[serde(default)]
     tools: Vec<String>,
+    #[serde(default)]
+    silent: bool,
+    #[serde(default)]
+    secret_added: bool,
 }
 
 impl Draft {
@@ -98,17 +102,26 @@ impl Draft {
             .or(name.parse().ok())
             .filter(|api| api.endpoint(&method, &url.path) != Endpoint::Unknown);
 
+        if decision.secret_added {
+            self.left_out.insert(format!(
+                "the secret for {origin}: add it, unless `run` finds it in the environment"
+            ));
+        }
         match (kind, name.parse::<Protocol>(), api) {
-            (Kind::Peer | Kind::Agent, ..) => drop(
+            (Kind::Peer | Kind::Agent, ..) => {
                 self.left_out
-                    .insert(format!("{origin}, a peer: keep its `peers` and `trust` entries")),
-            ),
-            (Kind::Internal, ..) => drop(self.internal.insert(address)),
-            // Observe mode passes a tunnel unseen only if it is neither TLS nor HTTP.
-            _ if method == "CONNECT" && decision.code.is_some() => {
-                drop(self.internal.insert(address))
+                    .insert(format!("{origin}, a peer: keep its `peers` and `trust` entries"));
             }
-            _ if method == "CONNECT" => drop(self.opaque.insert(address)),
+            (Kind::Internal, ..) => {
+                self.internal.insert(address);
+            }
+            // An idle HTTP client looks the same, and its host must not be opened whole.
+            _ if decision.silent => {
+                self.left_out.insert(format!("{address}, where the agent was silent: if that server speaks first, list it under internal"));
+            }
+            _ if method == "CONNECT" => {
+                self.opaque.insert(address);
+            }
             (_, _, Some(api)) => {
                 // Most servers speak OpenAI's API besides their own.
                 let known = self.models.entry(origin).or_default();
@@ -124,12 +137,10 @@ impl Draft {
                     .or_default()
                     .extend(decision.tools.into_iter().filter(|own| !own.contains('*')));
             }
-            _ => drop(
-                self.requests
-                    .entry((origin, method.to_string()))
-                    .or_default()
-                    .insert(url.path.to_string()),
-            ),
+            _ => {
+                let paths = self.requests.entry((origin, method.to_string())).or_default();
+                paths.insert(url.path.to_string());
+            }
         }
         Ok(())
     }
@@ -178,7 +189,7 @@ impl Draft {
             Protocol::A2a => json!({"to": to, "api": protocol}),
         });
         let requests = self.requests.iter().flat_map(|((origin, method), paths)| {
-            patterns::covering(paths)
+            patterns::covering(paths, matches!(&**method, "GET" | "HEAD"))
                 .into_iter()
                 .map(move |path| json!(format!("{method} {origin}{path}")))
         });

@@ -5,15 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 /// More different names than this at one place in a path are taken to be data.
 const MOST_SIBLINGS: usize = 5;
 
-/// Exact paths, but `prefix/*` where what follows varies or looks like an identifier.
-pub fn covering(paths: &BTreeSet<String>) -> Vec<String> {
+/// Exact paths, but `prefix/*` where what follows varies. For a method that only reads, one
+/// identifier is evidence enough of that.
+pub fn covering(paths: &BTreeSet<String>, only_reads: bool) -> Vec<String> {
     let split = paths.iter().map(|path| path.split('/').skip(1).collect());
     let mut patterns = Vec::new();
-    descend("", split.collect(), &mut patterns);
+    descend("", split.collect(), if only_reads { 1 } else { 2 }, &mut patterns);
     patterns
 }
 
-fn descend(prefix: &str, tails: Vec<Vec<&str>>, patterns: &mut Vec<String>) {
+fn descend(prefix: &str, tails: Vec<Vec<&str>>, evidence: usize, patterns: &mut Vec<String>) {
     let mut below: BTreeMap<&str, Vec<Vec<&str>>> = BTreeMap::new();
     for tail in tails {
         match tail.split_first() {
@@ -23,12 +24,13 @@ fn descend(prefix: &str, tails: Vec<Vec<&str>>, patterns: &mut Vec<String>) {
     }
     // A whole site is opened only for a path that no pattern can spell.
     let varies = !prefix.is_empty()
-        && (below.len() > MOST_SIBLINGS || below.keys().any(|own| is_identifier(own)));
+        && (below.len() > MOST_SIBLINGS
+            || below.keys().filter(|own| is_identifier(own)).count() >= evidence);
     if varies || below.keys().any(|segment| segment.contains('*')) {
         return patterns.push(format!("{prefix}/*"));
     }
     for (segment, tails) in below {
-        descend(&format!("{prefix}/{segment}"), tails, patterns);
+        descend(&format!("{prefix}/{segment}"), tails, evidence, patterns);
     }
 }
 
@@ -51,8 +53,9 @@ mod tests {
             ("/a /b /c /d /e /f /12345", "/12345 /a /b /c /d /e /f"),
             ("/find/a*b", "/find/*"),
         ] {
-            let patterns = super::covering(&paths.split(' ').map(String::from).collect());
+            let patterns = super::covering(&paths.split(' ').map(String::from).collect(), true);
             assert_eq!(patterns.join(" "), expected);
         }
+        assert_eq!(super::covering(&["/items/12345".into()].into(), false), ["/items/12345"]);
     }
 }

@@ -1,6 +1,7 @@
 //! The wrapped command's life: its start, the signals passed on to it, and its end.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::process::{Child, Command};
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::places::{self, Places};
+use super::terminal::Foreground;
 use super::{Args, environment};
 use crate::atn::url::{Host, Origin};
 use crate::confine::{Cell, Doors, Plan, exit_code, report_unstarted};
@@ -84,7 +86,7 @@ impl Prepared {
         let plan = Plan {
             state: places.state.path(""),
             hidden: places::hidden(policy),
-            read_only: places::read_only(args, policy)?,
+            read_only: places::read_only(args, policy),
             lifetime: max_duration.map(|most| most + GRACE * 2),
             host_ports,
         };
@@ -95,7 +97,14 @@ impl Prepared {
         Ok((Self { way: Way::Confined(cell, helper), max_duration }, agent_side(doors)?, around))
     }
 
+    /// The counters of the cell's network, which stay readable after its end.
+    pub fn network_counters(&self) -> Option<File> {
+        let Way::Confined(_, helper) = &self.way else { return None };
+        File::open(format!("/proc/{}/net/snmp", helper.id())).ok()
+    }
+
     pub async fn run(self, variables: Vec<(String, String)>) -> Result<Ending> {
+        let _terminal = Foreground::note();
         let mut signals = SignalsInfo::<WithOrigin>::new(passed_on())?;
         let (mut child, signal): (_, Arc<dyn Fn(i32) + Send + Sync>) = match self.way {
             Way::Confined(cell, helper) => {
@@ -105,12 +114,7 @@ impl Prepared {
             Way::Free(mut command) => match command.envs(variables).spawn() {
                 Ok(child) => {
                     let pid = Pid::from_child(&child);
-                    (
-                        child,
-                        Arc::new(move |number| {
-                            drop(Signal::from_named_raw(number).map(|own| kill_process(pid, own)))
-                        }),
-                    )
+                    (child, Arc::new(move |number| send(pid, number)))
                 }
                 Err(error) => {
                     return Ok(Ending::Exited(report_unstarted(command.get_program(), &error)));
@@ -143,6 +147,12 @@ impl Prepared {
         };
         listening.close();
         Ok(ending)
+    }
+}
+
+fn send(pid: Pid, number: i32) {
+    if let Some(signal) = Signal::from_named_raw(number) {
+        let _ = kill_process(pid, signal);
     }
 }
 

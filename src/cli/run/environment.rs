@@ -19,7 +19,14 @@ const PLACEHOLDER: &str = "sk-atn-gate-placeholder";
 /// A shorter key could turn up in an unrelated variable by chance.
 const DISTINCTIVE: usize = 12;
 
-const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "GRPC_PROXY"];
+const PROXY_VARIABLES: [&str; 6] = [
+    "HTTP_PROXY",
+    "HTTPS_PROXY",
+    "ALL_PROXY",
+    "GRPC_PROXY",
+    "NPM_CONFIG_PROXY",
+    "NPM_CONFIG_HTTPS_PROXY",
+];
 
 const CA_VARIABLES: [&str; 12] = [
     "SSL_CERT_FILE",
@@ -75,6 +82,12 @@ pub fn without_secrets(policy: &Policy) -> Vec<(OsString, OsString)> {
     let values: BTreeSet<_> =
         sources.iter().filter_map(|source| secrets::read(source, &policy.folder).ok()).collect();
 
+    let logins: Vec<_> = PROXY_VARIABLES
+        .iter()
+        .flat_map(|name| [read(name), read(&name.to_lowercase())])
+        .filter_map(|url| login(&url?))
+        .collect();
+
     let swap = |(name, value): (OsString, OsString)| {
         let old = value.to_string_lossy();
         let is_secret = sources.contains(&SecretSource::Env(name.to_string_lossy().into()));
@@ -83,9 +96,16 @@ pub fn without_secrets(policy: &Policy) -> Vec<(OsString, OsString)> {
             false => (values.iter().filter(|secret| secret.len() >= DISTINCTIVE))
                 .fold(old.to_string(), |text, secret| text.replace(secret, PLACEHOLDER)),
         };
+        let new = logins.iter().fold(new, |text: String, login| text.replace(login, ""));
         (new != old).then(|| (name, new.into()))
     };
     env::vars_os().filter_map(swap).collect()
+}
+
+/// The `user:password@` of a URL.
+fn login(url: &str) -> Option<String> {
+    let (login, _) = url.split_once("://").map_or(url, |(_, rest)| rest).rsplit_once('@')?;
+    login.contains(':').then(|| format!("{login}@"))
 }
 
 /// Points clients at the gate and has them trust it.

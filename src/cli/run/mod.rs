@@ -5,6 +5,7 @@ mod environment;
 mod flags;
 mod places;
 mod summary;
+mod terminal;
 
 use std::io::Write;
 use std::sync::Arc;
@@ -75,13 +76,17 @@ async fn wrap(args: &Args) -> Result<u8> {
     .inspect_err(|_| places.discard_audit_folder())?;
     let log = gate.audit.path.clone();
 
+    let counters = child.network_counters();
     let mut ending = Ok(Ending::Exited(0));
     gate.serve(async {
         ending = child.run(variables).await;
         DRAIN
     })
     .await;
-    let (ending, summary) = (ending?, summary.lock());
+    let (ending, mut summary) = (ending?, summary.lock());
+    if let Some(Ok(counters)) = counters.map(std::io::read_to_string) {
+        summary.add_counters(&counters);
+    }
     if summary.is_empty() {
         places.discard_audit_folder();
     }

@@ -42,7 +42,10 @@ impl Places {
         let is_lasting = !policy.egress.budgets.is_empty();
         let folder = match args.policy.as_ref().filter(|_| is_lasting) {
             Some(file) => {
-                let name = Digest::of(file.canonicalize()?.as_os_str().as_encoded_bytes());
+                let file = file
+                    .canonicalize()
+                    .context("a policy with a budget must be a file, or name a state_dir")?;
+                let name = Digest::of(file.as_os_str().as_encoded_bytes());
                 home.join("policies").join(hex::encode(&name.as_bytes()[..8]))
             }
             None => home.clone(),
@@ -80,7 +83,7 @@ pub fn hidden(policy: &Policy) -> Vec<PathBuf> {
 }
 
 /// What decides how the next run treats the command.
-pub fn read_only(args: &Args, policy: &Policy) -> Result<Vec<PathBuf>> {
+pub fn read_only(args: &Args, policy: &Policy) -> Vec<PathBuf> {
     let pinned = policy.trust.iter().filter_map(|entry| entry.ca.as_deref()).map(Path::new);
     let named = (policy.tls.extra_roots.iter().chain(&policy.tls.cert).chain(&policy.schema_files))
         .map(PathBuf::as_path)
@@ -89,7 +92,9 @@ pub fn read_only(args: &Args, policy: &Policy) -> Result<Vec<PathBuf>> {
     let all = named
         .chain(policy.agent.delegation.clone())
         .chain(policy.agent.provenance.iter().map(|(_, path)| path.clone()))
-        .chain(args.policy.clone())
-        .chain([std::env::current_exe()?]);
-    Ok(all.filter(|path| path.is_file()).collect())
+        .chain(args.policy.clone());
+    // A name such as /dev/stdin means something else to the process that builds the cell.
+    all.filter(|path| path.is_file())
+        .flat_map(|path| path.canonicalize().into_iter().chain([path]))
+        .collect()
 }

@@ -27,6 +27,8 @@ pub struct Summary {
     /// How often, and the first one's detail and remedy.
     groups: IndexMap<Group, (u64, String)>,
     ungrouped: u64,
+    /// Whether a connection found nothing listening on the cell's own loopback.
+    has_knocked_in_vain: bool,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -66,6 +68,16 @@ impl Summary {
         }
     }
 
+    /// Reads `/proc/net/snmp`: a row of names and a row of counts for each protocol.
+    pub fn add_counters(&mut self, table: &str) {
+        let mut rows =
+            table.lines().filter(|row| row.starts_with("Tcp:")).map(str::split_whitespace);
+        if let (Some(names), Some(counts)) = (rows.next(), rows.next()) {
+            self.has_knocked_in_vain =
+                names.zip(counts).any(|(name, count)| name == "AttemptFails" && count != "0");
+        }
+    }
+
     fn group(&mut self, what: &'static str, entry: &Value) {
         let Ok(objection) = Objection::deserialize(entry) else { return };
         let key = Group { what, place: objection.place(), code: objection.code };
@@ -98,6 +110,9 @@ impl Summary {
         }
         if self.ungrouped > 0 {
             let _ = writeln!(text, "  and {} more, which the log has", self.ungrouped);
+        }
+        if self.has_knocked_in_vain && ending.code() != 0 {
+            text += "  a connection to localhost failed: for a server on the host, add --allow localhost:PORT\n";
         }
         if args.no_confine {
             text += "  not confined: a call that ignored the proxy variables was neither seen nor stopped\n";

@@ -1,6 +1,7 @@
 //! The two processes between the gate and a confined command.
 
 use std::ffi::OsString;
+use std::io::Write;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{self, Command, ExitStatus};
@@ -14,6 +15,7 @@ use rustix::process::{Pid, Signal, WaitOptions, getegid, geteuid, kill_process, 
 use socket2::{Domain, Socket, Type};
 
 use super::link::{Link, Order, Report};
+use super::watch::Watch;
 use super::{mounts, network, privileges};
 use crate::confine::{HELPER, exit_code, report_unstarted};
 
@@ -63,6 +65,7 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
     };
     let doors = network::furnish(&plan.host_ports)?;
     mounts::furnish(&plan, &host_sockets)?;
+    let watch = Watch::new(plan.hidden.iter().chain(&plan.read_only))?;
     privileges::give_up().context("cannot give up privilege")?;
     link.send(&Report::Ready, &doors.iter().map(OwnedFd::as_fd).collect::<Vec<_>>())?;
     drop(doors);
@@ -81,6 +84,17 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
     let link = Link(link.0.try_clone()?);
     thread::spawn(move || {
         while obey(&link, child).is_ok() {}
+        process::exit(KILLED)
+    });
+    thread::spawn(move || {
+        let lost = watch.wait();
+        // First, since a write to the terminal can block. Process -1 is all the others.
+        let _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(-1), nix::sys::signal::SIGSTOP);
+        let why = match lost {
+            Ok(path) => format!("{path:?} was replaced and is no longer guarded"),
+            Err(error) => format!("cannot watch the gate's files: {error}"),
+        };
+        let _ = writeln!(std::io::stderr(), "error: {why}, so the command is ended");
         process::exit(KILLED)
     });
     if let Some(lifetime) = plan.lifetime {

@@ -15,6 +15,14 @@ pub fn find() -> Result<Vec<OsString>> {
     let mut found: BTreeSet<_> =
         table.split(|&byte| byte == b'\n').filter_map(bound_path).collect();
 
+    // A socket may have been bound under a temporary name, as ssh does for a shared connection.
+    let folders: BTreeSet<_> = found
+        .iter()
+        .filter(|path| !path.exists())
+        .filter_map(|path| Some(path.parent()?.to_owned()))
+        .collect();
+    found.extend(folders.iter().flat_map(|folder| within(folder, 0)));
+
     // The table lacks those that were bound in another network namespace or by a relative path.
     found.extend(std::env::vars_os().filter_map(|(_, value)| named_path(value.to_str()?)));
     let runtime = std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from);

@@ -12,6 +12,7 @@ mod network;
 mod nftables;
 mod privileges;
 mod rules;
+mod watch;
 
 pub use cell::Cell;
 pub use helper::enter;

@@ -32,14 +32,15 @@ pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
         std::env::var_os("XDG_RUNTIME_DIR").and_then(|folder| fs::canonicalize(folder).ok());
     for folder in [Path::new("/run")].into_iter().chain(runtime.as_deref()) {
         if folder.starts_with("/run") && folder.is_dir() {
-            blame("hide the sockets in", folder, rebuild_without_sockets(folder, 1))?;
+            blame("hide the sockets in", folder, rebuild_without_sockets(folder, &working, 1))?;
         }
     }
 
-    let state = plan.state.canonicalize()?;
-    let guarded = [&plan.state].into_iter().chain(&plan.hidden).chain(&plan.read_only);
+    let (state, program) = (plan.state.canonicalize()?, std::env::current_exe()?);
+    let guarded =
+        [&plan.state].into_iter().chain(&plan.hidden).chain(&plan.read_only).chain([&program]);
     pin(guarded, &state).context("cannot hold the gate's files in place")?;
-    for path in &plan.read_only {
+    for path in plan.read_only.iter().chain([&program]) {
         blame("protect", path, bind_read_only(path))?;
     }
     let sockets = host_sockets.iter().map(Path::new);
@@ -59,10 +60,16 @@ pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
 
 fn blame(act: &str, path: &Path, outcome: io::Result<()>) -> Result<()> {
     match outcome {
-        // What is gone needs no guard.
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        // What this process cannot reach, the command cannot either.
+        Err(_) if is_out_of_reach(path) => Ok(()),
         outcome => outcome.with_context(|| format!("cannot {act} {}", path.display())),
     }
+}
+
+fn is_out_of_reach(path: &Path) -> bool {
+    path.canonicalize().is_err_and(|error| {
+        matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied)
+    })
 }
 
 fn copy_of(folder: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
@@ -117,18 +124,23 @@ fn remount_read_only(path: &Path) -> io::Result<()> {
 }
 
 /// Puts a copy in the folder's place, so that a socket that a service makes later is missing too.
-fn rebuild_without_sockets(folder: &Path, depth: usize) -> io::Result<()> {
+fn rebuild_without_sockets(folder: &Path, working: &Path, depth: usize) -> io::Result<()> {
+    // What the command wrote in a copy would be lost.
+    if folder == working {
+        return Ok(());
+    }
     let (original, entries) = (File::open(folder)?, fs::read_dir(folder)?);
-    let sockets = host_sockets::within(folder, 1);
+    let (facts, sockets) = (original.metadata()?, host_sockets::within(folder, 0));
     let entries: Vec<_> =
         entries.flatten().filter(|entry| !sockets.contains(&entry.path())).collect();
-    cover_with_empty(folder, MountFlags::empty(), original.metadata()?.mode() & 0o7777)?;
+    cover_with_empty(folder, MountFlags::empty(), facts.mode() & 0o7777)?;
     for entry in entries {
-        let path = entry.path();
         // An entry that cannot be carried over stays hidden.
         let is_carried = carry_over(&original, &entry).is_ok();
-        if is_carried && depth > 0 && sockets.iter().any(|socket| socket.starts_with(&path)) {
-            rebuild_without_sockets(&path, depth - 1)?;
+        let is_own_folder =
+            entry.metadata().is_ok_and(|own| own.is_dir() && own.dev() == facts.dev());
+        if is_carried && is_own_folder && depth > 0 && fs::read_dir(entry.path()).is_ok() {
+            rebuild_without_sockets(&entry.path(), working, depth - 1)?;
         }
     }
     Ok(())
@@ -164,7 +176,8 @@ fn pin<'a>(paths: impl Iterator<Item = &'a PathBuf>, hideout: &Path) -> Result<(
     attach(tree, hideout)?;
     // Deepest first, since each mount covers what is below it.
     for step in steps.iter().rev() {
-        blame("pin", step, cover(&hideout.join(step.strip_prefix("/")?)))?;
+        let twin = hideout.join(step.strip_prefix("/")?);
+        blame("pin", step, cover(&twin))?;
     }
     Ok(attach(state, hideout)?)
 }

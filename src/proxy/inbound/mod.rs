@@ -82,7 +82,7 @@ async fn in_session(
 ) -> Result<After, Failure> {
     let (gate, peer, rpc) = (visit.gate, &session.agreement.peer, call.rpc.clone());
     let asks = |intent| rpc.as_ref().is_some_and(|rpc| rpc.has(&intent));
-    let hides = asks(Intent::ListTools).then(|| {
+    let hides = rpc.as_ref().is_some_and(|rpc| rpc.may_list_tools).then(|| {
         let (gate, session, call) = (gate.clone(), session.clone(), call.clone());
         ToolFilter(move |tool: &str| {
             decide::allows_tool(&session.agreement.capabilities, &gate.policy.routes, &call, tool)
@@ -116,6 +116,9 @@ async fn in_session(
     let mut ending = forward(visit, &mut permit, request, &mut stops, &mut filters).await;
 
     let (limit, mut filters) = filters;
+    if let ((Some(watch), _), _) = &mut filters {
+        watch.editor.is_accounted_for |= !permit.is_committed();
+    }
     if let Some(splice) = ending.splice() {
         splice.limit = limit;
         splice.keep = Some(Box::new(turn));

@@ -1,6 +1,6 @@
 //! MCP and A2A tasks: whose they are, and the capabilities that they keep in force.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -16,9 +16,37 @@ use crate::store::Owned;
 use crate::wire::rpc::reply::{Sighting, result};
 use crate::wire::rpc::{Intent, Rpc};
 
-/// The tasks that were last seen running, each with the turn of the request that set it going.
+/// The tasks that were last seen running, each with the turns of the requests that drove it.
 #[derive(Default)]
-pub struct Running(Mutex<HashMap<String, (Arc<Turn>, AbortHandle)>>);
+pub struct Running(Mutex<HashMap<String, Vec<Held>>>);
+
+/// A turn, and the timer that ends it at `sessions.max_hold`.
+struct Held(Arc<Turn>, AbortHandle);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.1.abort();
+    }
+}
+
+fn hold(gate: &Arc<Gate>, task: String, turn: &Arc<Turn>) {
+    let mut running = gate.running.0.lock();
+    let turns = running.entry(task.clone()).or_default();
+    if turns.iter().any(|held| Arc::ptr_eq(&held.0, turn)) {
+        return;
+    }
+    let gate = gate.clone();
+    let timer = tokio::spawn(async move {
+        tokio::time::sleep(gate.policy.max_hold).await;
+        if let Entry::Occupied(mut turns) = gate.running.0.lock().entry(task) {
+            turns.get_mut().retain(|held| held.1.id() != tokio::task::id());
+            if turns.get().is_empty() {
+                turns.remove();
+            }
+        }
+    });
+    turns.push(Held(turn.clone(), timer.abort_handle()));
+}
 
 /// Refuses a request that names another peer's task or context.
 pub async fn check_ownership(gate: &Gate, peer: &AgentId, rpc: &Rpc) -> Result<(), Refusal> {
@@ -50,7 +78,11 @@ pub struct Watch {
     peer: AgentId,
     /// The request's turn, if it may set a task going.
     turn: Option<Arc<Turn>>,
+    /// Whether the gate has learned what came of the request.
+    pub is_accounted_for: bool,
     is_listing: bool,
+    /// The task whose result was asked for, which comes only once it has ended.
+    collected: Option<String>,
     last_claimed: Option<(Option<String>, Option<String>)>,
 }
 
@@ -62,7 +94,9 @@ impl Watch {
             gate: gate.clone(),
             peer: peer.clone(),
             turn: starts.then(|| turn.clone()),
+            is_accounted_for: false,
             is_listing,
+            collected: rpc.collected.clone().filter(|_| rpc.intents.len() == 1),
             last_claimed: None,
         })
     }
@@ -86,18 +120,10 @@ impl Watch {
         let (Some(task), Some(is_running)) = (sighting.task, sighting.is_running) else {
             return;
         };
-        let mut running = self.gate.running.0.lock();
         if !is_running {
-            running.remove(&task).inspect(|(_, timer)| timer.abort());
+            self.gate.running.0.lock().remove(&task);
         } else if let Some(turn) = &self.turn {
-            running.entry(task.clone()).or_insert_with(|| {
-                let gate = self.gate.clone();
-                let timer = tokio::spawn(async move {
-                    tokio::time::sleep(gate.policy.max_hold).await;
-                    gate.running.0.lock().remove(&task);
-                });
-                (turn.clone(), timer.abort_handle())
-            });
+            hold(&self.gate, task, turn);
         }
     }
 
@@ -121,11 +147,32 @@ impl Watch {
     }
 }
 
+impl Drop for Watch {
+    /// A reply that was cut off or unreadable may have told of a task.
+    fn drop(&mut self) {
+        if let Some(turn) = self.turn.as_ref().filter(|_| !self.is_accounted_for) {
+            hold(&self.gate, uuid::Uuid::new_v4().to_string(), turn);
+        }
+    }
+}
+
 impl Editor for Watch {
+    fn only_looks(&self) -> bool {
+        !self.is_listing
+    }
+
+    fn note_error(&mut self) {
+        self.is_accounted_for = true;
+    }
+
     async fn edit(&mut self, message: &mut Value) -> bool {
+        self.is_accounted_for |= message.get("method").is_none();
         // A JSON-RPC request or error has an id too, which is no task's.
         if message.get("jsonrpc").is_some() && message.get("result").is_none() {
             return false;
+        }
+        if let Some(task) = &self.collected {
+            self.gate.running.0.lock().remove(task);
         }
         let result = result(message);
         if self.is_listing {

@@ -16,7 +16,6 @@ use crate::atn::url::Origin;
 use crate::decide::{Call, Code, Lane, Scope};
 use crate::policy::{Attribution, Mode};
 use crate::store::Snapshot;
-use crate::wire::rpc::Intent;
 use crate::wire::target;
 
 /// `tunnel` is the origin of the CONNECT that the request came through, if any.
@@ -33,7 +32,7 @@ pub async fn handle(visit: &mut Visit<'_>, tunnel: Option<&Origin>) -> Result<Af
 
     let rpc_rule = Scope { policy: &gate.policy, in_force: &[] }.rpc_rule(&call);
     visit.read_rpc(rpc_rule.and_then(|rule| rule.protocol), &mut call).await?;
-    let lists_tools = call.rpc.as_ref().is_some_and(|rpc| rpc.has(&Intent::ListTools));
+    let lists_tools = call.rpc.as_ref().is_some_and(|rpc| rpc.may_list_tools);
 
     let snapshot = visit.in_force();
     let scope = gate.scope(&snapshot);

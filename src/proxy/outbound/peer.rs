@@ -19,7 +19,6 @@ use crate::proxy::pump::{
 };
 use crate::proxy::visit::{After, Failure, Visit};
 use crate::store::Snapshot;
-use crate::wire::rpc::Intent;
 use crate::wire::target::content_length;
 
 /// The largest body that is kept, so that it can be sent again under a new session.
@@ -109,7 +108,7 @@ impl Attempt<'_> {
             may_resend: self.is_first && visit.body.is_some(),
             limit: SizeLimit::of(capabilities.iter().copied(), &call.method),
         };
-        let lists_tools = call.rpc.as_ref().is_some_and(|rpc| rpc.has(&Intent::ListTools));
+        let lists_tools = call.rpc.as_ref().is_some_and(|rpc| rpc.may_list_tools);
         let hides = routes.filter(|_| lists_tools).map(|routes| {
             let call = call.clone();
             Messages::new(ToolFilter(move |tool: &str| {

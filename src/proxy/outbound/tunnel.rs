@@ -89,6 +89,7 @@ pub async fn enter(
     }
     let mut subject = Subject::new(&gate.journal, false);
     subject.call = Some(Call::tunnel(&origin));
+    subject.is_silent = !socket.has_spoken();
     let unusable = |why: &dyn std::fmt::Display| {
         subject.log_refusal(
             "refuse",
@@ -98,6 +99,14 @@ pub async fn enter(
     let opening = match opening {
         Ok(opening) => opening,
         Err(error) if error.kind() == io::ErrorKind::InvalidData => return unusable(&error),
+        // It may have given up waiting for a server that speaks first.
+        Err(_)
+            if way == Way::Captured
+                && subject.is_silent
+                && !gate.policy.could_allow(&origin.host) =>
+        {
+            Opening::Raw
+        }
         Err(_) => return,
     };
 

@@ -3,7 +3,7 @@
 use bytes::{Bytes, BytesMut};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG};
 use pingora_http::ResponseHeader;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Filter, Passed};
 use crate::decide::{Code, Refusal};
@@ -13,12 +13,20 @@ use crate::wire::framing::{Framer, Framing};
 use crate::wire::rpc::reply::{hide_tools, result};
 
 pub trait Editor: Send {
-    /// Says whether it changed the message.
+    /// Says whether it changed the message. `null` in its place takes it out of a list.
     fn edit(&mut self, message: &mut Value) -> impl Future<Output = bool> + Send;
+
+    /// Whether the client may see all, so that what is not JSON can pass too.
+    fn only_looks(&self) -> bool {
+        false
+    }
+
+    /// The reply has an error status, and will not be read.
+    fn note_error(&mut self) {}
 }
 
 pub struct Messages<E> {
-    editor: E,
+    pub editor: E,
     /// `None` for a reply that is passed on unread.
     decoder: Option<Decoder>,
     framer: Option<Framer>,
@@ -30,21 +38,24 @@ impl<E: Editor> Messages<E> {
         Self { editor, decoder: None, framer: None, whole: BytesMut::new() }
     }
 
-    /// The new text, if there is one. What is not JSON is dropped, since the editor could not
-    /// take out of it what the client may not see.
+    /// The new text, if there is one. What is not JSON gives way to an error, since the editor
+    /// could not take out of it what the client may not see.
     async fn edit(&mut self, text: &[u8]) -> Option<Vec<u8>> {
         if text.trim_ascii().is_empty() {
             return None;
         }
         let Ok(mut body) = serde_json::from_slice::<Value>(text) else {
-            return Some(Vec::new());
+            let error = json!({"code": 502, "message": "atn-gate: the server's reply is not JSON"});
+            let reply = json!({"jsonrpc": "2.0", "id": null, "error": error});
+            return (!self.editor.only_looks()).then(|| reply.to_string().into());
         };
         let mut has_changed = false;
         match &mut body {
             Value::Array(batch) => {
-                for message in batch {
+                for message in &mut *batch {
                     has_changed |= self.editor.edit(message).await;
                 }
+                batch.retain(|message| !message.is_null());
             }
             message => has_changed = self.editor.edit(message).await,
         }
@@ -93,6 +104,8 @@ impl<E: Editor> Filter for Messages<E> {
             for name in [CONTENT_ENCODING, CONTENT_LENGTH, ETAG] {
                 head.remove_header(&name);
             }
+        } else {
+            self.editor.note_error();
         }
         Ok(())
     }

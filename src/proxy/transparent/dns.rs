@@ -81,9 +81,11 @@ async fn addresses(gate: &Gate, search: &[String], query: &Query) -> Option<(Ipv
     }
     // A resolver tries its search domains first, and moves on only when told that there is no
     // such name. Raw TCP is known by its address alone, so that address must be the right name's.
-    let exists = match gate.policy.egress.internal.first(&host, |_| true) {
-        Some(_) => gate.dialer.resolve(&host).await.is_ok(),
-        None => !search.iter().any(|domain| name.ends_with(domain)) || gate.policy.names(&host),
-    };
+    let policy = &gate.policy;
+    let is_internal = policy.egress.internal.first(&host, |_| true).is_some();
+    let is_guess = search.iter().any(|domain| name.ends_with(domain)) && !policy.names(&host);
+    let may_look_up = policy.could_allow(&host) || policy.hosts.contains_key(&host);
+    let exists =
+        !(is_internal || is_guess) || (may_look_up && gate.dialer.resolve(&host).await.is_ok());
     (exists && !name.ends_with(".arpa")).then(|| gate.names.addresses_of(name))
 }

@@ -39,7 +39,11 @@ pub fn is_a2a_call(request: &Value) -> bool {
 
 /// Adds the `google.rpc.Status` that A2A's REST clients read. They show its message only for a
 /// reason that A2A defines.
-pub fn shape_rest_error(problem: &mut Value) {
+pub fn shape_rest_error(problem: &mut Value, is_version_0_3: bool) {
+    if is_version_0_3 {
+        problem["type"] = "UnsupportedOperationError".into();
+        problem["message"] = message(problem).into();
+    }
     let reason = json!({
         "@type": "type.googleapis.com/google.rpc.ErrorInfo",
         "reason": "UNSUPPORTED_OPERATION",

@@ -30,7 +30,10 @@ impl Rpc {
             | "prompts/list"
             | "resources/list"
             | "resources/templates/list" => Intent::Housekeeping,
-            "tools/list" => Intent::ListTools,
+            "tools/list" => {
+                self.may_list_tools = true;
+                Intent::ListTools
+            }
             "tools/call" => {
                 self.may_start_task |=
                     !params.get(&["task"])?.is_null() || meta.to_string().contains("tasks");
@@ -50,7 +53,9 @@ impl Rpc {
             }
             "tasks/list" => Intent::ListTasks,
             method @ ("tasks/get" | "tasks/result" | "tasks/update" | "tasks/cancel") => {
-                self.tasks.push(named("taskId")?);
+                let task = named("taskId")?;
+                self.collected = (method == "tasks/result").then(|| task.clone());
+                self.tasks.push(task);
                 match method {
                     "tasks/cancel" => Intent::CancelTask,
                     "tasks/update" => Intent::ContinueTask,

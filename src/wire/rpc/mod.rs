@@ -54,6 +54,10 @@ pub struct Rpc {
     /// Whether work may go on after its reply.
     pub may_start_task: bool,
     pub is_rest: bool,
+    /// A stream that is resumed may replay a list, too.
+    pub may_list_tools: bool,
+    /// The task whose result is asked for.
+    pub collected: Option<String>,
 }
 
 impl Rpc {
@@ -72,7 +76,12 @@ impl Rpc {
             contexts: Vec::new(),
             may_start_task: false,
             is_rest: false,
+            may_list_tools: protocol == Protocol::Mcp && headers.contains_key("last-event-id"),
+            collected: None,
         };
+        for id in headers.get_all("mcp-session-id").iter().filter(|_| protocol == Protocol::Mcp) {
+            rpc.contexts.push(format!("MCP session {}", String::from_utf8_lossy(id.as_bytes())));
+        }
         if method != Method::POST && !body.is_empty() {
             return Err(format!("a {method} to {protocol} has no body"));
         }
