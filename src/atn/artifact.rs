@@ -37,7 +37,7 @@ impl Kind {
     }
 
     /// Verifies an artifact of this kind, and returns its claims.
-    pub(super) fn open<T: DeserializeOwned>(
+    pub fn open<T: DeserializeOwned>(
         self,
         jws: &Jws,
         agent: &AgentId,

@@ -1,10 +1,12 @@
 //! Delegation chains (ATN §6).
 
+use std::collections::HashMap;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::algebra::narrowest;
-use super::url::{AgentId, Destination};
+use super::url::{AgentId, Destination, Url};
 use super::{Builtin, Capability, Resource, Time, Validity};
 use crate::jose::{Jws, PrivateKey, PublicKey, did, json};
 
@@ -34,6 +36,25 @@ pub struct Confirmation {
     pub jkt: String,
 }
 
+/// The keys of `did:web` issuers.
+pub enum Issuers {
+    Resolved(HashMap<String, Vec<PublicKey>>),
+    /// For our own chain, whose `did:web` signatures are for peers to check.
+    Own,
+}
+
+impl Issuers {
+    fn check(&self, issuer: &str, signature: &Jws) -> Result<(), String> {
+        match (did::web_url(issuer), self) {
+            (None, _) => Ok(signature.verify(&did::resolve(issuer)?)?),
+            (Some(_), Self::Own) => Ok(()),
+            (Some(_), Self::Resolved(known)) => (known.get(issuer).into_iter().flatten())
+                .find_map(|key| signature.verify(key).ok())
+                .ok_or_else(|| format!("no key of {issuer} verifies its signature")),
+        }
+    }
+}
+
 impl Link {
     /// A link from the holder of `issuer` to a DID or an agent.
     pub fn new(
@@ -59,7 +80,12 @@ impl Link {
         link
     }
 
-    fn verify(raw: &Value, parent: Option<&Self>, now: Time) -> Result<Self, String> {
+    fn verify(
+        raw: &Value,
+        parent: Option<&Self>,
+        issuers: &Issuers,
+        now: Time,
+    ) -> Result<Self, String> {
         let link: Self = json::read(raw).map_err(|error| error.to_string())?;
         if parent.is_some_and(|parent| parent.subject != link.issuer) {
             return Err("its issuer is not the previous link's subject".into());
@@ -72,10 +98,10 @@ impl Link {
         let signature = content.as_object_mut().and_then(|m| m.remove("signature"));
         let signed = || {
             let jws = Jws::from_json(&signature.unwrap_or_default())?;
-            jws.verify(&did::resolve(&link.issuer)?)?;
-            jws.claims()
+            issuers.check(&link.issuer, &jws)?;
+            Ok::<_, String>(jws.claims()?)
         };
-        if !json::same(&signed().map_err(|error| error.to_string())?, &content) {
+        if !json::same(&signed()?, &content) {
             return Err("its signature covers other content".into());
         }
         link.validity.check(now)?;
@@ -84,8 +110,8 @@ impl Link {
         {
             return Err(format!("its scope has over {MAX_SCOPE} items, or one that is too long"));
         }
-        if link.revocation.is_some() {
-            return Err("it names a revocation endpoint, which this gate cannot poll".into());
+        if let Some(url) = &link.revocation {
+            url.parse::<Url>().map_err(|why| format!("its revocation is no URL: {why}"))?;
         }
         Ok(link)
     }
@@ -128,13 +154,13 @@ pub struct Chain(Vec<Link>);
 
 impl Chain {
     /// Verifies the links from the root down.
-    pub fn verify(raw: &[Value], now: Time) -> Result<Self, String> {
+    pub fn verify(raw: &[Value], issuers: &Issuers, now: Time) -> Result<Self, String> {
         if !(1..=MAX_LINKS).contains(&raw.len()) {
             return Err(format!("a chain has from 1 to {MAX_LINKS} links"));
         }
         let mut links: Vec<Link> = Vec::new();
         for (number, raw) in (1..).zip(raw) {
-            let link = Link::verify(raw, links.last(), now);
+            let link = Link::verify(raw, links.last(), issuers, now);
             links.push(link.map_err(|why| format!("link {number}: {why}"))?);
         }
         Ok(Self(links))
@@ -157,8 +183,26 @@ impl Chain {
     }
 
     /// Whether the chain starts at `root` and ends bound to a key.
-    pub fn is_rooted_at(&self, root: &PublicKey) -> bool {
-        self.leaf().cnf.is_some() && did::resolve(&self.0[0].issuer).as_ref() == Ok(root)
+    pub fn is_rooted_at(&self, root: &str) -> bool {
+        self.leaf().cnf.is_some() && did::same(&self.0[0].issuer, root)
+    }
+
+    /// The first `did:web` issuer that is still unknown, provided that the links above it verify.
+    pub fn next_to_resolve<'a>(raw: &'a [Value], issuers: &Issuers, now: Time) -> Option<&'a str> {
+        let Issuers::Resolved(known) = issuers else { return None };
+        let is_unknown =
+            |issuer: &&str| did::web_url(issuer).is_some() && !known.contains_key(*issuer);
+        let (at, issuer) = (0..MAX_LINKS)
+            .zip(raw)
+            .find_map(|(at, link)| Some((at, link["issuer"].as_str().filter(is_unknown)?)))?;
+        (at == 0
+            || Self::verify(&raw[..at], issuers, now)
+                .is_ok_and(|above| above.leaf().subject == issuer))
+        .then_some(issuer)
+    }
+
+    pub fn revocations(&self) -> impl Iterator<Item = &String> {
+        self.0.iter().filter_map(|link| link.revocation.as_ref())
     }
 
     pub fn leaf(&self) -> &Link {

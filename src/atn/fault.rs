@@ -2,12 +2,16 @@
 
 use std::fmt;
 
+use super::Kind;
+
 vocabulary! {
     RejectCode {
         VersionMismatch = "version_mismatch",
         ArtifactInvalid = "artifact_invalid",
         ArtifactsRequired = "artifacts_required",
+        BindingMismatch = "binding_mismatch",
         Untrusted = "untrusted",
+        Revoked = "revoked",
         Replay = "replay",
         TimestampSkew = "timestamp_skew",
         LimitExceeded = "limit_exceeded",
@@ -24,11 +28,24 @@ vocabulary! {
 pub struct Fault {
     pub code: RejectCode,
     pub detail: String,
+    /// The artifacts that `artifacts_required` asks for.
+    pub required: Vec<Kind>,
+}
+
+impl Fault {
+    pub fn requiring(required: Vec<Kind>) -> Self {
+        let names: Vec<_> = required.iter().map(|kind| kind.role()).collect();
+        let detail = format!(
+            "these artifacts must be shown, each named by its digest: {}",
+            names.join(", ")
+        );
+        Self { required, ..RejectCode::ArtifactsRequired.because(detail) }
+    }
 }
 
 impl RejectCode {
     pub fn because(self, detail: impl fmt::Display) -> Fault {
-        Fault { code: self, detail: clip(detail.to_string()) }
+        Fault { code: self, detail: clip(detail.to_string()), required: Vec::new() }
     }
 
     /// For `map_err`: blames the error on `what`.

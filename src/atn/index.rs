@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::RejectCode::{ArtifactInvalid, Untrusted};
 use super::url::{AgentId, Destination, Origin, Url};
 use super::{Fault, Kind, PerKind, Time, Validity};
-use crate::jose::{Digest, Jws, PublicKey, json};
+use crate::jose::{Digest, Jws, PublicKey, did, json};
 
 pub const INDEX_PATH: &str = "/.well-known/atn";
 pub(super) const INDEX_VERSION: &str = "atn1";
@@ -16,7 +16,9 @@ pub(super) const INDEX_VERSION: &str = "atn1";
 pub struct Anchor {
     pub origin: Destination,
     pub thumbprint: Option<String>,
-    pub root: Option<PublicKey>,
+    pub root: Option<String>,
+    /// ATN §10: the artifacts that its agents need not show.
+    pub may_omit: Vec<Kind>,
 }
 
 /// Where an artifact can be had, as an Index entry or a handshake message states it.
@@ -72,6 +74,11 @@ impl Index {
     const MAX_SIGNERS: usize = 16;
 
     pub fn open(jws: &Jws, now: Time) -> Result<Self, Fault> {
+        Self::open_with(jws, &[], now)
+    }
+
+    /// Tries `keys` as well as those in the Index.
+    pub fn open_with(jws: &Jws, keys: &[PublicKey], now: Time) -> Result<Self, Fault> {
         let document: Document = (jws.claims().and_then(|claims| json::read(&claims)))
             .map_err(ArtifactInvalid.in_("Index"))?;
         if document.v != INDEX_VERSION {
@@ -79,10 +86,10 @@ impl Index {
         }
         let listed = document.agents.iter().take(Self::MAX_SIGNERS);
         let listed = listed.filter_map(|entry| PublicKey::from_jwk(&entry["key"]).ok());
-        let signer = (jws.key_hint().into_iter().chain(listed))
+        let signer = (jws.key_hint().into_iter().chain(listed).chain(keys.iter().cloned()))
             .find(|key| jws.verify(key).is_ok())
             .ok_or_else(|| {
-                ArtifactInvalid.because("Index: the signature verifies under no Ed25519 key in it")
+                ArtifactInvalid.because("Index: the signature verifies under no key in it")
             })?;
         let validity = Validity { issued_at: document.issued_at, valid_until: document.not_after };
         validity.check(now).map_err(ArtifactInvalid.in_("Index"))?;
@@ -102,10 +109,15 @@ impl Index {
     /// The entry for one agent, if an anchor pins this Index's key or a root may yet vouch for it.
     pub fn listing(&self, agent: &AgentId, anchors: &[Anchor]) -> Result<Listing, Fault> {
         let origin = &self.origin;
-        if agent.origin() != origin {
-            let detail = format!("{agent} does not lie under its Index's origin, {origin}");
-            return Err(Untrusted.because(detail));
-        }
+        let agent = &agent.at(origin).ok_or_else(|| {
+            Untrusted.because(format!("{agent} does not lie under its Index's origin, {origin}"))
+        })?;
+        self.entry(agent, anchors)
+    }
+
+    /// Like [`Self::listing`], for an Index that another binding leads to.
+    pub fn entry(&self, agent: &AgentId, anchors: &[Anchor]) -> Result<Listing, Fault> {
+        let origin = &self.origin;
         let mut entries = self.agents.iter().filter(|e| e["id"] == agent.as_str());
         let (Some(entry), None) = (entries.next(), entries.next()) else {
             let detail = format!("the Index of {origin} does not list {agent} exactly once");
@@ -122,6 +134,7 @@ impl Index {
             valid_until: self.validity.valid_until,
             pinned_by: None,
             roots: Vec::new(),
+            may_omit: Vec::new(),
             key,
         };
         for (position, anchor) in covering(anchors, origin)? {
@@ -135,6 +148,16 @@ impl Index {
             let detail = format!("no trust entry for {origin} accepts the key {thumbprint}");
             return Err(Untrusted.because(detail));
         }
+        listing.may_omit = match listing.pinned_by {
+            Some(position) => anchors[position].may_omit.clone(),
+            // Without its chain, nothing would lead to a root.
+            None => [Kind::Provenance]
+                .into_iter()
+                .filter(|kind| {
+                    listing.roots.iter().all(|(at, _)| anchors[*at].may_omit.contains(kind))
+                })
+                .collect(),
+        };
         Ok(listing)
     }
 }
@@ -169,12 +192,25 @@ pub struct Listing {
     handshake_endpoint: Option<String>,
     pub valid_until: Time,
     pub(super) pinned_by: Option<usize>,
-    pub(super) roots: Vec<(usize, PublicKey)>,
+    pub(super) roots: Vec<(usize, String)>,
+    pub may_omit: Vec<Kind>,
 }
 
 impl Listing {
     pub fn is_pinned(&self) -> bool {
         self.pinned_by.is_some()
+    }
+
+    /// The links of a delegation artifact, if a pin or a root vouches for its first issuer.
+    pub fn links(&self, delegation: &Jws) -> Result<Vec<Value>, Fault> {
+        let claims: Value = Kind::Delegation.open(delegation, &self.agent, &self.key)?;
+        let links = claims["chain"].as_array().cloned().unwrap_or_default();
+        let first = claims["chain"][0]["issuer"].as_str().unwrap_or_default();
+        if !self.is_pinned() && !self.roots.iter().any(|(_, root)| did::same(root, first)) {
+            return Err(Untrusted
+                .because(format!("the chain of {} does not start at a trusted root", self.agent)));
+        }
+        Ok(links)
     }
 
     pub fn handshake_endpoint(&self) -> Result<Url, Fault> {

@@ -9,6 +9,7 @@ pub mod handshake;
 mod index;
 mod money;
 mod party;
+mod provenance;
 mod publication;
 mod rate;
 mod schema;
@@ -21,12 +22,13 @@ pub use capability::{
     Bounds, Capability, Conditions, Count, Effect, ExternalCalls, Need, Open, Persistence,
     Preconditions, Region, Resource, SchemaRef, SubInvocations, Transport, stated,
 };
-pub use delegation::{Chain, Confirmation, Link};
+pub use delegation::{Chain, Confirmation, Issuers, Link};
 pub use fault::{Fault, RejectCode, clip};
 pub use index::{Anchor, INDEX_PATH, Index, Listing, Source, covering};
 pub use money::Usd;
 pub use party::{Party, Trusted};
-pub use publication::{HANDSHAKE_PATH, Identity, Publication};
+pub use provenance::Demand;
+pub use publication::{Edition, HANDSHAKE_PATH, Identity, Publication};
 pub use rate::Rate;
 pub use schema::{Builtin, Schema, Schemas};
 pub use time::{SKEW, Time};

@@ -5,18 +5,17 @@ use serde_json::Value;
 
 use super::RejectCode::Untrusted;
 use super::url::AgentId;
-use super::{Chain, Fault, Kind, Listing, Manifest, PerKind, Source, Time, Validity};
+use super::{Chain, Fault, Issuers, Kind, Listing, Manifest, PerKind, Source, Time, Validity};
 use crate::jose::{Digest, Jws, PublicKey};
 
-/// The verified content of one agent's three artifacts.
+/// The verified content of the artifacts that one agent shows.
 #[derive(Clone, Debug)]
 pub struct Party {
     pub id: AgentId,
     pub key: PublicKey,
     pub manifest: Manifest,
-    pub chain: Chain,
-    pub artifacts: PerKind<Jws>,
-    pub digests: PerKind<Digest>,
+    pub chain: Option<Chain>,
+    pub artifacts: PerKind<Option<Jws>>,
     /// When the first of its artifacts and links expires.
     pub valid_until: Time,
 }
@@ -38,31 +37,53 @@ impl Party {
     pub(super) fn verify(
         id: &AgentId,
         key: &PublicKey,
-        artifacts: &PerKind<Jws>,
+        artifacts: &PerKind<Option<Jws>>,
+        issuers: &Issuers,
         now: Time,
     ) -> Result<Self, Fault> {
         use Kind::{Delegation, Manifest, Provenance};
 
-        let signed: SignedManifest = Manifest.open(&artifacts[Manifest], id, key)?;
-        signed.validity.check(now).map_err(Manifest.invalid())?;
-
-        let links: SignedChain = Delegation.open(&artifacts[Delegation], id, key)?;
-        let chain = Chain::verify(&links.chain, now).map_err(Delegation.invalid())?;
-        chain.check_leaf(id, key).map_err(Delegation.invalid())?;
-
-        let provenance: Validity = Provenance.open(&artifacts[Provenance], id, key)?;
-        provenance.check(now).map_err(Provenance.invalid())?;
-
-        let valid_until = signed.validity.valid_until.min(provenance.valid_until);
-        Ok(Self {
+        let manifest =
+            artifacts[Manifest].as_ref().ok_or_else(|| Fault::requiring(vec![Manifest]))?;
+        let SignedManifest { validity, manifest } = Manifest.open(manifest, id, key)?;
+        validity.check(now).map_err(Manifest.invalid())?;
+        let mut party = Self {
             id: id.clone(),
             key: key.clone(),
-            manifest: signed.manifest,
-            valid_until: valid_until.min(chain.valid_until()),
-            chain,
+            manifest,
+            chain: None,
             artifacts: artifacts.clone(),
-            digests: PerKind::from_fn(|kind| artifacts[kind].digest()),
-        })
+            valid_until: validity.valid_until,
+        };
+
+        if let Some(delegation) = &artifacts[Delegation] {
+            let links: SignedChain = Delegation.open(delegation, id, key)?;
+            let chain = Chain::verify(&links.chain, issuers, now).map_err(Delegation.invalid())?;
+            chain.check_leaf(id, key).map_err(Delegation.invalid())?;
+            party.valid_until = party.valid_until.min(chain.valid_until());
+            party.chain = Some(chain);
+        }
+        if let Some(provenance) = &artifacts[Provenance] {
+            let validity: Validity = Provenance.open(provenance, id, key)?;
+            validity.check(now).map_err(Provenance.invalid())?;
+            party.valid_until = party.valid_until.min(validity.valid_until);
+        }
+        Ok(party)
+    }
+
+    pub fn digest(&self, kind: Kind) -> Option<Digest> {
+        self.artifacts[kind].as_ref().map(Jws::digest)
+    }
+
+    pub fn revocations(&self) -> Vec<String> {
+        self.chain.iter().flat_map(Chain::revocations).cloned().collect()
+    }
+
+    /// This party as a peer sees it that is shown only `kinds`. Its chain binds it all the same.
+    pub fn showing(&self, kinds: &[Kind]) -> Self {
+        let artifacts =
+            PerKind::from_fn(|kind| self.artifacts[kind].clone().filter(|_| kinds.contains(&kind)));
+        Self { artifacts, ..self.clone() }
     }
 }
 
@@ -81,11 +102,12 @@ impl Trusted {
     pub fn verify(
         listing: &Listing,
         named: &PerKind<Source>,
-        artifacts: &PerKind<Jws>,
+        artifacts: &PerKind<Option<Jws>>,
+        issuers: &Issuers,
         now: Time,
     ) -> Result<Self, Fault> {
         for kind in Kind::ALL {
-            let found = artifacts[kind].digest();
+            let Some(found) = artifacts[kind].as_ref().map(Jws::digest) else { continue };
             for (by, source) in [("message", named), ("Index", &listing.sources)] {
                 if let Some(expected) = source[kind].expects().filter(|&digest| digest != found) {
                     let problem = format!("its digest is {found}, but the {by} says {expected}");
@@ -93,10 +115,11 @@ impl Trusted {
                 }
             }
         }
-        let party = Party::verify(&listing.agent, &listing.key, artifacts, now)?;
+        let party = Party::verify(&listing.agent, &listing.key, artifacts, issuers, now)?;
 
         let mut roots = listing.roots.iter();
-        let rooted_by = roots.find(|(_, root)| party.chain.is_rooted_at(root));
+        let rooted_by = roots
+            .find(|(_, root)| party.chain.as_ref().is_some_and(|chain| chain.is_rooted_at(root)));
         let anchor =
             (listing.pinned_by.or(rooted_by.map(|(anchor, _)| *anchor))).ok_or_else(|| {
                 Untrusted.because(format!(

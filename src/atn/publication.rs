@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::index::INDEX_VERSION;
 use super::url::AgentId;
 use super::{
-    Confirmation, Fault, INDEX_PATH, Kind, Link, Manifest, Party, PerKind, Time, Validity,
+    Confirmation, Fault, INDEX_PATH, Issuers, Kind, Link, Manifest, Party, PerKind, Time, Validity,
 };
 use crate::jose::{Digest, Jws, PrivateKey};
 
@@ -21,7 +22,7 @@ pub struct Identity {
     /// Signed links from a root. Without them the agent issues one link to itself.
     pub chain: Option<Vec<Value>>,
     /// The attestation's `build`, `model` and `runtime` claims.
-    pub provenance: Map<String, Value>,
+    pub provenance: Box<dyn Fn() -> Result<Map<String, Value>, String> + Send + Sync>,
     pub routes: Value,
     pub lifetime: Duration,
     /// The gate's self-signed TLS certificate, for which the Index then vouches.
@@ -31,22 +32,58 @@ pub struct Identity {
 /// One signing of an [`Identity`].
 pub struct Publication {
     pub party: Party,
+    pub artifacts: PerKind<Jws>,
     pub index: Jws,
     /// Each path holds its artifact's digest, so it never serves anything else.
     pub paths: PerKind<String>,
 }
 
+/// What replicas must agree on for their artifacts to have the same digests. A signature may
+/// differ each time, and the chain holds one.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Edition {
+    pub signed_at: Time,
+    chain: Vec<Value>,
+}
+
 impl Identity {
-    /// Signs the artifacts as of `signed_at`, and verifies them as a peer would `now`.
-    pub fn publish(&self, signed_at: Time, now: Time) -> Result<Publication, Fault> {
-        let validity = Validity {
+    fn validity(&self, signed_at: Time) -> Validity {
+        Validity {
             issued_at: signed_at.whole_seconds(),
             valid_until: (signed_at + self.lifetime).whole_seconds(),
-        };
-        let artifacts = PerKind::from_fn(|kind| Jws::sign(&self.key, &self.claims(kind, validity)));
-        let party = Party::verify(&self.id, &self.key.public(), &artifacts, now)?;
-        let paths =
-            PerKind::from_fn(|kind| format!("{INDEX_PATH}/{kind}/{}", party.digests[kind].hex()));
+        }
+    }
+
+    pub fn edition(&self, signed_at: Time) -> Edition {
+        Edition {
+            signed_at,
+            chain: self.chain.clone().unwrap_or_else(|| self.self_issued(self.validity(signed_at))),
+        }
+    }
+
+    /// Signs the artifacts as of `signed_at`, and verifies them as a peer would `now`.
+    pub fn publish(
+        &self,
+        edition: &Edition,
+        provenance: &Map<String, Value>,
+        now: Time,
+    ) -> Result<Publication, Fault> {
+        let validity = self.validity(edition.signed_at);
+        let contents =
+            PerKind([json!(self.manifest), json!({"chain": edition.chain}), json!(provenance)]);
+        let artifacts = PerKind::from_fn(|kind| {
+            Jws::sign(&self.key, &self.claims(kind, contents[kind].clone(), validity))
+        });
+        let party = Party::verify(
+            &self.id,
+            &self.key.public(),
+            &PerKind(artifacts.0.clone().map(Some)),
+            &Issuers::Own,
+            now,
+        )?;
+        let paths = PerKind::from_fn(|kind| {
+            format!("{INDEX_PATH}/{kind}/{}", artifacts[kind].digest().hex())
+        });
 
         let origin = self.id.origin();
         let mut entry = json!({
@@ -57,7 +94,7 @@ impl Identity {
         });
         for kind in Kind::ALL {
             entry[format!("{kind}_url")] = format!("{origin}{}", paths[kind]).into();
-            entry[format!("{kind}_digest")] = json!(party.digests[kind]);
+            entry[format!("{kind}_digest")] = json!(artifacts[kind].digest());
         }
         let mut index = json!({
             "v": INDEX_VERSION,
@@ -69,17 +106,15 @@ impl Identity {
         if let Some(digest) = self.tls_certificate {
             index["tls_certificate"] = json!(digest);
         }
-        Ok(Publication { party, index: Jws::sign_with_key_hint(&self.key, &index), paths })
+        Ok(Publication {
+            party,
+            artifacts,
+            index: Jws::sign_with_key_hint(&self.key, &index),
+            paths,
+        })
     }
 
-    fn claims(&self, kind: Kind, validity: Validity) -> Value {
-        let mut claims = match kind {
-            Kind::Manifest => json!(self.manifest),
-            Kind::Provenance => json!(self.provenance),
-            Kind::Delegation => {
-                json!({"chain": self.chain.clone().unwrap_or_else(|| self.self_issued(validity))})
-            }
-        };
+    fn claims(&self, kind: Kind, mut claims: Value, validity: Validity) -> Value {
         claims["v"] = kind.version().into();
         claims["agent_id"] = json!(self.id);
         if kind != Kind::Delegation {
@@ -113,13 +148,13 @@ impl Publication {
     }
 
     /// The `initiator` or `responder` member of a handshake message.
-    pub(super) fn introduction(&self) -> Value {
+    pub(super) fn introduction(&self, shown: &Party) -> Value {
         let mut introduction = json!({"agent_id": self.party.id});
-        for kind in Kind::ALL {
+        for kind in Kind::ALL.into_iter().filter(|&kind| shown.artifacts[kind].is_some()) {
             introduction["artifacts"][kind.role()] = json!({
                 "url": self.url(kind),
-                "digest": self.party.digests[kind],
-                "jws": self.party.artifacts[kind],
+                "digest": self.artifacts[kind].digest(),
+                "jws": self.artifacts[kind],
             });
         }
         introduction

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use rustls::ServerConfig;
 
 use super::files;
 use crate::admin::health;
 use crate::decide::Clearance;
-use crate::evidence::{Observer, Writer};
-use crate::peering::Peering;
+use crate::evidence::{Notary, Observer, Outbox, Writer};
+use crate::peering::{Courier, Directory, Peering};
 use crate::policy::Policy;
 use crate::proxy::tls::roots::{self, Certificates};
 use crate::proxy::tls::{self, Authority};
@@ -60,7 +60,7 @@ impl Parts {
         if let Some(identity) = &mut identity {
             policy.bind_to(identity);
             if inbound_tls.is_none() && policy.agent.upstream.is_some() {
-                let own = tls::self_signed(&state, &identity.id.origin().host)?;
+                let own = tls::self_signed(&policy, &state, &identity.id.origin().host)?;
                 identity.tls_certificate = Some(own.digest);
                 inbound_tls = Some(own.config);
             }
@@ -71,17 +71,27 @@ impl Parts {
         let [inbound, _, health] = listeners.addresses();
         surroundings.own_listeners.extend(inbound.into_iter().chain(health));
         let dialer = Dialer::new(policy.clone(), &roots, surroundings, &state.path(""))?;
-        let (journal, audit) = Writer::start(&self.audit_folder, &policy, key, self.observer)?;
+        let fetcher = Arc::new(Fetcher::new(policy.clone(), dialer.clone(), |policy, call| {
+            Clearance::fetch(policy, call)
+        }));
+        let mut notary = None;
+        if let Some(service) = &policy.transparency {
+            let outbox = Outbox::open(&state.path("scitt"))
+                .context("cannot open the transparency outbox")?;
+            notary = Some(Notary::new(outbox.clone(), key.clone(), service));
+            tokio::spawn(Courier::new(service, outbox, fetcher.clone()).run());
+        }
+        let directory = Directory::new(&policy)?;
+        let (journal, audit) =
+            Writer::start(&self.audit_folder, &policy, key, self.observer, notary)?;
         let peering = identity.map(|identity| {
-            let fetcher = Fetcher::new(policy.clone(), dialer.clone(), |policy, call| {
-                Clearance::fetch(policy, call)
-            });
             Peering::new(
                 policy.clone(),
                 store.clone(),
                 journal.clone(),
-                Arc::new(fetcher),
+                fetcher,
                 identity,
+                directory,
             )
         });
         tokio::spawn(store.clone().maintain());

@@ -43,6 +43,8 @@ fn check(policy: &Policy) -> Result<Vec<String>> {
     roots::trusted(policy)?;
     roots::pinned(policy)?;
     tls::configured(policy)?;
+    tls::client_verifier(policy)?;
+    crate::peering::Directory::new(policy)?;
     policy.store.as_ref().map(|store| Valkey::address(&store.url)).transpose()?;
 
     let default_key = policy.state_dir.join(DEFAULT_KEY);

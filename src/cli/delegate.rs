@@ -8,7 +8,7 @@ use serde_json::json;
 use super::Verdict;
 use super::files::{read_chain, read_key};
 use crate::atn::url::{AgentId, Destination};
-use crate::atn::{Chain, Confirmation, Link, Resource, Time, Validity};
+use crate::atn::{Chain, Confirmation, Issuers, Link, Resource, Time, Validity};
 use crate::jose::did;
 use crate::policy::Span;
 
@@ -40,12 +40,18 @@ pub struct Args {
     /// The chain that ends at the issuer, if the issuer is not a root
     #[arg(long, value_name = "FILE")]
     chain: Option<PathBuf>,
+    /// Sign as this did:web, whose document must list the key
+    #[arg(long, value_name = "DID")]
+    issuer: Option<String>,
+    /// Where peers ask whether the link still stands
+    #[arg(long, value_name = "URL")]
+    revocation: Option<String>,
 }
 
 pub fn run(args: Args) -> Result<Verdict> {
     let (key, now) = (read_key(&args.key)?, Time::now().whole_seconds());
     let subject = if args.to.starts_with("did:") {
-        did::resolve(&args.to).context("--to")?;
+        did::check(&args.to).context("--to")?;
         args.to
     } else {
         let id: AgentId =
@@ -59,14 +65,20 @@ pub fn run(args: Args) -> Result<Verdict> {
     let validity = Validity { issued_at: now, valid_until: now + args.valid_for.0 };
     let mut link = Link::new(&key.public(), subject, args.scope, validity);
     link.cnf = args.thumbprint.map(|jkt| Confirmation { jkt });
+    link.revocation = args.revocation;
+    link.issuer = args.issuer.unwrap_or(link.issuer);
     link.origins = (!args.origins.is_empty()).then_some(args.origins);
 
     let mut links = args.chain.as_deref().map(read_chain).transpose()?.unwrap_or_default();
     if !links.is_empty() {
-        let parent = Chain::verify(&links, now).map_err(|why| anyhow!("--chain: {why}"))?;
+        let parent =
+            Chain::verify(&links, &Issuers::Own, now).map_err(|why| anyhow!("--chain: {why}"))?;
         let parent = parent.leaf();
-        if did::resolve(&parent.subject).ok() != Some(key.public()) {
-            bail!("--chain ends at {:?}, which is not the DID of --key", parent.subject);
+        if !did::same(&parent.subject, &link.issuer) {
+            bail!(
+                "--chain ends at {:?}, which is not the DID of --key or --issuer",
+                parent.subject
+            );
         }
         link.issuer.clone_from(&parent.subject);
         if let Some(item) =
@@ -79,7 +91,7 @@ pub fn run(args: Args) -> Result<Verdict> {
         }
     }
     links.push(link.sign(&key));
-    Chain::verify(&links, Time::now())
+    Chain::verify(&links, &Issuers::Own, Time::now())
         .map_err(|why| anyhow!("the chain would be invalid: {why}"))?;
     say!("{:#}", json!(links))?;
     Ok(Verdict::Fine)

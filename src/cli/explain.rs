@@ -127,8 +127,10 @@ fn outbound(scope: Scope, mut call: Call, body: &str) -> Result<Allowed, Refusal
         (None, Host::Name(_)) => {}
     }
     match &clearance.lane {
-        Lane::Peer(peer) => notes
-            .push(format!("it needs a session with {}, whose agreed scope then decides", peer.id)),
+        Lane::Peer(peer) => notes.push(format!(
+            "it needs a session with {}, whose agreed scope then decides",
+            peer.name
+        )),
         Lane::Model(_) => notes.push("it is metered as a model call".into()),
         Lane::Plain => {}
     }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::atn::url::AgentId;
 use crate::atn::{Identity, Time};
-use crate::jose::{PrivateKey, json};
+use crate::jose::{PrivateKey, PublicKey, json};
 use crate::policy::Policy;
 use crate::store::state_dir::{SECRET, StateDir};
 
@@ -66,6 +66,22 @@ pub fn read_key(path: &Path) -> Result<PrivateKey> {
         .with_context(|| format!("{} is not a private key", path.display()))
 }
 
+/// Each file is a JWK, a JWK Set, or what `identity` or `key new` prints.
+pub fn read_public_keys(paths: &[PathBuf]) -> Result<Vec<PublicKey>> {
+    let mut keys = Vec::new();
+    for path in paths {
+        let file = read_json(path)?;
+        let single = std::slice::from_ref(file.get("jwk").unwrap_or(&file));
+        for jwk in file["keys"].as_array().map_or(single, Vec::as_slice) {
+            keys.push(
+                PublicKey::from_jwk(jwk)
+                    .with_context(|| format!("{} is not a key", path.display()))?,
+            );
+        }
+    }
+    Ok(keys)
+}
+
 /// Reads a list of links, an object with a `chain`, or a single link.
 pub fn read_chain(path: &Path) -> Result<Vec<Value>> {
     match read_json(path)? {
@@ -95,11 +111,12 @@ pub fn agent_key(policy: &Policy, state: &StateDir) -> Result<PrivateKey> {
 /// Gathers what the agent will say about itself, and checks that a peer could verify it.
 pub fn identity(policy: &Policy, id: &AgentId, key: PrivateKey) -> Result<Identity> {
     let agent = &policy.agent;
-    let mut provenance = serde_json::Map::new();
-    for (claim, path) in &agent.provenance {
-        let value = read_json(path).with_context(|| format!("agent.provenance.{claim}"))?;
-        provenance.insert((*claim).into(), value);
-    }
+    let files = agent.provenance.clone();
+    let read_claim = |(claim, path): &(&str, PathBuf)| {
+        let value = read_json(path).map_err(|error| format!("provenance.{claim}: {error:#}"))?;
+        Ok(((*claim).to_owned(), value))
+    };
+    let provenance = Box::new(move || files.iter().map(read_claim).collect());
     let identity = Identity {
         id: id.clone(),
         key,
@@ -116,17 +133,16 @@ pub fn identity(policy: &Policy, id: &AgentId, key: PrivateKey) -> Result<Identi
         tls_certificate: None,
     };
     let now = Time::now();
-    let publication =
-        identity.publish(now, now).map_err(|fault| anyhow!("agent.{}", fault.detail))?;
+    let publication = identity
+        .publish(
+            &identity.edition(now),
+            &(identity.provenance)().map_err(|why| anyhow!("agent.{why}"))?,
+            now,
+        )
+        .map_err(|fault| anyhow!("agent.{}", fault.detail))?;
     // A hello carries all of them, encoded twice.
-    let size: usize = publication
-        .party
-        .artifacts
-        .0
-        .iter()
-        .chain([&publication.index])
-        .map(|jws| jws.size())
-        .sum();
+    let size: usize =
+        publication.artifacts.0.iter().chain([&publication.index]).map(|jws| jws.size()).sum();
     let most = crate::peering::MAX_DOCUMENT / 2;
     if size > most {
         bail!("the agent's artifacts come to {size} bytes, and peers take at most {most}");

@@ -29,7 +29,7 @@ pub fn run(args: &Args) -> Result<Verdict> {
     let key = files::agent_key(&policy, &state)?.public();
     let tls_cert_file = match (&policy.tls.cert, &policy.agent.id) {
         (Some(path), _) => Some(std::path::absolute(policy.folder.join(path))?),
-        (None, Some(id)) => Some(tls::self_signed(&state, &id.origin().host)?.file),
+        (None, Some(id)) => Some(tls::self_signed(&policy, &state, &id.origin().host)?.file),
         (None, None) => None,
     };
     let identity = json!({

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::Verdict;
-use crate::jose::{PrivateKey, did};
+use crate::jose::{Algorithm, PrivateKey, did};
 use crate::store::state_dir::{self, SECRET};
 
 #[derive(clap::Subcommand)]
@@ -17,11 +17,14 @@ pub enum Command {
         /// Where to write the private key. An existing file is never replaced
         #[arg(default_value = "key.jwk")]
         file: PathBuf,
+        /// EdDSA, ES256, ML-DSA-44, ML-DSA-65 or ML-DSA-87
+        #[arg(long, default_value = "EdDSA")]
+        alg: Algorithm,
     },
 }
 
-pub fn run(Command::New { file }: Command) -> Result<Verdict> {
-    let key = PrivateKey::generate();
+pub fn run(Command::New { file, alg }: Command) -> Result<Verdict> {
+    let key = PrivateKey::generate_for(alg);
     write(&file, &key)?;
     let public = key.public();
     let description = json!({

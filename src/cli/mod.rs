@@ -9,6 +9,7 @@ macro_rules! say {
 }
 
 mod assembly;
+mod audit;
 mod check;
 mod delegate;
 pub mod demo;
@@ -24,6 +25,7 @@ mod policy_edit;
 mod run;
 mod serve;
 mod trust;
+mod verify;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -68,6 +70,10 @@ enum Command {
     /// Choose whom to believe
     #[command(subcommand, after_help = "Example:\n  atn-gate trust add https://research.example")]
     Trust(trust::Command),
+    Verify(verify::Args),
+    /// Check the audit log
+    #[command(subcommand, after_help = "Example:\n  atn-gate audit verify -p atn-gate.yaml")]
+    Audit(audit::Command),
     Fence(fence::Args),
     #[command(name = confine::HELPER, hide = true)]
     Helper {
@@ -97,6 +103,8 @@ pub fn main() -> ExitCode {
         Command::Schema => {
             say!("{:#}", Policy::schema()).map(|()| Verdict::Fine).map_err(Into::into)
         }
+        Command::Verify(args) => verify::run(&args),
+        Command::Audit(command) => audit::run(command),
         Command::Fence(args) => fence::run(args),
         Command::Helper { command } => confine::enter(&command).map(Verdict::Passed),
         Command::Identity(args) => identity::run(&args),

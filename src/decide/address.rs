@@ -7,7 +7,8 @@ use ipnet::IpNet;
 
 use super::outbound::find;
 use super::{Call, Clearance, Code, Kind, Reach, Refusal, Scope};
-use crate::atn::url::{Host, HostPattern, Scheme};
+use crate::atn::url::{Host, HostPattern, Origin, Scheme, Url};
+use crate::jose::did;
 use crate::policy::{Mode, Policy, Rule};
 
 /// IANA's special-purpose ranges, and Azure's host agent, which has a public-looking address.
@@ -44,7 +45,16 @@ impl<'a> Clearance<'a> {
         let origin = &call.url.origin;
         let mut trusted = policy.anchors.iter().map(|anchor| &anchor.origin);
         let mut schemas = policy.declared.served.iter().map(|own| &own.schema.url);
-        let named = policy.peers.origin_for(origin).as_ref() == Some(origin)
+        let roots = policy
+            .anchors
+            .iter()
+            .filter_map(|anchor| did::web_url(anchor.root.as_ref()?)?.parse::<Url>().ok());
+        let mut services = roots.chain(policy.transparency.iter().map(|own| own.url.clone()));
+        let is_exact = |rule: &Rule| !matches!(rule.to.host(), HostPattern::Suffix(_));
+        let named = services.any(|url| url.origin == *origin)
+            || find(&policy.egress.internal, &call).is_some()
+            || find(&policy.egress.allow, &call).is_some_and(is_exact)
+            || policy.peers.origin_for(origin).as_ref() == Some(origin)
             || trusted
                 .any(|own| own.spans(origin) && !matches!(own.host(), HostPattern::Suffix(_)))
             || schemas.any(|url| url.parse().as_ref() == Ok(&call.url));
@@ -60,6 +70,14 @@ impl<'a> Clearance<'a> {
     /// Clears a fetch from an origin that the operator typed on the command line.
     pub fn by_operator(policy: &'a Policy, call: Call) -> Self {
         Self::new(policy, call, Kind::Peer, "the command line", Reach::Named)
+    }
+
+    /// Sends a call that names a peer's domain to the origin that the domain announces.
+    pub fn move_to(&mut self, origin: &Origin) -> Result<(), Refusal> {
+        self.call.url.origin = origin.clone();
+        self.reach = Self::fetch(self.policy, self.call.clone()).reach;
+        let denied = Scope { policy: self.policy, in_force: &[] }.check_denied(&self.call);
+        self.standing(denied)
     }
 
     /// Judges one address that the call's host resolved to.

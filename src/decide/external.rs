@@ -2,7 +2,7 @@
 
 use super::outbound::{admits, waive};
 use super::session::check_effect;
-use super::{Call, Code, Grant, Refusal, Scope};
+use super::{Call, Code, Grant, Kind, Refusal, Scope};
 use crate::atn::{Effect, ExternalCalls, Region};
 use crate::policy::{Act, Rule};
 
@@ -20,6 +20,39 @@ pub(super) struct External<'a> {
 }
 
 impl<'a> Scope<'a> {
+    /// Judges a call from the audit log, by what its entry says that it was.
+    pub fn review(
+        self,
+        call: &Call,
+        to: Kind,
+        effect: Option<Effect>,
+        region: Option<&Region>,
+        acts: &[Act],
+    ) -> Result<(), Refusal> {
+        let place = format_args!("{} {}", call.method, call.url);
+        match to {
+            Kind::Agent | Kind::Internal => Ok(()),
+            Kind::Model => self.check_residency(region, &place),
+            Kind::Peer => self
+                .check_may_invoke()
+                .and(acts.iter().try_for_each(|act| self.check_fits_parents(act))),
+            Kind::External => {
+                let effect = effect.unwrap_or(Effect::Mutating);
+                self.check_reach(
+                    &External {
+                        place: &place,
+                        advice: &"",
+                        is_listed: true,
+                        call: Some(call),
+                        effect,
+                        region,
+                    },
+                    &mut None,
+                )
+            }
+        }
+    }
+
     pub(super) fn check_denied(self, call: &Call) -> Result<(), Refusal> {
         let denies = |rule: &Rule| rule.to.matches_loosely(&call.method, &call.url);
         match self.policy.egress.deny.first(&call.url.origin.host, denies) {

@@ -103,7 +103,7 @@ impl<'a> Scope<'a> {
         Ok(())
     }
 
-    fn check_may_invoke(self) -> Result<(), Refusal> {
+    pub(super) fn check_may_invoke(self) -> Result<(), Refusal> {
         match self
             .in_force
             .iter()
@@ -128,7 +128,7 @@ impl<'a> Scope<'a> {
         Ok(acts)
     }
 
-    fn check_fits_parents(self, act: &Act) -> Result<(), Refusal> {
+    pub(super) fn check_fits_parents(self, act: &Act) -> Result<(), Refusal> {
         self.in_force.iter().try_for_each(|grant| {
             if grant.capability.id != act.capability {
                 let detail =

@@ -85,7 +85,9 @@ impl Refusal {
 impl From<Setback> for Refusal {
     fn from(setback: Setback) -> Self {
         match setback {
-            Setback::Rejected(reason) => Code::HandshakeRejected.because(reason),
+            Setback::Rejected(reason) | Setback::Wants(reason, _) => {
+                Code::HandshakeRejected.because(reason)
+            }
             Setback::Failed(reason) => Code::HandshakeFailed.because(reason),
         }
     }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
+use super::Notary;
 use super::file::LogFile;
 use super::line::Head;
 use crate::atn::Time;
@@ -76,6 +77,7 @@ impl Writer {
         policy: &Policy,
         key: PrivateKey,
         observer: Option<Observer>,
+        notary: Option<Notary>,
     ) -> anyhow::Result<(Journal, Self)> {
         let (file, head, torn) = LogFile::open(folder)?;
         let (health, (sender, entries)) = (Arc::<Health>::default(), sync_channel(QUEUE as usize));
@@ -90,6 +92,7 @@ impl Writer {
             head,
             key,
             observer,
+            notary,
         };
         if !torn.is_empty() {
             let repair = json!({"dropped_bytes": torn.len(), "dropped_digest": Digest::of(&torn)});
@@ -108,6 +111,8 @@ impl Writer {
             "extra_roots": extra_roots.collect::<Vec<_>>(),
         });
         scribe.add(Entry(Time::now(), "start", start));
+        // So that a log without any checkpoint is known to have been stripped.
+        scribe.checkpoint();
         // The first request must already know whether the log can be written.
         scribe.flush();
         let thread =
@@ -132,6 +137,7 @@ struct Scribe {
     checkpointed: (Head, Instant),
     key: PrivateKey,
     observer: Option<Observer>,
+    notary: Option<Notary>,
     to_stdout: bool,
     rotate_bytes: u64,
     health: Arc<Health>,
@@ -145,6 +151,7 @@ impl Scribe {
             if self.flush() {
                 self.write_batch(entries, is_closing);
             }
+            self.notarise(is_closing);
             if is_closing {
                 return;
             }
@@ -162,9 +169,7 @@ impl Scribe {
         let (signed, at) = self.checkpointed;
         let is_due = self.head != signed && (is_closing || at.elapsed() >= CHECKPOINT_EVERY);
         if is_due {
-            let (now, checkpoint) = (Time::now(), self.head.checkpoint(&self.key, Time::now()));
-            self.add(Entry(now, "checkpoint", json!({"jws": checkpoint})));
-            self.checkpointed = (self.head, Instant::now());
+            self.checkpoint();
         }
         // Each rotated file thus ends in a checkpoint.
         if self.flush() && is_due {
@@ -176,8 +181,33 @@ impl Scribe {
         }
     }
 
+    /// Only what is in the log is published, or a crash could leave a checkpoint of lines it lacks.
+    fn notarise(&mut self, is_closing: bool) {
+        let Some(notary) = self.notary.as_mut().filter(|_| self.unwritten.is_empty()) else {
+            return;
+        };
+        let outcome = notary.flush(is_closing);
+        if let (false, Err(error)) =
+            (std::mem::replace(&mut notary.is_failing, outcome.is_err()), outcome)
+        {
+            tracing::error!(
+                event = "transparency_failed",
+                detail = format!("cannot write the outbox: {error}")
+            );
+        }
+    }
+
+    fn checkpoint(&mut self) {
+        let now = Time::now();
+        self.add(Entry(now, "checkpoint", json!({"jws": self.head.checkpoint(&self.key, now)})));
+        self.checkpointed = (self.head, Instant::now());
+    }
+
     fn add(&mut self, Entry(time, kind, fields): Entry) {
         let line = self.head.append(&mut self.unwritten, time, kind, fields);
+        if let Some(notary) = &mut self.notary {
+            notary.note(&line);
+        }
         if let Some(observer) = &mut self.observer {
             observer(&line);
         }

@@ -1,28 +1,96 @@
-//! DIDs that carry their own key: `did:key` and `did:jwk`.
+//! `did:key` and `did:jwk`, which hold their keys, and `did:web`, whose document does.
 
-use super::{Error, PublicKey, decode, json};
+use serde_json::Value;
 
-/// The multicodec prefix of an Ed25519 public key.
+use super::{Algorithm, Error, PublicKey, decode, encode, json};
+
+/// Multicodec prefixes.
 const ED25519: [u8; 2] = [0xed, 0x01];
+const P256: [u8; 2] = [0x80, 0x24];
 
 pub fn of(key: &PublicKey) -> String {
-    let bytes = [&ED25519[..], key.as_bytes()].concat();
+    let point = key.as_bytes();
+    let bytes = match key.algorithm() {
+        Algorithm::EdDsa => [&ED25519[..], point].concat(),
+        Algorithm::Es256 => [&P256[..], &[2 + point[64] % 2], &point[1..33]].concat(),
+        _ => return format!("did:jwk:{}", encode(json::canonical(&key.jwk()))),
+    };
     format!("did:key:z{}", bs58::encode(bytes).into_string())
 }
 
+/// The key in a `did:key` or a `did:jwk`.
 pub fn resolve(did: &str) -> Result<PublicKey, Error> {
-    if let Some(encoded) = did.strip_prefix("did:key:z") {
-        // A fixed buffer bounds the work: base58 decoding is quadratic.
-        let mut bytes = [0; 34];
-        let length = bs58::decode(encoded).onto(&mut bytes);
-        let [a, b, key @ ..] = bytes;
-        if length != Ok(bytes.len()) || [a, b] != ED25519 {
-            return Err(Error(format!("{did:?} does not hold an Ed25519 key")));
-        }
-        PublicKey::from_bytes(&key)
+    if let Some(encoded) = did.strip_prefix("did:key:") {
+        multikey(encoded).ok_or_else(|| Error(format!("{did:?} holds no Ed25519 or P-256 key")))
     } else if let Some(encoded) = did.strip_prefix("did:jwk:") {
         PublicKey::from_jwk(&json::parse(&decode("the did:jwk", encoded)?)?)
     } else {
-        Err(Error(format!("{did:?} is neither did:key nor did:jwk")))
+        Err(Error(format!("{did:?} is not a did:key, did:jwk or did:web")))
     }
+}
+
+fn multikey(text: &str) -> Option<PublicKey> {
+    // Decoding takes quadratic time, which a buffer of fixed size bounds.
+    let mut bytes = [0; 35];
+    let length = bs58::decode(text.strip_prefix('z')?).onto(&mut bytes).ok()?;
+    match bytes[..length].split_first_chunk()? {
+        (&ED25519, key) => PublicKey::from_bytes(Algorithm::EdDsa, key).ok(),
+        (&P256, key) => PublicKey::from_bytes(Algorithm::Es256, key).ok(),
+        _ => None,
+    }
+}
+
+/// Whether two DIDs are one, or hold one key.
+pub fn same(a: &str, b: &str) -> bool {
+    a == b || resolve(a).is_ok_and(|key| resolve(b) == Ok(key))
+}
+
+pub fn check(did: &str) -> Result<(), Error> {
+    if web_url(did).is_some() { Ok(()) } else { resolve(did).map(drop) }
+}
+
+/// Where the document of a `did:web` is.
+pub fn web_url(did: &str) -> Option<String> {
+    let name = did.strip_prefix("did:web:")?;
+    let is_plain = |part: &str| {
+        !matches!(part, "" | "." | "..")
+            && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._%".contains(&byte))
+    };
+    let (host, path) = name.split_once(':').unwrap_or((name, ".well-known"));
+    let host = host.replace("%3A", ":").replace("%3a", ":");
+    name.split(':')
+        .all(is_plain)
+        .then(|| format!("https://{host}/{}/did.json", path.replace(':', "/")))
+}
+
+/// The keys with which the subject of a DID document may sign a link.
+pub fn signing_keys(did: &str, document: &[u8]) -> Result<Vec<PublicKey>, Error> {
+    const MOST_KEYS: usize = 16;
+    let document = json::parse(document)?;
+    if document["id"] != did {
+        return Err(Error(format!("the document's id is {}", document["id"])));
+    }
+    let list = |name| document[name].as_array().map_or(&[][..], Vec::as_slice);
+    let absolute = |id: &Value| id.as_str().map(|id| id.strip_prefix(did).unwrap_or(id).to_owned());
+    let method_of = |entry| match absolute(entry) {
+        Some(id) => {
+            list("verificationMethod").iter().find(|own| absolute(&own["id"]).as_ref() == Some(&id))
+        }
+        None => Some(entry),
+    };
+    // A document that gives its keys purposes has said which of them may do this.
+    let purposes = ["capabilityDelegation", "assertionMethod"];
+    let has_purposes = purposes
+        .iter()
+        .chain(&["authentication", "keyAgreement", "capabilityInvocation"])
+        .any(|name| document.get(name).is_some());
+    let entries = if has_purposes { &purposes[..] } else { &["verificationMethod"] }
+        .iter()
+        .flat_map(|name| list(name));
+    let key_of = |method: &Value| {
+        PublicKey::from_jwk(&method["publicKeyJwk"])
+            .ok()
+            .or_else(|| multikey(method["publicKeyMultibase"].as_str()?))
+    };
+    Ok(entries.take(MOST_KEYS).filter_map(method_of).filter_map(key_of).collect())
 }

@@ -82,6 +82,26 @@ impl Jws {
         Self::from_parts(protected, self.payload.clone(), signature)
     }
 
+    /// Each signature of a general JWS, over their one payload. There is at least one.
+    pub fn from_general(value: &Value) -> Result<Vec<Self>, Error> {
+        let signatures = value["signatures"].as_array().filter(|all| (1..=2).contains(&all.len()));
+        let flatten = |own: &Value| {
+            Self::from_json(
+                &json!({"payload": value["payload"], "protected": own["protected"], "signature": own["signature"]}),
+            )
+        };
+        signatures
+            .ok_or_else(|| Error::new("not a JWS with one or two signatures"))?
+            .iter()
+            .map(flatten)
+            .collect()
+    }
+
+    /// Whether the header says that `key` signed it.
+    pub fn names(&self, key: &PublicKey) -> bool {
+        self.header["kid"] == key.thumbprint()
+    }
+
     fn from_parts(protected: &str, payload: Vec<u8>, signature: &str) -> Result<Self, Error> {
         Ok(Self {
             header: json::parse(&decode("the header", protected)?)?,
@@ -164,5 +184,5 @@ impl fmt::Display for Jws {
 serde_as_text!(Jws);
 
 fn header_for(key: &PrivateKey) -> Value {
-    json!({"alg": "EdDSA", "kid": key.public().thumbprint()})
+    json!({"alg": key.public().algorithm(), "kid": key.public().thumbprint()})
 }

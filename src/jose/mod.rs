@@ -1,5 +1,6 @@
 //! Keys, JWS, canonical JSON and DIDs.
 
+pub mod cose;
 pub mod did;
 mod digest;
 pub mod json;
@@ -10,7 +11,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
 pub use digest::Digest;
 pub use jws::Jws;
-pub use key::{PrivateKey, PublicKey};
+pub use key::{Algorithm, PrivateKey, PublicKey};
 
 /// Why a key, a signature or a JSON text was not accepted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -20,6 +21,12 @@ pub struct Error(String);
 impl Error {
     fn new(reason: impl Into<String>) -> Self {
         Self(reason.into())
+    }
+}
+
+impl From<Error> for String {
+    fn from(error: Error) -> Self {
+        error.0
     }
 }
 

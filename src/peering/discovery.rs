@@ -3,18 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::StatusCode;
 use moka::future::Cache;
 
-use super::{Fetch, Peering};
-use crate::atn::RejectCode::{ArtifactInvalid, Untrusted};
-use crate::atn::url::{AgentId, Origin, Scheme, Url};
+use super::{Fetch, Peering, get};
+use crate::atn::RejectCode::{ArtifactInvalid, BindingMismatch, Untrusted};
+use crate::atn::url::{AgentId, Origin, Url};
 use crate::atn::{
-    Fault, INDEX_PATH, Index, Kind, Listing, PerKind, Schema, SchemaRef, Schemas, Source, Time,
-    Trusted, covering,
+    Fault, INDEX_PATH, Index, Kind, Listing, Party, Schema, SchemaRef, Schemas, Time, Trusted,
+    covering,
 };
-use crate::jose::{Digest, Jws};
+use crate::jose::{Digest, Jws, PublicKey};
 use crate::policy::{Peer, Routes};
 
 /// How long a peer's Index is used before it is fetched again.
@@ -27,6 +25,7 @@ pub(super) const FAILURE_REUSE: Duration = Duration::from_secs(2);
 pub(super) struct Discovered {
     pub listing: Listing,
     pub trusted: Trusted,
+    pub fetched_at: Time,
     claimed_routes: Option<Arc<Routes>>,
 }
 
@@ -56,10 +55,12 @@ impl<T, E> Memo<T, E> {
 }
 
 pub(super) struct Caches {
-    /// By the peer's id.
-    peers: Cache<String, Memo<Arc<Discovered>, Fault>>,
+    /// By the peer's position.
+    peers: Cache<usize, Memo<Arc<Discovered>, Fault>>,
     /// Verified artifacts, by their signer's thumbprint and their digest.
-    artifacts: Cache<(String, Digest), Jws>,
+    pub artifacts: Cache<(String, Digest), Jws>,
+    /// The keys in `did:web` documents.
+    pub issuers: Cache<String, Memo<Arc<Vec<PublicKey>>, String>>,
     schemas: Cache<Digest, Memo<Arc<Schema>, String>>,
 }
 
@@ -69,16 +70,9 @@ impl Default for Caches {
         Self {
             peers: Cache::builder().build(),
             artifacts: Cache::builder().weigher(weigh).max_capacity(16 << 20).build(),
+            issuers: Cache::builder().max_capacity(1024).build(),
             schemas: Cache::builder().build(),
         }
-    }
-}
-
-async fn get(fetcher: &dyn Fetch, url: &Url) -> Result<Bytes, String> {
-    match fetcher.fetch(url, None).await {
-        Ok(fetched) if fetched.status == StatusCode::OK => Ok(fetched.body),
-        Ok(fetched) => Err(format!("{url} answered {}", fetched.status)),
-        Err(why) => Err(format!("cannot fetch {url}: {why}")),
     }
 }
 
@@ -103,57 +97,15 @@ impl Peering {
         brought: Option<Jws>,
     ) -> Result<Listing, Fault> {
         let anchors = &self.policy.anchors;
-        covering(anchors, agent.origin())?;
+        // Only its Index says where an agent with a SPIFFE ID is.
+        if !(agent.is_spiffe() && brought.is_some()) {
+            covering(anchors, agent.origin())?;
+        }
         let index = match brought {
             Some(jws) => Index::open(&jws, Time::now())?,
             None => fetch_index(&*self.fetcher, agent.origin()).await?,
         };
         index.listing(agent, anchors)
-    }
-
-    /// Gathers and verifies the artifacts that a listing and a message name.
-    pub(super) async fn verify_party(
-        &self,
-        listing: &Listing,
-        named: &PerKind<Source>,
-    ) -> Result<Trusted, Fault> {
-        let obtain = |kind| self.obtain(listing, kind, &named[kind]);
-        let (manifest, delegation, provenance) = tokio::try_join!(
-            obtain(Kind::Manifest),
-            obtain(Kind::Delegation),
-            obtain(Kind::Provenance)
-        )?;
-        let artifacts = PerKind([manifest, delegation, provenance]);
-        let trusted = Trusted::verify(listing, named, &artifacts, Time::now())?;
-        for jws in artifacts.0 {
-            self.caches.artifacts.insert((listing.key.thumbprint(), jws.digest()), jws).await;
-        }
-        Ok(trusted)
-    }
-
-    async fn obtain(&self, listing: &Listing, kind: Kind, named: &Source) -> Result<Jws, Fault> {
-        let listed = &listing.sources[kind];
-        if let Some(inline) = named.inline.as_ref().or(listed.inline.as_ref()) {
-            return Ok(inline.clone());
-        }
-        if let Some(digest) = named.digest.or(listed.digest)
-            && let Some(cached) =
-                self.caches.artifacts.get(&(listing.key.thumbprint(), digest)).await
-        {
-            return Ok(cached);
-        }
-        let url = listed.url.as_ref().or(named.url.as_ref()).ok_or("it has no URL");
-        let url: Url = url.map_err(kind.invalid())?.parse().map_err(kind.invalid())?;
-        // Until a chain has reached a root, anyone at all may have written these URLs.
-        let may_fetch = url.origin == *listing.agent.origin()
-            || (listing.is_pinned() && covering(&self.policy.anchors, &url.origin).is_ok());
-        if url.origin.scheme != Scheme::Https || !may_fetch {
-            return Err(
-                Untrusted.because(format!("the {kind} is at {}, which is not trusted", url.origin))
-            );
-        }
-        let body = get(&*self.fetcher, &url).await.map_err(kind.invalid())?;
-        Jws::parse(&body).map_err(kind.invalid())
     }
 
     pub(super) async fn discover(&self, peer: &Peer) -> Result<Arc<Discovered>, Fault> {
@@ -168,19 +120,69 @@ impl Peering {
                     .min(Time::now() + INDEX_REUSE)
             })
         };
-        let entry = self.caches.peers.entry_by_ref(peer.id.as_str());
+        let entry = self.caches.peers.entry(peer.position);
         entry.or_insert_with_if(Box::pin(discover), Memo::is_stale).await.into_value().outcome
     }
 
     async fn discover_anew(&self, peer: &Peer) -> Result<Discovered, Fault> {
-        let listing = self.listing(&peer.id, None).await?;
-        let trusted = self.verify_party(&listing, &PerKind::from_fn(|_| Source::default())).await?;
+        let announced = match (&peer.domain, &self.directory) {
+            (Some(domain), Some(directory)) => Some(directory.origin_of(domain).await?),
+            _ => None,
+        };
+        let listing = match (&peer.id, &announced) {
+            (Some(id), _) => self.listing(id, None).await?,
+            (None, Some(origin)) => self.only_agent_at(origin).await?,
+            (None, None) => return Err(Untrusted.because("the peer has no id and no domain")),
+        };
+        let trusted = self.verify_party(&listing, None, &[]).await?;
+        if let Some(origin) = announced.filter(|origin| origin != listing.agent.origin()) {
+            let why = format!(
+                "DNS leads to {origin}, which does not serve what {} does",
+                listing.agent.origin()
+            );
+            self.check_mirror(&origin, &trusted.party)
+                .await
+                .map_err(|fault| BindingMismatch.in_(&why)(fault.detail))?;
+        }
         let claimed_routes = listing.routes.as_deref().map(Routes::claimed).map(Arc::new);
-        Ok(Discovered { listing, trusted, claimed_routes })
+        Ok(Discovered { listing, trusted, claimed_routes, fetched_at: Time::now() })
+    }
+
+    async fn only_agent_at(&self, origin: &Origin) -> Result<Listing, Fault> {
+        covering(&self.policy.anchors, origin)?;
+        let index = fetch_index(&*self.fetcher, origin).await?;
+        match index.agent_ids().collect::<Vec<_>>()[..] {
+            [id] => index
+                .listing(&id.parse().map_err(ArtifactInvalid.in_("Index"))?, &self.policy.anchors),
+            ref ids => Err(Untrusted.because(format!(
+                "{origin} lists {} agents; give the peer's id beside its domain",
+                ids.len()
+            ))),
+        }
+    }
+
+    /// ATN §14.3: every binding must lead to the same artifacts.
+    async fn check_mirror(&self, origin: &Origin, party: &Party) -> Result<(), Fault> {
+        covering(&self.policy.anchors, origin)?;
+        let mirror =
+            fetch_index(&*self.fetcher, origin).await?.entry(&party.id, &self.policy.anchors)?;
+        for kind in Kind::ALL {
+            let source = &mirror.sources[kind];
+            let digest = match source.expects() {
+                None if !source.is_empty() => {
+                    Some(self.obtain(&mirror, kind, source).await?.digest())
+                }
+                stated => stated,
+            };
+            if digest != party.digest(kind) || mirror.key != party.key {
+                return Err(BindingMismatch.because(format!("its key or its {kind} differs")));
+            }
+        }
+        Ok(())
     }
 
     pub(super) async fn forget(&self, peer: &Peer) {
-        self.caches.peers.invalidate(peer.id.as_str()).await;
+        self.caches.peers.invalidate(&peer.position).await;
     }
 
     /// The schemas of those of our own capabilities. A peer's must have the same digests, so no

@@ -5,68 +5,127 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::discovery::Discovered;
-use super::{Fetched, PeerSession, Peering, log_dropped};
+use super::{Fetched, PeerSession, Peering, demanded_by, log_dropped};
 use crate::atn::handshake::{
-    HelloSent, Negotiation, Offer, Request, Role, Setback, TIME_LIMIT, TOKEN_HEADER, nothing_left,
+    Agreement, Answered, HelloSent, Message, Negotiation, Offer, Reply, Request, Role, Setback,
+    TIME_LIMIT, TOKEN_HEADER, nothing_left,
 };
 use crate::atn::url::{Scheme, Url};
-use crate::atn::{Fault, Kind, Publication, RejectCode, Time, Transport, Trusted};
+use crate::atn::{Fault, Kind, Party, Publication, RejectCode, Time, Transport, Trusted};
 use crate::decide::Refusal;
 use crate::jose::Jws;
-use crate::policy::Peer;
+use crate::policy::{Disclose, Peer};
+
+/// What a handshake is for.
+struct Errand<'a> {
+    peer: &'a Peer,
+    own: &'a Publication,
+    request: Request,
+    prior: Option<&'a Agreement>,
+}
 
 impl Peering {
     pub(super) async fn shake_hands(
-        &self,
+        self: &Arc<Self>,
         peer: &Peer,
         request: Request,
+        prior: Option<&Agreement>,
     ) -> Result<Arc<PeerSession>, Refusal> {
-        let own = self.publication().await?;
-        let attempt =
-            tokio::time::timeout(TIME_LIMIT, Box::pin(self.initiate(peer, &own, request)));
+        let errand = Errand { peer, own: &*self.publication().await?, request, prior };
+        let attempt = tokio::time::timeout(TIME_LIMIT, Box::pin(self.persist(&errand)));
         let too_slow = || Setback::Failed(format!("it took over {} s", TIME_LIMIT.as_secs()));
         let setback = match attempt.await.unwrap_or_else(|_| Err(too_slow())) {
-            Ok(session) => return Ok(Arc::new(session)),
+            Ok(session) => return Ok(self.keep_watch(session)),
             Err(setback) => setback,
         };
         // What we know of the peer may be what is out of date.
         self.forget(peer).await;
         let refusal = Refusal::from(setback);
-        let (id, detail) = (peer.id.as_str(), &refusal.detail);
+        let (id, detail) = (&peer.name, &refusal.detail);
         tracing::warn!(event = refusal.code.as_str(), peer = id, detail);
         Err(refusal.code.because(format!("no session with {id}: {detail}")))
     }
 
+    /// Starts again if the peer wants more artifacts, or turns out to have a new key.
+    async fn persist(&self, errand: &Errand<'_>) -> Result<PeerSession, Setback> {
+        let (started, peer) = (Time::now(), errand.peer);
+        let mut found = self.discover(peer).await?;
+        let mut shown = first_shown(errand, &found.trusted.party);
+        loop {
+            match self.initiate(errand, found.clone(), &shown).await {
+                Err(Setback::Wants(_, kinds))
+                    if peer.disclose == Disclose::Minimum
+                        && kinds.iter().any(|kind| !shown.contains(kind)) =>
+                {
+                    shown.extend(kinds)
+                }
+                Err(setback @ Setback::Failed(_)) if found.fetched_at < started => {
+                    self.forget(peer).await;
+                    let stale = std::mem::replace(&mut found, self.discover(peer).await?);
+                    if found.listing.key == stale.listing.key {
+                        return Err(setback);
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
     async fn initiate(
         &self,
-        peer: &Peer,
-        own: &Publication,
-        mut request: Request,
+        errand: &Errand<'_>,
+        mut found: Arc<Discovered>,
+        shown: &[Kind],
     ) -> Result<PeerSession, Setback> {
-        let (key, found) = (&self.identity.key, self.discover(peer).await?);
+        let (key, peer, mut request) = (&self.identity.key, errand.peer, errand.request.clone());
         let endpoint = found.listing.handshake_endpoint()?;
         if endpoint.origin.scheme != Scheme::Https {
             return Err(Setback::Failed("its handshake_endpoint is not https://".into()));
         }
-        let schemas = self.schemas(&request.capability_ids).await;
-        let negotiation = |peer, transport| Negotiation {
+        self.check_standing(&found.trusted.party.revocations()).await?;
+        let (own, schemas) =
+            (errand.own.party.showing(shown), self.schemas(&request.capability_ids).await);
+        let known = found.trusted.clone();
+        let opening = Negotiation {
             role: Role::Initiator,
-            own: &own.party,
-            peer,
+            own: &own,
+            peer: &known,
             schemas: &schemas,
-            transport,
+            transport: Transport::Tls13,
         };
-        leave_out_unenforceable(&mut request, &negotiation(&found.trusted, Transport::Tls13))?;
+        leave_out_unenforceable(&mut request, &opening)?;
 
-        let (sent, hello) = HelloSent::start(key, own, &found.trusted.party, request, Time::now());
-        let reply = self.post(&endpoint, &hello).await?;
-        let offer = sent.read_offer(&reply.body, Time::now())?;
-        let (found_now, responder) = self.verify_responder(peer, found.clone(), &offer).await?;
-
-        let negotiation = negotiation(&responder, reply.transport.unwrap_or(Transport::Tls12));
-        let (sent, accept) = offer.accept(key, &negotiation, Time::now())?;
-        let reply = self.post(&endpoint, &accept).await?;
-        let agreement = sent.read_receipt(&reply.body, Time::now())?;
+        let (mut sent, mut message) =
+            HelloSent::start(key, errand.own, &opening, request, errand.prior, Time::now());
+        let (agreement, reply) = loop {
+            let reply = self.post(&endpoint, &message).await?;
+            let transport = reply.transport.unwrap_or(Transport::Tls12);
+            let offer = match sent.read_answer(&reply.body, Time::now())? {
+                Answered::Offer(offer) => offer,
+                Answered::Renewed(agreement) => {
+                    let negotiation = Negotiation { transport, ..opening };
+                    let outcome = agreement
+                        .capabilities
+                        .iter()
+                        .try_for_each(|own| negotiation.check_enforceable(own));
+                    outcome.map_err(|dropped| nothing_left(&[dropped]))?;
+                    break (agreement, reply);
+                }
+            };
+            let responder;
+            (found, responder) = self.verify_responder(peer, found, &offer).await?;
+            match offer.answer(
+                key,
+                &Negotiation { peer: &responder, transport, ..opening },
+                Time::now(),
+            )? {
+                (Reply::Counter(next), counter) => (sent, message) = (next, counter),
+                (Reply::Accept(sent), accept) => {
+                    let reply = self.post(&endpoint, &accept).await?;
+                    break (sent.read_receipt(&reply.body, Time::now())?, reply);
+                }
+            }
+        };
         let token = reply.headers.get(TOKEN_HEADER).filter(|token| !token.is_empty());
         let token =
             token.ok_or(Setback::Failed("the receipt came without a session token".into()))?;
@@ -78,16 +137,24 @@ impl Peering {
             agreement,
             token.clone(),
             &countersignature,
-            found_now.routes(peer),
+            found.routes(peer),
         ))
     }
 
     async fn post(&self, endpoint: &Url, message: &Jws) -> Result<Fetched, Setback> {
-        let fetched = self.fetcher.fetch(endpoint, Some(message.to_string())).await;
+        let fetched = self
+            .fetcher
+            .fetch(endpoint, Some(("application/jose", message.to_string().into())))
+            .await;
         let fetched =
             fetched.map_err(|why| Setback::Failed(format!("cannot reach {endpoint}: {why}")))?;
         if fetched.status != StatusCode::OK && Jws::parse(&fetched.body).is_err() {
             return Err(Setback::Failed(format!("{endpoint} answered {}", fetched.status)));
+        }
+        if let Ok(answer) = Message::parse(&fetched.body)
+            && answer.kind() == "offer"
+        {
+            answer.check_skew(self.policy.max_skew, Time::now())?;
         }
         Ok(fetched)
     }
@@ -100,17 +167,47 @@ impl Peering {
         mut found: Arc<Discovered>,
         offer: &Offer,
     ) -> Result<(Arc<Discovered>, Trusted), Fault> {
-        let (known, key) = (&found.trusted.party.digests, found.listing.key.clone());
-        if Kind::ALL.iter().any(|&kind| offer.sources[kind].expects() != Some(known[kind])) {
+        let (known, key) = (&found.trusted.party, found.listing.key.clone());
+        if Kind::ALL.iter().any(|&kind| {
+            offer.sources[kind].expects().is_some_and(|named| Some(named) != known.digest(kind))
+        }) {
             self.forget(peer).await;
             found = self.discover(peer).await?;
         }
         if found.listing.key != key {
             return Err(RejectCode::Untrusted.because("its key changed during the handshake"));
         }
-        let trusted = self.verify_party(&found.listing, &offer.sources).await?;
+        let trusted = self.verify_party(&found.listing, Some(&offer.sources), &[]).await?;
         Ok((found, trusted))
     }
+}
+
+/// The artifacts to open with. The minimum is what the requested capabilities call for.
+fn first_shown(Errand { peer, own, request, prior }: &Errand, responder: &Party) -> Vec<Kind> {
+    let mut shown = vec![Kind::Manifest];
+    match peer.disclose {
+        Disclose::All => return Kind::ALL.into(),
+        Disclose::Manifest => return shown,
+        Disclose::Minimum => {}
+    }
+    let was_shown = |kind: &Kind| {
+        prior.is_some_and(|prior| {
+            prior.artifacts.contains_key(&format!("initiator_{}", kind.role()))
+        })
+    };
+    shown.extend(Kind::ALL.into_iter().filter(was_shown));
+    for id in &request.capability_ids {
+        if let Ok(theirs) = responder.manifest.capability(id) {
+            shown.extend(demanded_by(&theirs));
+        }
+        // A responder that does not see how our chain narrows it would offer too much.
+        if let (Ok(ours), Some(chain)) = (own.party.manifest.capability(id), &own.party.chain) {
+            shown.extend(
+                (chain.narrow(ours.clone()).as_ref() != Ok(&ours)).then_some(Kind::Delegation),
+            );
+        }
+    }
+    shown
 }
 
 /// We do not ask for what we would have to turn down. What the two manifests do not share stays

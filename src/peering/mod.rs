@@ -1,10 +1,15 @@
 //! Discovery, trust, caches, and driving both sides of the handshake.
 
+mod admission;
 mod discovery;
+mod dns;
 mod initiator;
+mod parties;
 mod publisher;
 mod responder;
+mod revocation;
 mod sessions;
+mod transparency;
 
 use std::sync::Arc;
 
@@ -14,13 +19,15 @@ use http::{HeaderMap, StatusCode};
 use serde_json::{Map, json};
 
 pub use discovery::fetch_index;
-pub use responder::Answer;
+pub use dns::Directory;
+pub use responder::{Answer, Channel};
 pub use sessions::PeerSession;
+pub use transparency::Courier;
 
 use crate::atn::algebra::Dropped;
 use crate::atn::handshake::Agreement;
 use crate::atn::url::{AgentId, Url};
-use crate::atn::{Identity, Transport};
+use crate::atn::{Capability, Identity, Kind, Need, Transport};
 use crate::decide::Terms;
 use crate::evidence::Journal;
 use crate::jose::Jws;
@@ -34,7 +41,19 @@ pub const MAX_DOCUMENT: usize = 1 << 20;
 #[async_trait]
 pub trait Fetch: Send + Sync {
     /// A GET, or with a body a POST of a JWS. Redirects are not followed.
-    async fn fetch(&self, url: &Url, body: Option<String>) -> Result<Fetched, String>;
+    async fn fetch(
+        &self,
+        url: &Url,
+        body: Option<(&'static str, Bytes)>,
+    ) -> Result<Fetched, String>;
+}
+
+async fn get(fetcher: &dyn Fetch, url: &Url) -> Result<Bytes, String> {
+    match fetcher.fetch(url, None).await {
+        Ok(fetched) if fetched.status == StatusCode::OK => Ok(fetched.body),
+        Ok(fetched) => Err(format!("{url} answered {}", fetched.status)),
+        Err(why) => Err(format!("cannot fetch {url}: {why}")),
+    }
 }
 
 pub struct Fetched {
@@ -53,6 +72,8 @@ pub struct Peering {
     published: publisher::Published,
     caches: discovery::Caches,
     sessions: sessions::Cache,
+    standings: revocation::Standings,
+    directory: Option<Directory>,
 }
 
 impl Peering {
@@ -62,6 +83,7 @@ impl Peering {
         journal: Journal,
         fetcher: Arc<dyn Fetch>,
         identity: Identity,
+        directory: Option<Directory>,
     ) -> Arc<Self> {
         Arc::new(Self {
             policy,
@@ -72,8 +94,20 @@ impl Peering {
             published: Default::default(),
             caches: Default::default(),
             sessions: sessions::cache(),
+            standings: revocation::standings(),
+            directory,
         })
     }
+}
+
+/// The artifacts that a capability's preconditions ask of the other side.
+fn demanded_by(capability: &Capability) -> impl Iterator<Item = Kind> + use<> {
+    let asked = &capability.preconditions;
+    let needs = [
+        (asked.counterparty_delegation, Kind::Delegation),
+        (asked.counterparty_provenance, Kind::Provenance),
+    ];
+    needs.into_iter().filter(|(need, _)| *need == Some(Need::Required)).map(|(_, kind)| kind)
 }
 
 fn log_dropped(peer: &AgentId, dropped: &[Dropped]) {

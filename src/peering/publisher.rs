@@ -4,27 +4,32 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
+use serde_json::{Map, Value};
 use tokio::sync::Mutex;
 
 use super::Peering;
-use crate::atn::{Kind, Publication, SKEW, Time};
+use crate::atn::{Edition, Kind, Publication, SKEW, Time};
 use crate::decide::{Code, Refusal};
-use crate::jose::Jws;
+use crate::jose::{Digest, Jws, json};
 
 /// How soon to ask the store again for the replicas' common signing time.
 const RETRY: Duration = Duration::from_secs(1);
 
+/// How soon a change to the provenance files is published.
+const REREAD: Duration = Duration::from_secs(2);
+
 #[derive(Default)]
 pub(super) struct Published {
-    current: ArcSwapOption<Edition>,
+    current: ArcSwapOption<Current>,
     signing: Mutex<()>,
 }
 
-struct Edition {
+struct Current {
     publication: Arc<Publication>,
     /// Still served, for peers that hold the Index which names it.
     previous: Option<Arc<Publication>>,
-    signed_at: Time,
+    edition: Edition,
+    provenance: Map<String, Value>,
     renew_at: Time,
 }
 
@@ -41,28 +46,49 @@ impl Peering {
 
         let (now, half_life) = (Time::now(), self.identity.lifetime / 2);
         let old = self.published.current.load_full();
-        let is_current =
-            |signed_at: &Time| now < *signed_at + half_life && *signed_at <= now + SKEW;
-        let (signed_at, renew_at) =
-            match self.store.signing_time(self.policy.terms, now, half_life).await {
-                Ok(common) if is_current(&common) => (common, common + half_life),
+        let unpublishable = |why| Code::HandshakeFailed.because(format!("this gate's own {why}"));
+        let provenance = match ((self.identity.provenance)(), &old) {
+            (Ok(claims), _) => claims,
+            // A file may be caught half written. What it last said stands until its half-life.
+            (Err(_), Some(old)) if now < old.edition.signed_at + half_life => {
+                old.provenance.clone()
+            }
+            (Err(why), _) => return Err(unpublishable(why)),
+        };
+
+        let content = Digest::of(json::canonical(&(self.policy.terms, &provenance)));
+        let is_current = |edition: &Edition| {
+            now < edition.signed_at + half_life && edition.signed_at <= now + SKEW
+        };
+        let (edition, mut renew_at) =
+            match self.store.common_edition(content, self.identity.edition(now), half_life).await {
+                Ok(common) if is_current(&common) => (common.clone(), common.signed_at + half_life),
                 _ => (
-                    old.as_ref().map(|old| old.signed_at).filter(is_current).unwrap_or(now),
+                    old.as_ref()
+                        .map(|old| old.edition.clone())
+                        .filter(is_current)
+                        .unwrap_or_else(|| self.identity.edition(now)),
                     now + RETRY,
                 ),
             };
+        if !provenance.is_empty() {
+            renew_at = renew_at.min(now + REREAD);
+        }
         // This fails once a link of our own delegation has expired.
-        let publication = self.identity.publish(signed_at, now).map(Arc::new).map_err(|fault| {
-            Code::HandshakeFailed.because(format!("this gate's own {}", fault.detail))
-        })?;
-        let previous = old.and_then(|old| match old.signed_at == signed_at {
+        let publication = Arc::new(
+            self.identity
+                .publish(&edition, &provenance, now)
+                .map_err(|fault| unpublishable(fault.detail))?,
+        );
+        let previous = old.and_then(|old| match old.publication.paths == publication.paths {
             true => old.previous.clone(),
             false => Some(old.publication.clone()),
         });
-        self.published.current.store(Some(Arc::new(Edition {
+        self.published.current.store(Some(Arc::new(Current {
             publication: publication.clone(),
             previous,
-            signed_at,
+            edition,
+            provenance,
             renew_at,
         })));
         Ok(publication)
@@ -71,7 +97,8 @@ impl Peering {
     fn fresh_publication(&self) -> Option<Arc<Publication>> {
         let (edition, now) = (self.published.current.load(), Time::now());
         // A clock that was set back would leave our artifacts dated in the future.
-        let edition = edition.as_ref().filter(|e| now < e.renew_at && e.signed_at <= now + SKEW)?;
+        let edition =
+            edition.as_ref().filter(|e| now < e.renew_at && e.edition.signed_at <= now + SKEW)?;
         Some(edition.publication.clone())
     }
 
@@ -81,7 +108,7 @@ impl Peering {
         let previous = self.published.current.load().as_ref().and_then(|e| e.previous.clone());
         Ok([current].into_iter().chain(previous).find_map(|publication| {
             let kind = Kind::ALL.into_iter().find(|&kind| publication.paths[kind] == path)?;
-            Some(publication.party.artifacts[kind].clone())
+            Some(publication.artifacts[kind].clone())
         }))
     }
 }

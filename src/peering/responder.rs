@@ -1,23 +1,45 @@
 //! Answers handshake messages, and checks the sessions that they lead to.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use http::StatusCode;
 
-use super::{Peering, log_dropped};
+use super::{Peering, demanded_by, log_dropped};
 use crate::atn::RejectCode::{BudgetExhausted, LimitExceeded, Malformed, Replay, Untrusted};
 use crate::atn::algebra::Dropped;
-use crate::atn::handshake::{Hello, Message, Negotiation, Request, Role, nothing_left, reject};
-use crate::atn::url::AgentId;
-use crate::atn::{Capability, Fault, Rate, Time, Transport};
+use crate::atn::handshake::{
+    Agreement, Hello, Message, Negotiation, Request, Role, VerifiedHello, nothing_left, reject,
+};
+use crate::atn::url::{AgentId, Url};
+use crate::atn::{Capability, Fault, Rate, Time, Transport, Trusted};
 use crate::decide::{Code, Refusal, Source, Terms, Throttle};
-use crate::jose::Jws;
-use crate::store::{PendingOffer, Session, Unavailable};
+use crate::jose::{Digest, Jws};
+use crate::store::{PendingOffer, Unavailable};
 
 /// Bounds the offers and sessions that one trust entry's agents can make us keep.
 static HELLO_RATE: LazyLock<Rate> = LazyLock::new(|| "3000/min".parse().expect("a valid rate"));
 
 /// The HTTP reply to a handshake message.
+/// What TLS says of a peer's connection.
+pub struct Channel {
+    pub transport: Transport,
+    /// Its client certificate, which `tls.client_ca` vouches for.
+    pub certificate: Option<Digest>,
+    pub spiffe_id: Option<String>,
+}
+
+impl Channel {
+    /// ATN §13.2: a SPIFFE ID is proved by its SVID.
+    fn check_identity(&self, id: &AgentId) -> Result<(), Fault> {
+        if id.is_spiffe() && self.spiffe_id.as_deref() != Some(id.as_str()) {
+            return Err(Untrusted.because(format!(
+                "{id} must be the URI in a TLS client certificate that tls.client_ca vouches for"
+            )));
+        }
+        Ok(())
+    }
+}
+
 pub struct Answer {
     pub status: StatusCode,
     pub message: Jws,
@@ -45,15 +67,10 @@ impl From<Unavailable> for Stop {
 }
 
 impl Peering {
-    pub async fn answer(&self, body: &[u8], transport: Transport) -> Result<Answer, Refusal> {
+    pub async fn answer(&self, body: &[u8], channel: &Channel) -> Result<Answer, Refusal> {
         let message = Message::parse(body);
         let outcome = match &message {
-            Ok(hello) if hello.kind() == "hello" => self.answer_hello(hello, transport).await,
-            Ok(accept) if accept.kind() == "accept" => self.answer_accept(accept).await,
-            Ok(other) => {
-                let detail = format!("expected a hello or an accept, not {:?}", other.kind());
-                Err(Malformed.because(detail).into())
-            }
+            Ok(message) => self.answer_message(message, channel).await,
             Err(fault) => Err(fault.clone().into()),
         };
         let (status, fault) = match outcome {
@@ -77,23 +94,74 @@ impl Peering {
         })
     }
 
-    async fn answer_hello(&self, message: &Message, transport: Transport) -> Result<Answer, Stop> {
-        let hello = Hello::read(message, &self.identity.id, Time::now())?;
+    async fn answer_message(&self, message: &Message, channel: &Channel) -> Result<Answer, Stop> {
+        if self.policy.tls.client_ca.is_some() && channel.certificate.is_none() {
+            return Err(Untrusted.because("this agent needs a TLS client certificate").into());
+        }
+        let now = Time::now();
+        match message.kind() {
+            "hello" => {
+                let hello = Hello::read(message, &self.identity.id, now)?;
+                message.check_skew(self.policy.max_skew, now)?;
+                let (hello, peer) = self.identify(hello, channel).await?;
+                self.offer(message, hello, &peer, channel).await
+            }
+            "counter" => {
+                let PendingOffer { offer, .. } = self.take_offer(message, channel).await?;
+                let first = Message::parse(offer.hello.to_string().as_bytes())?;
+                let (hello, peer) = self
+                    .identify(Hello::read(&first, &self.identity.id, offer.started_at())?, channel)
+                    .await?;
+                self.offer(message, hello.countered(offer, message, now)?, &peer, channel).await
+            }
+            "accept" => {
+                let PendingOffer { offer, terms } = self.take_offer(message, channel).await?;
+                let agreement =
+                    offer.accept(message, &self.identity.key, self.log_pointer(), now)?;
+                self.check_fresh(&agreement.peer, message.nonce()?).await?;
+                self.open(agreement, terms, channel).await
+            }
+            other => Err(Malformed
+                .because(format!("expected a hello, a counter or an accept, not {other:?}"))
+                .into()),
+        }
+    }
+
+    async fn identify<'a>(
+        &self,
+        hello: Hello<'a>,
+        channel: &Channel,
+    ) -> Result<(VerifiedHello<'a>, Trusted), Fault> {
+        channel.check_identity(hello.initiator())?;
         let mut listing = self.listing(hello.initiator(), hello.index()?).await?;
         // A stranger can bring an Index too. Until a root vouches for it, its URLs are not opened.
         if !listing.is_pinned() && hello.index()?.is_some() && !hello.brings_all(&listing) {
-            listing = self.listing(hello.initiator(), None).await?;
+            listing = self.listing(&listing.agent, None).await?;
         }
         let hello = hello.verify(&listing)?;
-        let peer = self.verify_party(&listing, &hello.sources).await?;
+        let asked =
+            hello.request.capability_ids.iter().filter_map(|id| self.policy.declared.serves(id));
+        let demanded: Vec<_> = asked.flat_map(demanded_by).collect();
+        let peer = self.verify_party(&listing, Some(&hello.sources), &demanded).await?;
 
         let entry = &self.policy.trust[peer.anchor];
         if entry.grant.is_empty() {
-            let detail = format!("{} is believed, but has no grant to call in", entry.origin);
-            return Err(Untrusted.because(detail).into());
+            return Err(Untrusted
+                .because(format!("{} is believed, but has no grant to call in", entry.origin)));
         }
-        self.check_fresh(&listing.agent, hello.nonce).await?;
-        let name = format!("the rate of hellos from {}", entry.origin);
+        Ok((hello, peer))
+    }
+
+    /// Answers a hello or a counter; with a receipt, if it only renews a live session.
+    async fn offer(
+        &self,
+        message: &Message,
+        hello: VerifiedHello<'_>,
+        peer: &Trusted,
+        channel: &Channel,
+    ) -> Result<Answer, Stop> {
+        self.check_fresh(&peer.party.id, hello.nonce).await?;
+        let name = format!("the rate of hellos from {}", self.policy.trust[peer.anchor].origin);
         let throttle = Throttle::new(name, &HELLO_RATE, Source::Standing);
         self.store.throttle(&throttle).await.map_err(|refusal| match refusal.code {
             Code::RateLimited => Stop::Throttled(LimitExceeded.because(refusal.detail)),
@@ -101,19 +169,33 @@ impl Peering {
         })?;
 
         let own = self.publication().await.map_err(Stop::Refuse)?;
+        let schemas = &self.schemas(&hello.request.capability_ids).await;
         let negotiation = Negotiation {
             role: Role::Responder,
             own: &own.party,
-            peer: &peer,
-            schemas: &self.schemas(&hello.request.capability_ids).await,
-            transport,
+            peer,
+            schemas,
+            transport: channel.transport,
         };
         let (capabilities, terms) = self.scope(&negotiation, &hello.request).await?;
-        let (key, longest) = (&self.identity.key, self.policy.max_session);
-        let (offer, message) =
-            hello.offer(key, &own, &negotiation, capabilities, longest, Time::now())?;
+        let prior = match &hello.prior_session_id {
+            Some(id) => self.store.session_by_id(&self.policy, id, Time::now()).await?,
+            None => None,
+        };
+
+        let (key, longest, now) = (&self.identity.key, self.policy.max_session, Time::now());
+        let (offer, signed) = hello.offer(key, &own, &negotiation, capabilities, longest, now)?;
+        if prior.is_some_and(|prior| offer.repeats(&prior.agreement)) {
+            return self
+                .open(offer.renew(message, key, self.log_pointer(), now)?, terms, channel)
+                .await;
+        }
         self.store.save_offer(self.policy.terms, &PendingOffer { offer, terms }).await?;
-        Ok(Answer { status: StatusCode::OK, message, token: None })
+        Ok(Answer { status: StatusCode::OK, message: signed, token: None })
+    }
+
+    fn log_pointer(&self) -> Option<&Url> {
+        self.policy.transparency.as_ref().map(|service| &service.url)
     }
 
     async fn check_fresh(&self, sender: &AgentId, nonce: &str) -> Result<(), Stop> {
@@ -182,49 +264,32 @@ impl Peering {
         Ok((request.narrow(capability)?, terms))
     }
 
-    async fn answer_accept(&self, accept: &Message) -> Result<Answer, Stop> {
-        let no_offer = || Replay.because("the accept answers no offer that is still open");
-        let nonce =
-            accept.in_reply_to().ok_or(Malformed.because("the accept has no in_reply_to_nonce"))?;
-        let pending = self.store.offer(self.policy.terms, nonce).await?;
-        let PendingOffer { offer, terms } = pending.ok_or_else(no_offer)?;
-        offer.check_sender(accept)?;
+    /// Uses up the offer that an accept or a counter answers.
+    async fn take_offer(&self, reply: &Message, channel: &Channel) -> Result<PendingOffer, Stop> {
+        let kind = reply.kind();
+        let no_offer = || Replay.because(format!("the {kind} answers no offer that is still open"));
+        let nonce = reply
+            .in_reply_to()
+            .ok_or_else(|| Malformed.because(format!("the {kind} has no in_reply_to_nonce")))?;
+        let pending = self.store.offer(self.policy.terms, nonce).await?.ok_or_else(no_offer)?;
+        pending.offer.check_sender(reply)?;
+        channel.check_identity(&pending.offer.initiator)?;
+        reply.check_skew(self.policy.max_skew, Time::now())?;
         if !self.store.take_offer(self.policy.terms, nonce).await? {
             return Err(no_offer().into());
         }
-        let agreement = offer.accept(accept, &self.identity.key, Time::now())?;
-        self.check_fresh(&agreement.peer, accept.nonce()?).await?;
-        let message = agreement.receipt.clone();
-        let token = self.store.open_session(&self.policy, agreement, terms).await?;
-        Ok(Answer { status: StatusCode::OK, message, token: Some(token) })
+        Ok(pending)
     }
 
-    /// The session that a request belongs to. No request is served before both have signed.
-    pub async fn admit(
+    async fn open(
         &self,
-        token: Option<&[u8]>,
-        countersignature: Option<&[u8]>,
-    ) -> Result<Arc<Session>, Refusal> {
-        let required = |why: &str| Code::SessionRequired.because(why);
-        let token = token.ok_or_else(|| {
-            required("this agent needs an ATN session; start at /.well-known/atn")
-        })?;
-        let session = self.store.session(&self.policy, token, Time::now()).await?;
-        let session =
-            session.ok_or_else(|| required("the session is unknown, ended or expired"))?;
-        if session.is_countersigned() {
-            return Ok(session);
-        }
-
-        let agreement = &session.agreement;
-        let detached =
-            countersignature.ok_or_else(|| required("the receipt is not yet countersigned"))?;
-        let signature = (agreement.receipt.attach(&String::from_utf8_lossy(detached)))
-            .and_then(|signature| signature.verify(&agreement.peer_key).map(|()| signature))
-            .map_err(|error| required(&format!("the countersignature is invalid: {error}")))?;
-        if self.store.countersign(&self.policy, &session, signature.clone()).await? {
-            self.record_session("responder", agreement, &signature, &session.terms);
-        }
-        Ok(session)
+        agreement: Agreement,
+        terms: Vec<Terms>,
+        channel: &Channel,
+    ) -> Result<Answer, Stop> {
+        let message = agreement.receipt.clone();
+        let token =
+            self.store.open_session(&self.policy, agreement, terms, channel.certificate).await?;
+        Ok(Answer { status: StatusCode::OK, message, token: Some(token) })
     }
 }

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::HeaderValue;
-use tokio::time::sleep;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use super::Peering;
 use super::discovery::{FAILURE_REUSE, Memo};
@@ -36,6 +37,7 @@ pub struct PeerSession {
     renew_at: AtomicI64,
     is_admitted: AtomicBool,
     is_refused: AtomicBool,
+    revoked: CancellationToken,
 }
 
 impl PeerSession {
@@ -61,6 +63,7 @@ impl PeerSession {
             renew_at: (agreement.expires_at - lifetime / 3).millis().into(),
             is_admitted: false.into(),
             is_refused: false.into(),
+            revoked: CancellationToken::new(),
             agreement,
             routes,
             token,
@@ -91,6 +94,11 @@ impl PeerSession {
         let due = |at: i64| (now.millis() >= at).then_some(i64::MAX);
         self.renew_at.fetch_update(Relaxed, Relaxed, due).is_ok()
     }
+
+    /// Sleeps, unless the peer's delegation is revoked.
+    async fn rest(&self, time: Duration) {
+        let _ = timeout(time, self.revoked.cancelled()).await;
+    }
 }
 
 fn is_spent(memo: &Memo<Arc<PeerSession>, Refusal>) -> bool {
@@ -98,6 +106,32 @@ fn is_spent(memo: &Memo<Arc<PeerSession>, Refusal>) -> bool {
 }
 
 impl Peering {
+    /// Ends the session if the peer's delegation is revoked.
+    pub(super) fn keep_watch(self: &Arc<Self>, session: PeerSession) -> Arc<PeerSession> {
+        let session = Arc::new(session);
+        if !session.agreement.revocations.is_empty() {
+            let (peering, session) = (self.clone(), session.clone());
+            tokio::spawn(async move {
+                let Agreement { session_id, peer, expires_at, revocations, .. } =
+                    &session.agreement;
+                if let Ok(fault) =
+                    timeout(expires_at.since(Time::now()), peering.revoked(revocations)).await
+                {
+                    session.note_refused();
+                    session.revoked.cancel();
+                    tracing::info!(
+                        event = "session_ended",
+                        session_id,
+                        peer = peer.as_str(),
+                        reason = "revoked",
+                        detail = fault.detail
+                    );
+                }
+            });
+        }
+        session
+    }
+
     /// The routes by which a call to `peer` will be classified.
     pub async fn routes_for(
         self: &Arc<Self>,
@@ -141,11 +175,13 @@ impl Peering {
     /// The agent's own session with a peer. Using one in its last third starts the next.
     pub async fn session(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<Arc<PeerSession>, Refusal> {
         let key = (peer.position, String::new());
-        let session = self.cached(key.clone(), self.shake_hands(peer, self.request(peer))).await?;
+        let session =
+            self.cached(key.clone(), self.shake_hands(peer, self.request(peer), None)).await?;
         if session.claim_renewal(Time::now()) {
             let (peering, peer, old) = (self.clone(), peer.clone(), session.clone());
             tokio::spawn(async move {
-                match peering.shake_hands(&peer, peering.request(&peer)).await {
+                match peering.shake_hands(&peer, peering.request(&peer), Some(&old.agreement)).await
+                {
                     Ok(new) => {
                         peering.sessions.insert(key, Memo::new(Ok(new), |s| s.usable_until())).await
                     }
@@ -179,7 +215,7 @@ impl Peering {
     /// We cannot see what a sub-agent spends. So we ask it to keep within half of what the
     /// parents have left, and charge them the bound that it agrees to.
     async fn sub_session(
-        &self,
+        self: &Arc<Self>,
         peer: &Peer,
         scope: Scope<'_>,
         id: &str,
@@ -187,7 +223,7 @@ impl Peering {
         let mut request = self.request(peer);
         if !peer.request.iter().any(|requested| requested == id) {
             let detail =
-                format!("this call needs {id}, which the request of the peer {} lacks", peer.id);
+                format!("this call needs {id}, which the request of the peer {} lacks", peer.name);
             return Err(Code::OutOfScope.because(detail));
         }
         request.capability_ids = vec![id.to_owned()];
@@ -207,7 +243,7 @@ impl Peering {
         request.resource_bounds = (!room.is_none()).then(|| bounds.into());
         let (mut reservation, _) = self.store.reserve(&budgets, &Quote::flat(asked)).await?;
 
-        let session = self.shake_hands(peer, request).await;
+        let session = self.shake_hands(peer, request, None).await;
         let agreed = session.iter().flat_map(|session| &session.agreement.capabilities);
         let agreed = agreed.map(|capability| amount_of(&capability.resource_bounds));
         reservation.settle(agreed.fold(Amount::default(), Amount::plus).min(asked)).await;
@@ -225,8 +261,10 @@ impl Peering {
         let first = session.clone();
         let needed = needed.iter().map(|&at| &first.agreement.capabilities[at]);
         if let Some(peer) = peer {
-            sleep((session.agreement.expires_at - session.lifetime / 3).since(Time::now())).await;
-            loop {
+            session
+                .rest((session.agreement.expires_at - session.lifetime / 3).since(Time::now()))
+                .await;
+            while !session.revoked.is_cancelled() {
                 // In a task of its own, because others may come to wait for this handshake.
                 let (peering, peer) = (self.clone(), peer.clone());
                 let next = tokio::spawn(async move { peering.session(&peer).await }).await;
@@ -243,10 +281,10 @@ impl Peering {
                     _ if Time::now() >= expires_at => return,
                     _ => {}
                 }
-                sleep(session.lifetime / 16).await;
+                session.rest(session.lifetime / 16).await;
             }
         }
-        sleep(session.agreement.expires_at.since(Time::now())).await;
+        session.rest(session.agreement.expires_at.since(Time::now())).await;
     }
 
     /// Starts the sessions of the peers that have `prewarm`.

@@ -14,9 +14,10 @@ use super::capabilities::{CapabilityFile, RefusalFile};
 use super::egress::EgressFile;
 use super::peers::PeerFile;
 use super::routes::Route;
+use super::services::{Dns, Revocation, Transparency};
 use super::syntax::{Span, or_empty};
 use crate::atn::url::{AgentId, Destination, Host, Origin};
-use crate::atn::{Count, Usd, stated};
+use crate::atn::{Count, Demand, Kind, SKEW, Usd, stated};
 
 /// A key that the format reserves, but whose promise this release cannot keep.
 type Reserved = Option<IgnoredAny>;
@@ -97,14 +98,13 @@ pub struct File {
     #[schemars(with = "Option<EgressFile>")]
     pub egress: EgressFile,
     pub audit: Audit,
-    #[schemars(skip)]
-    revocation: Reserved,
+    pub dns: Dns,
+    pub revocation: Revocation,
+    pub transparency: Option<Transparency>,
     #[schemars(skip)]
     mandate: Reserved,
     #[schemars(skip)]
     approvers: Reserved,
-    #[schemars(skip)]
-    transparency: Reserved,
 }
 
 impl File {
@@ -114,13 +114,8 @@ impl File {
             Some(other) => return Err(format!("version: this release reads 1, not {other}")),
             None => return Err("version is missing: start the policy with `version: 1`".into()),
         }
-        let reserved = [
-            ("revocation", self.revocation.is_some()),
-            ("mandate", self.mandate.is_some()),
-            ("approvers", self.approvers.is_some()),
-            ("transparency", self.transparency.is_some()),
-            ("tls.client_ca", self.tls.client_ca.is_some()),
-        ];
+        let reserved =
+            [("mandate", self.mandate.is_some()), ("approvers", self.approvers.is_some())];
         match reserved.iter().find(|(_, is_set)| *is_set) {
             Some((key, _)) => Err(format!("{key} is not supported by this release")),
             None => Ok(()),
@@ -173,14 +168,14 @@ pub struct Tls {
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
     pub extra_roots: Vec<PathBuf>,
-    #[schemars(skip)]
-    client_ca: Reserved,
+    pub client_ca: Option<PathBuf>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AgentFile {
     pub id: Option<AgentId>,
+    pub origin: Option<Origin>,
     pub key: Option<PathBuf>,
     pub upstream: Option<Origin>,
     pub public: Vec<RequestPattern>,
@@ -212,6 +207,10 @@ pub struct TrustFile {
     pub grant: Vec<String>,
     #[serde(default, deserialize_with = "stated")]
     pub budget: Option<Spend>,
+    #[serde(default)]
+    pub may_omit: Vec<Kind>,
+    #[serde(default, deserialize_with = "stated")]
+    pub provenance: Option<Demand>,
 }
 
 impl TrustFile {
@@ -253,6 +252,7 @@ impl Spend {
 pub struct Sessions {
     pub max_duration: Span,
     pub max_hold: Span,
+    pub max_skew: Span,
 }
 
 impl Default for Sessions {
@@ -260,6 +260,7 @@ impl Default for Sessions {
         Self {
             max_duration: Span(Duration::from_secs(3600)),
             max_hold: Span(Duration::from_secs(900)),
+            max_skew: Span(SKEW),
         }
     }
 }

@@ -9,6 +9,7 @@ mod providers;
 mod request_pattern;
 mod routes;
 mod rules;
+mod services;
 mod syntax;
 
 use std::cell::RefCell;
@@ -24,19 +25,20 @@ pub use egress::{Allowance, Egress, Rule, Secret};
 pub use file::{
     Attribution, Audit, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls, TrustFile,
 };
-pub use peers::{Peer, Peers};
+pub use peers::{Disclose, Peer, Peers};
 pub use prices::{ModelFacts, Prices, Tariff};
 pub use providers::{PROVIDERS, Provider};
 pub use request_pattern::RequestPattern;
 pub use routes::{Act, Routes};
 pub use rules::Rules;
+pub use services::{Dns, Publish, Revocation, Transparency};
 pub use syntax::{Span, SyntaxError};
 
 use crate::atn::handshake::LONGEST_SESSION;
 use crate::atn::url::{AgentId, Host, Origin};
-use crate::atn::{Anchor, ExternalCalls, Identity};
+use crate::atn::{Anchor, Demand, ExternalCalls, Identity, Kind, SKEW};
 use crate::jose::{Digest, did, json};
-use file::{AgentFile, File};
+use file::{AgentFile, File, ProvenanceFile};
 
 /// Reads a file that the policy names.
 pub type ReadFile<'a> = &'a dyn Fn(&Path) -> std::io::Result<Vec<u8>>;
@@ -65,6 +67,10 @@ pub struct Policy {
     pub anchors: Vec<Anchor>,
     pub max_session: Duration,
     pub max_hold: Duration,
+    pub max_skew: Duration,
+    pub dns: Dns,
+    pub revocation: Revocation,
+    pub transparency: Option<Transparency>,
     pub declared: Declared,
     /// The files that `capabilities` names, as written.
     pub schema_files: Vec<PathBuf>,
@@ -139,6 +145,11 @@ impl Policy {
         if file.sessions.max_hold.0.is_zero() {
             return Err("sessions.max_hold: it must be above zero".into());
         }
+        if !(Duration::from_secs(1)..=SKEW).contains(&file.sessions.max_skew.0) {
+            return Err("sessions.max_skew: it must be from 1s to 60s".into());
+        }
+        file.revocation.check()?;
+        file.transparency.as_ref().map(Transparency::check).transpose()?;
         let agent = Agent::compile(file.agent, folder, max_session)?;
         if agent.id.is_none() && (agent.upstream.is_some() || !file.peers.is_empty()) {
             return Err("agent.id is needed to serve peers or to call them".into());
@@ -186,6 +197,10 @@ impl Policy {
             trust: file.trust,
             schema_files: schema_files.take(),
             max_hold: file.sessions.max_hold.0,
+            max_skew: file.sessions.max_skew.0,
+            dns: file.dns,
+            revocation: file.revocation,
+            transparency: file.transparency,
             agent,
             anchors,
             max_session,
@@ -199,8 +214,17 @@ impl Policy {
 
 impl Agent {
     fn compile(file: AgentFile, folder: &Path, max_session: Duration) -> Result<Self, String> {
+        let id = match (file.id, &file.origin) {
+            (Some(id), Some(origin)) => {
+                Some(id.at(origin).ok_or("agent.origin: agent.id does not lie under it")?)
+            }
+            (id, _) => id,
+        };
+        // Claims about what is running go stale sooner than the rest.
+        let ProvenanceFile { build, model, runtime } = &file.provenance;
+        let hours = if [build, model, runtime].iter().any(|own| own.is_some()) { 1 } else { 24 };
         // Artifacts are signed again at half their life, and no session outlives them.
-        let default_lifetime = Duration::from_secs(86_400).max(max_session * 2);
+        let default_lifetime = Duration::from_secs(hours * 3600).max(max_session * 2);
         let artifact_lifetime = file.artifact_lifetime.map_or(default_lifetime, |span| span.0);
         if artifact_lifetime < Duration::from_secs(5) {
             return Err("agent.artifact_lifetime: it must be at least 5s".into());
@@ -211,7 +235,7 @@ impl Agent {
             ("runtime", file.provenance.runtime),
         ];
         Ok(Self {
-            id: file.id,
+            id,
             key: file.key.map(|path| folder.join(path)),
             upstream: file.upstream,
             public: file.public,
@@ -238,11 +262,20 @@ fn anchor(entry: &TrustFile) -> Result<Anchor, String> {
         return Err("thumbprint is the 43 characters that `atn-gate identity` prints".into());
     }
     entry.budget.as_ref().map(Spend::check).transpose()?;
-    let root = entry.root.as_deref().map(did::resolve).transpose();
+    entry.root.as_deref().map(did::check).transpose().map_err(|error| format!("root: {error}"))?;
+    entry.provenance.as_ref().map(Demand::validate).transpose()?;
+    if entry.may_omit.contains(&Kind::Manifest)
+        || (entry.may_omit.contains(&Kind::Provenance) && entry.provenance.is_some())
+    {
+        return Err(
+            "may_omit takes delegation, and provenance unless the entry makes demands of it".into(),
+        );
+    }
     Ok(Anchor {
         origin: entry.origin.clone(),
         thumbprint: entry.thumbprint.clone(),
-        root: root.map_err(|error| format!("root: {error}"))?,
+        root: entry.root.clone(),
+        may_omit: entry.may_omit.clone(),
     })
 }
 

@@ -14,10 +14,24 @@ use super::{Routes, each};
 use crate::atn::url::{AgentId, Host, Origin, Path, Scheme, Url};
 use crate::atn::{Anchor, covering};
 
+vocabulary! {
+    /// ATN §15.5: which of our artifacts a peer is shown.
+    #[derive(Default)]
+    Disclose {
+        #[default]
+        All = "all",
+        Minimum = "minimum",
+        Manifest = "manifest",
+    }
+}
+
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PeerFile {
-    id: AgentId,
+    id: Option<AgentId>,
+    domain: Option<Host>,
+    #[serde(default)]
+    disclose: Disclose,
     request: Vec<String>,
     duration: Option<Span>,
     purpose: Option<String>,
@@ -31,7 +45,12 @@ pub struct PeerFile {
 pub struct Peer {
     /// Its place in the policy's list.
     pub position: usize,
-    pub id: AgentId,
+    /// Its id, or else its domain.
+    pub name: String,
+    /// Without one, it is the only agent at the origin that its domain announces.
+    pub id: Option<AgentId>,
+    pub domain: Option<Host>,
+    pub disclose: Disclose,
     pub request: Vec<String>,
     pub duration: Option<Duration>,
     pub purpose: String,
@@ -54,9 +73,9 @@ impl Peers {
         each("peers", files, |file| {
             let peer = Peer::compile(all.peers.len(), file)?;
             if let Some(other) = all.peers.iter().find(|other| other.base == peer.base) {
-                return Err(format!("{} is already at {}; set a base_url", other.id, peer.base));
+                return Err(format!("{} is already at {}; set a base_url", other.name, peer.base));
             }
-            for origin in [peer.id.origin(), &peer.base.origin] {
+            for origin in peer.id.iter().map(AgentId::origin).chain([&peer.base.origin]) {
                 all.ports.entry(origin.host.clone()).or_default().push(origin.port);
             }
             all.peers.push(Arc::new(peer));
@@ -91,8 +110,8 @@ impl Peers {
 
     pub(super) fn untrusted(&self, anchors: &[Anchor]) -> impl Iterator<Item = String> {
         self.peers.iter().filter_map(|peer| {
-            let fault = covering(anchors, peer.id.origin()).err()?;
-            Some(format!("calls to {} will fail: {}", peer.id, fault.detail))
+            let fault = covering(anchors, peer.id.as_ref()?.origin()).err()?;
+            Some(format!("calls to {} will fail: {}", peer.name, fault.detail))
         })
     }
 }
@@ -105,14 +124,33 @@ impl Peer {
         if file.duration.is_some_and(|span| span.0.as_secs() == 0) {
             return Err("duration must be at least a second".into());
         }
-        let base = file.base_url.unwrap_or_else(|| file.id.origin().at(Path::root()));
+        let (name, home) = match (&file.id, &file.domain) {
+            (_, Some(Host::Ip(_))) => return Err("domain is a name, not an address".into()),
+            (Some(id), _) => (id.to_string(), id.origin().clone()),
+            (None, Some(domain)) => (
+                domain.to_string(),
+                Origin { scheme: Scheme::Https, host: domain.clone(), port: 443 },
+            ),
+            (None, None) => return Err("it needs an id or a domain".into()),
+        };
+        let base = file.base_url.unwrap_or_else(|| home.at(Path::root()));
+        // A SPIFFE ID does not say where its agent is.
+        let id = match file.id {
+            Some(id) if id.is_spiffe() => {
+                Some(id.at(&base.origin).ok_or("base_url is outside the id's trust domain")?)
+            }
+            id => id,
+        };
         if base.origin.scheme != Scheme::Https || base.query.is_some() {
             return Err("base_url is an https:// URL without a query".into());
         }
         let routes = file.routes.map(Routes::compile).transpose();
         Ok(Self {
             position,
-            id: file.id,
+            name,
+            id,
+            domain: file.domain,
+            disclose: file.disclose,
             request: file.request,
             duration: file.duration.map(|span| span.0),
             purpose: file.purpose.unwrap_or_else(|| "unspecified".into()),

@@ -20,9 +20,9 @@ use super::pump::{STREAM_WINDOW, WRITE_TIMEOUT};
 use super::socket::Socket;
 use super::visit::{After, Failure, Visit};
 use super::{Gate, inbound, outbound};
-use crate::atn::Transport;
 use crate::atn::url::{Origin, Scheme};
 use crate::decide::{Call, Code, Refusal};
+use crate::peering::Channel;
 use crate::wire::target;
 
 /// How long a connection may be idle, and so how long a request's head may take to arrive.
@@ -31,7 +31,7 @@ const IDLE: Duration = Duration::from_secs(90);
 /// Who is at the other end, and how they came.
 pub enum Side {
     Inbound {
-        transport: Transport,
+        channel: Channel,
         client: IpAddr,
     },
     /// The agent, at the forward proxy.
@@ -76,9 +76,7 @@ impl Connection {
         target::check_head(visit.head()).map_err(malformed)?;
         check_framing(visit.down).map_err(|why| malformed(why.into()))?;
         match &self.side {
-            Side::Inbound { transport, client } => {
-                inbound::handle(visit, *transport, *client).await
-            }
+            Side::Inbound { channel, client } => inbound::handle(visit, channel, *client).await,
             Side::Proxy if visit.head().method == "CONNECT" => outbound::connect(visit).await,
             Side::Proxy => outbound::handle(visit, None).await,
             Side::Tunnel(origin) => outbound::handle(visit, Some(origin)).await,

@@ -29,9 +29,9 @@ const STREAMS_PER_CONNECTION: u32 = 100;
 
 pub struct Dialer {
     policy: Arc<Policy>,
-    public: Arc<Connector>,
+    public: Connectors,
     /// A pool for each trust entry with a `ca`, so that no connection crosses a trust domain.
-    pinned: Vec<(Destination, Arc<Connector>)>,
+    pinned: Vec<(Destination, Connectors)>,
     names: moka::future::Cache<String, Arc<[IpAddr]>>,
     around: Surroundings,
 }
@@ -52,9 +52,20 @@ pub struct Route<'a> {
     addresses: Vec<SocketAddr>,
     proxy: Option<Proxy>,
     is_to_agent: bool,
+    is_to_peer: bool,
 }
 
-fn connector(roots: &[CertificateDer], scratch: &Path) -> anyhow::Result<Arc<Connector>> {
+/// The gate shows its certificate to peers only, so that the agent cannot borrow it.
+struct Connectors {
+    anonymous: Arc<Connector>,
+    for_peers: Arc<Connector>,
+}
+
+fn connectors(
+    policy: &Policy,
+    roots: &[CertificateDer],
+    scratch: &Path,
+) -> anyhow::Result<Connectors> {
     // Pingora would otherwise install a provider of its own choosing.
     super::tls::provider();
     // Pingora takes roots only from a file, which it reads at once.
@@ -62,7 +73,19 @@ fn connector(roots: &[CertificateDer], scratch: &Path) -> anyhow::Result<Arc<Con
     std::fs::write(file.path(), roots::to_pem(roots))?;
     let mut options = ConnectorOptions::new(POOL_SIZE);
     options.ca_file = Some(file.path().to_string_lossy().into_owned());
-    Ok(Arc::new(Connector::new(Some(options))))
+    let anonymous = Arc::new(Connector::new(Some(options.clone())));
+    let (Some(cert), Some(key)) = (&policy.tls.cert, &policy.tls.key) else {
+        return Ok(Connectors { for_peers: anonymous.clone(), anonymous });
+    };
+    // pingora panics on a file that it cannot read.
+    super::tls::configured(policy)?;
+    let chain = tempfile::NamedTempFile::new_in(scratch)?;
+    std::fs::write(chain.path(), roots::to_pem(&roots::read_pem(&policy.folder.join(cert))?))?;
+    options.cert_key_file = Some((
+        chain.path().to_string_lossy().into(),
+        policy.folder.join(key).to_string_lossy().into(),
+    ));
+    Ok(Connectors { anonymous, for_peers: Arc::new(Connector::new(Some(options))) })
 }
 
 impl Dialer {
@@ -75,10 +98,10 @@ impl Dialer {
     ) -> anyhow::Result<Arc<Self>> {
         let mut pinned = Vec::new();
         for (origin, roots) in roots::pinned(&policy)? {
-            pinned.push((origin, connector(&roots, scratch)?));
+            pinned.push((origin, connectors(&policy, &roots, scratch)?));
         }
         Ok(Arc::new(Self {
-            public: connector(roots, scratch)?,
+            public: connectors(&policy, roots, scratch)?,
             names: moka::future::Cache::builder()
                 .max_capacity(4096)
                 .time_to_live(NAME_REUSE)
@@ -135,7 +158,13 @@ impl Dialer {
                 .map(|&ip| (ip, origin.port).into())
                 .collect();
         }
-        Ok(Route { origin, addresses, proxy, is_to_agent })
+        Ok(Route {
+            origin,
+            addresses,
+            proxy,
+            is_to_agent,
+            is_to_peer: clearance.kind == Kind::Peer,
+        })
     }
 
     pub(super) async fn resolve(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {
@@ -175,7 +204,8 @@ impl Dialer {
         let is_plain = origin.scheme == Scheme::Http && versions == ALPN::H1 && !upgrades;
         let relay = route.proxy.as_ref().filter(|_| is_plain);
         let pinned = self.pinned.iter().find(|(pattern, _)| pattern.spans(origin));
-        let connector = pinned.map_or(&self.public, |(_, connector)| connector);
+        let both = pinned.map_or(&self.public, |(_, connectors)| connectors);
+        let connector = if route.is_to_peer { &both.for_peers } else { &both.anonymous };
         let connect = |address| {
             let mut peer =
                 HttpPeer::new(address, origin.scheme == Scheme::Https, origin.host.bare());

@@ -43,13 +43,17 @@ impl Fetcher {
             .ok_or_else(|| Failure::Upstream("the request would have to be counted".into()))
     }
 
-    async fn exchange(&self, url: &Url, body: Option<String>) -> Result<Fetched, Failure> {
+    async fn exchange(
+        &self,
+        url: &Url,
+        body: Option<(&'static str, Bytes)>,
+    ) -> Result<Fetched, Failure> {
         let method = if body.is_some() { Method::POST } else { Method::GET };
         let build = || {
             let mut head = RequestHeader::build(&method, b"/", None)?;
             head.insert_header(USER_AGENT, concat!("atn-gate/", env!("CARGO_PKG_VERSION")))?;
-            if body.is_some() {
-                head.insert_header(CONTENT_TYPE, "application/jose")?;
+            if let Some((content_type, _)) = body {
+                head.insert_header(CONTENT_TYPE, content_type)?;
             }
             pingora_core::Result::<_>::Ok(head)
         };
@@ -58,7 +62,7 @@ impl Fetcher {
         let mut upstream =
             self.dialer.http(self.dialer.route(&permit).await?, ALPN::H2H1, false).await?;
 
-        let mut body = Bytes::from(body.unwrap_or_default());
+        let mut body = body.unwrap_or_default().1;
         upstream.send_head(head, url, Some(body.len() as u64)).await?;
         while !body.is_empty() {
             upstream.send_some(&mut body).await.map_err(Failure::Upstream)?;
@@ -111,7 +115,11 @@ async fn within_limit<T>(work: impl Future<Output = Result<T, Failure>>) -> Resu
 
 #[async_trait]
 impl Fetch for Fetcher {
-    async fn fetch(&self, url: &Url, body: Option<String>) -> Result<Fetched, String> {
+    async fn fetch(
+        &self,
+        url: &Url,
+        body: Option<(&'static str, Bytes)>,
+    ) -> Result<Fetched, String> {
         within_limit(self.exchange(url, body)).await
     }
 }

@@ -168,9 +168,9 @@ async fn serve_peer(
 ) {
     let handshake = Socket::new(stream, BytesMut::new()).accept_tls(tls);
     match timeout(HANDSHAKE_TIMEOUT, handshake).await {
-        Ok(Ok((socket, transport))) => {
+        Ok(Ok((socket, channel))) => {
             let client = client.ip().to_canonical();
-            Connection::serve(gate, lifecycle, Side::Inbound { transport, client }, socket).await;
+            Connection::serve(gate, lifecycle, Side::Inbound { channel, client }, socket).await;
         }
         Ok(Err(error)) => {
             tracing::debug!(event = "tls_failed", %client, detail = error.to_string())

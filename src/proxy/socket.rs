@@ -17,6 +17,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio_rustls::TlsAcceptor;
 
 use crate::atn::Transport;
+use crate::jose::Digest;
+use crate::peering::Channel;
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static {}
 
@@ -49,7 +51,7 @@ impl Socket {
         !self.ahead.is_empty()
     }
 
-    pub async fn accept_tls(self, config: Arc<ServerConfig>) -> io::Result<(Self, Transport)> {
+    pub async fn accept_tls(self, config: Arc<ServerConfig>) -> io::Result<(Self, Channel)> {
         let stream = TlsAcceptor::from(config).accept(self).await?;
         let (_, session) = stream.get_ref();
         let speaks_h2 = session.alpn_protocol() == Some(b"h2");
@@ -57,8 +59,14 @@ impl Socket {
             Some(ProtocolVersion::TLSv1_3) => Transport::Tls13,
             _ => Transport::Tls12,
         };
+        let leaf = session.peer_certificates().and_then(<[_]>::first);
+        let channel = Channel {
+            transport,
+            certificate: leaf.map(Digest::of),
+            spiffe_id: leaf.and_then(|own| super::tls::spiffe_id(own)),
+        };
         let socket = Self::new(stream, BytesMut::new());
-        Ok((Self { speaks_h2, ..socket }, transport))
+        Ok((Self { speaks_h2, ..socket }, channel))
     }
 }
 

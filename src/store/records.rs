@@ -9,7 +9,7 @@ use super::backend::{Overwrite, Result};
 use super::{Store, Unavailable};
 use crate::atn::handshake::OfferSent;
 use crate::atn::url::AgentId;
-use crate::atn::{SKEW, Time};
+use crate::atn::{Edition, SKEW, Time};
 use crate::decide::Terms;
 use crate::jose::Digest;
 
@@ -84,13 +84,18 @@ impl Store {
 
     /// The time at which all replicas sign their artifacts, which stands for `keep`. Signing is
     /// deterministic, so one time gives them the same bytes and the same digests.
-    pub async fn signing_time(&self, policy: Digest, now: Time, keep: Duration) -> Result<Time> {
-        let key = format!("signing {} {}", policy.hex(), keep.as_millis());
-        let proposal = serde_json::json!(now).to_string();
-        if self.backend.put(&key, &proposal, now + keep, Overwrite::No).await? {
-            return Ok(now);
+    pub async fn common_edition(
+        &self,
+        content: Digest,
+        proposal: Edition,
+        keep: Duration,
+    ) -> Result<Edition> {
+        let key = format!("edition {} {}", content.hex(), keep.as_millis());
+        let text = serde_json::json!(proposal).to_string();
+        if self.backend.put(&key, &text, proposal.signed_at + keep, Overwrite::No).await? {
+            return Ok(proposal);
         }
-        Ok(self.load(&key).await?.unwrap_or(now))
+        Ok(self.load(&key).await?.unwrap_or(proposal))
     }
 }
 

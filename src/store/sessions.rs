@@ -1,7 +1,6 @@
 //! The sessions in which we are the responder.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use moka::sync::Cache;
@@ -24,6 +23,7 @@ struct Record<A, T> {
     agreement: A,
     terms: T,
     countersignature: Option<Jws>,
+    certificate: Option<Digest>,
 }
 
 pub struct Session {
@@ -31,7 +31,12 @@ pub struct Session {
     pub grants: Vec<Arc<Grant>>,
     token: Digest,
     pub terms: Vec<Terms>,
-    countersigned: AtomicBool,
+    /// The client certificate that its token is bound to.
+    pub certificate: Option<Digest>,
+    pub countersignature: OnceLock<Jws>,
+    /// Whether this process has logged it, and has set a watch on its revocations.
+    pub recorded: Once,
+    pub watched: Once,
     ended: CancellationToken,
 }
 
@@ -50,6 +55,10 @@ pub(super) fn cache() -> Cache<Digest, Arc<Session>> {
         .build()
 }
 
+fn id_key(session_id: &str) -> String {
+    format!("id {}", Digest::of(session_id).hex())
+}
+
 fn record_key(token: Digest) -> String {
     format!("session {}", token.hex())
 }
@@ -61,7 +70,13 @@ fn successor_key(grant: &Grant) -> String {
 }
 
 impl Session {
-    fn new(policy: &Policy, token: Digest, agreement: Agreement, terms: Vec<Terms>) -> Self {
+    fn new(
+        policy: &Policy,
+        token: Digest,
+        agreement: Agreement,
+        terms: Vec<Terms>,
+        certificate: Option<Digest>,
+    ) -> Self {
         let Agreement { session_id, peer, expires_at, .. } = &agreement;
         let grant = |(capability, terms)| {
             Arc::new(Grant::new(policy, session_id, peer, *expires_at, capability, terms))
@@ -71,13 +86,16 @@ impl Session {
             agreement,
             token,
             terms,
-            countersigned: AtomicBool::new(false),
+            certificate,
+            countersignature: OnceLock::new(),
+            recorded: Once::new(),
+            watched: Once::new(),
             ended: CancellationToken::new(),
         }
     }
 
     pub fn is_countersigned(&self) -> bool {
-        self.countersigned.load(Ordering::Acquire)
+        self.countersignature.get().is_some()
     }
 
     fn is_live(&self, now: Time) -> bool {
@@ -102,9 +120,12 @@ impl Store {
         policy: &Policy,
         agreement: Agreement,
         terms: Vec<Terms>,
+        certificate: Option<Digest>,
     ) -> Result<String> {
         let token = jose::random_text();
-        let session = Session::new(policy, Digest::of(&token), agreement, terms);
+        let session = Session::new(policy, Digest::of(&token), agreement, terms, certificate);
+        let Agreement { session_id, expires_at, .. } = &session.agreement;
+        self.save(&id_key(session_id), &session.token, *expires_at).await?;
         self.save_session(policy, &session, None).await?;
         for grant in &session.grants {
             self.save(&successor_key(grant), &session.token, grant.expires_at).await?;
@@ -124,19 +145,40 @@ impl Store {
             agreement: &session.agreement,
             terms: &session.terms,
             countersignature,
+            certificate: session.certificate,
         };
         self.save(&record_key(session.token), &record, session.agreement.expires_at).await
     }
 
-    /// Records a countersignature that has been verified. `true` if it is the first.
     pub async fn countersign(
         &self,
         policy: &Policy,
         session: &Session,
         signature: Jws,
-    ) -> Result<bool> {
-        self.save_session(policy, session, Some(signature)).await?;
-        Ok(!session.countersigned.swap(true, Ordering::AcqRel))
+    ) -> Result<()> {
+        self.save_session(policy, session, Some(signature.clone())).await?;
+        let _ = session.countersignature.set(signature);
+        Ok(())
+    }
+
+    pub async fn session_by_id(
+        &self,
+        policy: &Policy,
+        id: &str,
+        now: Time,
+    ) -> Result<Option<Arc<Session>>> {
+        match self.load(&id_key(id)).await? {
+            Some(token) => self.find_session(policy, token, now).await,
+            None => Ok(None),
+        }
+    }
+
+    pub async fn end_session(&self, session: &Session, reason: &str, detail: &str) {
+        session.ended.cancel();
+        let Agreement { session_id, peer, .. } = &session.agreement;
+        tracing::info!(event = "session_ended", session_id, peer = peer.as_str(), reason, detail);
+        // If this fails, what ended it is found again when it is loaded.
+        let _ = self.backend.remove(&record_key(session.token)).await;
     }
 
     /// The live session that a token belongs to.
@@ -182,12 +224,15 @@ impl Store {
         let Some(record) = record.filter(|record| record.policy == policy.terms) else {
             return Ok(None);
         };
-        let loaded = Session::new(policy, token, record.agreement, record.terms);
+        let loaded =
+            Session::new(policy, token, record.agreement, record.terms, record.certificate);
         if self.first_closed(&tightest_budgets(loaded.budgets())).await?.is_some() {
             return Ok(None);
         }
         let session = self.sessions.get_with(token, || Arc::new(loaded));
-        session.countersigned.fetch_or(record.countersignature.is_some(), Ordering::AcqRel);
+        if let Some(signature) = record.countersignature {
+            let _ = session.countersignature.set(signature);
+        }
         Ok(Some(session))
     }
 
@@ -200,12 +245,7 @@ impl Store {
         let draws = |session: &Arc<Session>| session.budgets().any(|budget| budget.key == account);
         let sessions: Vec<_> = self.live_sessions().filter(draws).collect();
         for session in sessions {
-            session.ended.cancel();
-            let Agreement { session_id, peer, .. } = &session.agreement;
-            let (peer, reason) = (peer.as_str(), "budget_exhausted");
-            tracing::info!(event = "session_ended", session_id, peer, reason, account);
-            // Should this fail, the closed account still keeps the session from being loaded.
-            let _ = self.backend.remove(&record_key(session.token)).await;
+            self.end_session(&session, "budget_exhausted", account).await;
         }
     }
 

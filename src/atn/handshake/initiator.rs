@@ -6,13 +6,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::message::{Artifacts, Introduction, VERSION, artifact_digests, artifacts, seal};
-use super::{Agreement, Message, Negotiation, Request};
+use super::{Agreement, MAX_COUNTERS, Message, Negotiation, Request};
 use crate::atn::RejectCode::{
     ArtifactInvalid, Malformed, Replay, ScopeUnsatisfiable, Untrusted, VersionMismatch,
 };
 use crate::atn::url::AgentId;
 use crate::atn::{
-    Capability, Count, Fault, Party, PerKind, Publication, SKEW, Source, Time, algebra, clip,
+    Capability, Count, Fault, Kind, PerKind, Publication, SKEW, Source, Time, algebra, clip,
 };
 use crate::jose::{Jws, PrivateKey, PublicKey, json};
 
@@ -25,6 +25,9 @@ pub enum Setback {
     /// The peer could not be reached or failed a check.
     #[error("{0}")]
     Failed(String),
+    /// The peer's signed `artifacts_required`, with the kinds that it names.
+    #[error("{0}")]
+    Wants(String, Vec<Kind>),
 }
 
 impl From<Fault> for Setback {
@@ -34,7 +37,12 @@ impl From<Fault> for Setback {
 }
 
 /// Reads the responder's signed answer to the message that carried `nonce`.
-fn read_answer(body: &[u8], kind: &str, key: &PublicKey, nonce: &str) -> Result<Message, Setback> {
+fn read_answer(
+    body: &[u8],
+    kinds: &[&str],
+    key: &PublicKey,
+    nonce: &str,
+) -> Result<Message, Setback> {
     let message = Message::parse(body)?;
     message.check_signature(key)?;
     if message.in_reply_to().is_some_and(|other| other != nonce) {
@@ -43,21 +51,45 @@ fn read_answer(body: &[u8], kind: &str, key: &PublicKey, nonce: &str) -> Result<
     if message.kind() == "reject" {
         let text = |member| message.claims[member].as_str().unwrap_or_default();
         let reason = format!("{}: {}", text("error_code"), text("detail"));
-        return Err(Setback::Rejected(clip(reason)));
+        let is_required = |kind: &Kind| {
+            message.claims["required"]
+                .as_array()
+                .is_some_and(|all| all.iter().any(|own| own == kind.role() || own == kind.as_str()))
+        };
+        return Err(match text("error_code") {
+            "artifacts_required" => {
+                Setback::Wants(clip(reason), Kind::ALL.into_iter().filter(is_required).collect())
+            }
+            _ => Setback::Rejected(clip(reason)),
+        });
     }
-    if message.kind() != kind {
-        let detail = format!("expected the {kind}, but got {:?}", message.kind());
+    if !kinds.contains(&message.kind()) {
+        let detail = format!("expected the {}, but got {:?}", kinds[0], message.kind());
         return Err(Malformed.because(detail).into());
     }
     message.check_version()?;
     Ok(message)
 }
 
+/// A hello or a counter that waits for its offer.
 pub struct HelloSent {
     nonce: String,
     request: Request,
     responder: AgentId,
     responder_key: PublicKey,
+    counters: usize,
+    /// What a receipt must say, if the hello asked to renew a session.
+    renewal: Option<Box<AcceptSent>>,
+}
+
+pub enum Answered {
+    Offer(Offer),
+    Renewed(Agreement),
+}
+
+pub enum Reply {
+    Accept(Box<AcceptSent>),
+    Counter(HelloSent),
 }
 
 #[derive(Deserialize)]
@@ -74,19 +106,37 @@ struct Scope {
 }
 
 impl HelloSent {
+    /// Asks to renew `prior` if that rests on the same artifacts and can still be enforced.
     pub fn start(
         key: &PrivateKey,
         own: &Publication,
-        responder: &Party,
+        negotiation: &Negotiation,
         request: Request,
+        prior: Option<&Agreement>,
         now: Time,
     ) -> (Self, Jws) {
-        let claims = json!({
+        let (initiator, responder) = negotiation.parties();
+        let mut claims = json!({
             "supported_versions": [VERSION],
             "responder_id": responder.id,
-            "initiator": own.introduction(),
+            "initiator": own.introduction(initiator),
             "index": own.index.flattened(),
             "requested_scope": request,
+        });
+        let renewal = prior.and_then(|prior| {
+            let is_unchanged = artifact_digests(&prior.artifacts)
+                == artifact_digests(&artifacts(initiator, responder));
+            let scope =
+                prior.receipt.claims().ok().filter(|_| is_unchanged)?["agreed_scope"].take();
+            let seconds: Count = json::read(&scope["duration_seconds"]).ok()?;
+            claims["prior_session_id"] = prior.session_id.as_str().into();
+            Some(Box::new(AcceptSent::new(
+                negotiation,
+                prior.capabilities.clone(),
+                scope,
+                seconds.0,
+                now,
+            )))
         });
         let (hello, nonce) = seal(key, "hello", None, claims, now);
         let sent = Self {
@@ -94,28 +144,42 @@ impl HelloSent {
             request,
             responder: responder.id.clone(),
             responder_key: responder.key.clone(),
+            counters: 0,
+            renewal,
         };
         (sent, hello)
     }
 
-    pub fn read_offer(self, body: &[u8], now: Time) -> Result<Offer, Setback> {
-        let message = read_answer(body, "offer", &self.responder_key, &self.nonce)?;
-        Ok(self.check_offer(message, now)?)
+    pub fn read_answer(mut self, body: &[u8], now: Time) -> Result<Answered, Setback> {
+        let kinds = if self.renewal.is_some() { &["offer", "receipt"][..] } else { &["offer"] };
+        let message = read_answer(body, kinds, &self.responder_key, &self.nonce)?;
+        self.check_envelope(&message, now)?;
+        Ok(match self.renewal.take().filter(|_| message.kind() == "receipt") {
+            Some(renewal) => Answered::Renewed(renewal.check_receipt(message, now)?),
+            None => Answered::Offer(self.check_offer(message)?),
+        })
     }
 
-    fn check_offer(self, message: Message, now: Time) -> Result<Offer, Fault> {
+    fn check_envelope(&self, message: &Message, now: Time) -> Result<(), Fault> {
+        let kind = message.kind();
         if message.in_reply_to().is_none() || message.nonce()? == self.nonce {
-            return Err(Replay.because("the offer does not answer our nonce with a fresh one"));
+            return Err(
+                Replay.because(format!("the {kind} does not answer our nonce with a fresh one"))
+            );
         }
         message.check_time("timestamp", now)?;
         // ATN §11.1: a list that comes back changed was tampered with on its way.
         if message.claims["supported_versions_echo"] != json!([VERSION])
             || message.claims["selected_version"] != VERSION
         {
-            return Err(VersionMismatch.because(
-                "the offer's selected_version or supported_versions_echo is not what we sent",
-            ));
+            return Err(VersionMismatch.because(format!(
+                "the {kind}'s selected_version or supported_versions_echo is not what we sent"
+            )));
         }
+        Ok(())
+    }
+
+    fn check_offer(self, message: Message) -> Result<Offer, Fault> {
         let claims: OfferClaims = message.read()?;
         if claims.responder.agent_id != self.responder {
             return Err(Untrusted.because(format!("the offer is not from {}", self.responder)));
@@ -124,6 +188,7 @@ impl HelloSent {
             sources: claims.responder.sources()?,
             scope: claims.offered_scope,
             request: self.request,
+            counters: self.counters,
             message,
         })
     }
@@ -134,27 +199,37 @@ pub struct Offer {
     pub sources: PerKind<Source>,
     scope: Scope,
     request: Request,
+    counters: usize,
     message: Message,
 }
 
 impl Offer {
-    /// Accepts the offer, unless it is wider than the intersection that we compute ourselves.
-    pub fn accept(
+    /// Accepts the offer, unless it is wider than the intersection that we compute ourselves. Then
+    /// a counter leaves out the capabilities at fault, if any others remain.
+    pub fn answer(
         self,
         key: &PrivateKey,
         negotiation: &Negotiation,
         now: Time,
-    ) -> Result<(AcceptSent, Jws), Fault> {
-        let mut capabilities: Vec<Capability> = Vec::new();
+    ) -> Result<(Reply, Jws), Fault> {
+        let (mut capabilities, mut fault) = (Vec::<Capability>::new(), None);
         for raw in &self.scope.capabilities {
             let offered = Capability::read(raw).map_err(Malformed.in_("offered_scope"))?;
             if capabilities.iter().any(|earlier| earlier.id == offered.id) {
                 return Err(Malformed.because(format!("{} is offered twice", offered.id)));
             }
             let what = format!("the offered {} is unacceptable", offered.id);
-            (self.check_capability(&offered, negotiation))
-                .map_err(ScopeUnsatisfiable.in_(&what))?;
-            capabilities.push(offered);
+            match self.check_capability(&offered, negotiation) {
+                Ok(()) => capabilities.push(offered),
+                Err(why) => fault = fault.or(Some(ScopeUnsatisfiable.in_(&what)(why))),
+            }
+        }
+        match fault {
+            Some(fault) if capabilities.is_empty() || self.counters == MAX_COUNTERS => {
+                return Err(fault);
+            }
+            Some(_) => return self.counter(key, negotiation, &capabilities, now),
+            None => {}
         }
         let seconds = self.scope.duration_seconds.0;
         if capabilities.is_empty() || seconds == 0 {
@@ -173,20 +248,39 @@ impl Offer {
         let scope = self.message.claims["offered_scope"].clone();
         let claims = json!({"agreed_scope": scope});
         let (accept, nonce) = seal(key, "accept", Some(self.message.nonce()?), claims, now);
-        let (initiator, responder) = negotiation.parties();
-        let sent = AcceptSent {
+        let sent =
+            AcceptSent { nonce, ..AcceptSent::new(negotiation, capabilities, scope, seconds, now) };
+        Ok((Reply::Accept(Box::new(sent)), accept))
+    }
+
+    fn counter(
+        self,
+        key: &PrivateKey,
+        negotiation: &Negotiation,
+        kept: &[Capability],
+        now: Time,
+    ) -> Result<(Reply, Jws), Fault> {
+        let request = Request {
+            capability_ids: kept.iter().map(|own| own.id.clone()).collect(),
+            ..self.request
+        };
+        let (counter, nonce) = seal(
+            key,
+            "counter",
+            Some(self.message.nonce()?),
+            json!({"requested_scope": request}),
+            now,
+        );
+        let responder = &negotiation.peer.party;
+        let sent = HelloSent {
             nonce,
-            sent_at: now,
-            initiator: initiator.id.clone(),
+            request,
             responder: responder.id.clone(),
             responder_key: responder.key.clone(),
-            artifacts: artifacts(initiator, responder),
-            valid_until: initiator.valid_until.min(responder.valid_until),
-            duration: Duration::from_secs(seconds),
-            capabilities,
-            scope,
+            counters: self.counters + 1,
+            renewal: None,
         };
-        Ok((sent, accept))
+        Ok((Reply::Counter(sent), counter))
     }
 
     fn check_capability(&self, offered: &Capability, terms: &Negotiation) -> Result<(), String> {
@@ -212,6 +306,7 @@ pub struct AcceptSent {
     duration: Duration,
     capabilities: Vec<Capability>,
     scope: Value,
+    revocations: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -221,8 +316,31 @@ struct ReceiptClaims {
 }
 
 impl AcceptSent {
+    fn new(
+        negotiation: &Negotiation,
+        capabilities: Vec<Capability>,
+        scope: Value,
+        seconds: u64,
+        now: Time,
+    ) -> Self {
+        let (initiator, responder) = negotiation.parties();
+        Self {
+            nonce: String::new(),
+            sent_at: now,
+            initiator: initiator.id.clone(),
+            responder: responder.id.clone(),
+            responder_key: responder.key.clone(),
+            artifacts: artifacts(initiator, responder),
+            valid_until: initiator.valid_until.min(responder.valid_until),
+            duration: Duration::from_secs(seconds),
+            revocations: responder.revocations(),
+            capabilities,
+            scope,
+        }
+    }
+
     pub fn read_receipt(self, body: &[u8], now: Time) -> Result<Agreement, Setback> {
-        let message = read_answer(body, "receipt", &self.responder_key, &self.nonce)?;
+        let message = read_answer(body, &["receipt"], &self.responder_key, &self.nonce)?;
         Ok(self.check_receipt(message, now)?)
     }
 
@@ -263,6 +381,7 @@ impl AcceptSent {
             artifacts: self.artifacts,
             expires_at: expires_at.min(self.valid_until),
             receipt: message.jws,
+            revocations: self.revocations,
         })
     }
 }

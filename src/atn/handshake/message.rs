@@ -1,6 +1,7 @@
 //! The parts that handshake messages share.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -20,7 +21,7 @@ const NONCE_LENGTH: std::ops::RangeInclusive<usize> = 22..=256;
 
 /// A message as it arrived: well formed, but not yet verified.
 pub struct Message {
-    pub(super) jws: Jws,
+    pub jws: Jws,
     pub(super) claims: Value,
 }
 
@@ -64,6 +65,20 @@ impl Message {
     }
 
     /// ATN §14.7.
+    /// For a policy that allows less skew than the profile does.
+    pub fn check_skew(&self, most: Duration, now: Time) -> Result<(), Fault> {
+        // Timestamps are often cut to the second.
+        let is_near =
+            |time: &Time| (now - most - Duration::from_secs(1)..=now + most).contains(time);
+        match Time::deserialize(&self.claims["timestamp"]).ok().filter(|time| !is_near(time)) {
+            Some(time) => Err(TimestampSkew.because(format!(
+                "the timestamp is {time}, more than {} s from {now}",
+                most.as_secs()
+            ))),
+            None => Ok(()),
+        }
+    }
+
     pub(super) fn check_time(&self, member: &str, now: Time) -> Result<Time, Fault> {
         let time = Time::deserialize(&self.claims[member]).map_err(Malformed.in_(member))?;
         if !time.is_within_skew_of(now) {
@@ -102,7 +117,7 @@ pub fn reject(key: &PrivateKey, fault: &Fault, message: Option<&Message>, now: T
         "in_reply_to_nonce": null,
     });
     if fault.code == ArtifactsRequired {
-        claims["required"] = json!(Kind::ALL.map(Kind::role));
+        claims["required"] = fault.required.iter().map(|kind| kind.role()).collect();
     }
     let nonce = message.and_then(|message| message.nonce().ok());
     seal(key, "reject", nonce, claims, now).0
@@ -131,17 +146,11 @@ pub(super) struct Introduction {
 }
 
 impl Introduction {
-    /// ATN §10: in mutual mode each side presents every artifact.
+    /// An artifact counts as shown only if it is named by its digest.
     pub fn sources(&self) -> Result<PerKind<Source>, Fault> {
         PerKind::try_from_fn(|kind| {
             let named = &self.artifacts[kind.role()];
-            let source = Source::read(&named["url"], &named["digest"], &named["jws"]);
-            let source = source.map_err(kind.invalid())?;
-            if source.expects().is_none() {
-                let detail = format!("the {} artifact is not named by its digest", kind.role());
-                return Err(ArtifactsRequired.because(detail));
-            }
-            Ok(source)
+            Source::read(&named["url"], &named["digest"], &named["jws"]).map_err(kind.invalid())
         })
     }
 }
@@ -151,9 +160,14 @@ pub type Artifacts = BTreeMap<String, Jws>;
 
 pub(super) fn artifacts(initiator: &Party, responder: &Party) -> Artifacts {
     let of = |(side, party): (&str, &Party)| {
-        Kind::ALL.map(|kind| (format!("{side}_{}", kind.role()), party.artifacts[kind].clone()))
+        Kind::ALL
+            .map(|kind| Some((format!("{side}_{}", kind.role()), party.artifacts[kind].clone()?)))
     };
-    [("initiator", initiator), ("responder", responder)].into_iter().flat_map(of).collect()
+    [("initiator", initiator), ("responder", responder)]
+        .into_iter()
+        .flat_map(of)
+        .flatten()
+        .collect()
 }
 
 pub fn artifact_digests(artifacts: &Artifacts) -> Map<String, Value> {

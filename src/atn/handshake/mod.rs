@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use initiator::{AcceptSent, HelloSent, Offer, Setback};
+pub use initiator::{AcceptSent, Answered, HelloSent, Offer, Reply, Setback};
 pub use message::{Artifacts, Message, Request, artifact_digests, reject};
 pub use negotiation::{Negotiation, Role, nothing_left};
 pub use responder::{Hello, OfferSent, VerifiedHello};
@@ -44,4 +44,9 @@ pub struct Agreement {
     pub expires_at: Time,
     /// Signed by the responder.
     pub receipt: Jws,
+    /// Where the links of the peer's chain can be revoked.
+    pub revocations: Vec<String>,
 }
+
+/// ATN §8.6. With the hello and the accept, that makes four round trips.
+const MAX_COUNTERS: usize = 2;

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::{LONGEST_SESSION, Request};
 use crate::atn::algebra::{self, Dropped};
-use crate::atn::{Capability, Fault, Need, Party, RejectCode, Schemas, Time, Transport, Trusted};
+use crate::atn::{
+    Capability, Fault, Kind, Need, Party, RejectCode, Schemas, Time, Transport, Trusted,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -37,7 +39,8 @@ impl Negotiation<'_> {
         let mut capability =
             algebra::intersect_one(id, &initiator.manifest, &responder.manifest, self.schemas)?;
         for (side, party) in [("initiator", initiator), ("responder", responder)] {
-            capability = (party.chain.narrow(capability))
+            let Some(chain) = &party.chain else { continue };
+            capability = (chain.narrow(capability))
                 .map_err(|why| Dropped::new(id, format!("the {side}'s {why}")))?;
         }
         Ok(capability)
@@ -73,6 +76,11 @@ impl Negotiation<'_> {
         let asked = own.map(|own| own.preconditions.known).unwrap_or_default();
         if asked.counterparty_delegation == Some(Need::Required) && !self.peer.rooted {
             return dropped("counterparty_delegation needs a chain from a trusted root".into());
+        }
+        if asked.counterparty_provenance == Some(Need::Required)
+            && self.peer.party.digest(Kind::Provenance).is_none()
+        {
+            return dropped("counterparty_provenance needs an attestation".into());
         }
         if asked.human_approval == Some(Need::Required) {
             return dropped("this gate cannot enforce human_approval".into());

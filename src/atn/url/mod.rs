@@ -132,7 +132,8 @@ impl<'de> serde::Deserialize<'de> for Url {
 }
 
 /// An agent's stable identifier (ATN §4.2.2). Two ids are the same only if spelled the same.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// A SPIFFE ID is at home at its trust domain, until [`Self::at`] says where below that.
+#[derive(Clone, Debug, Eq)]
 pub struct AgentId {
     text: String,
     url: Url,
@@ -154,21 +155,55 @@ impl AgentId {
     }
 }
 
+impl AgentId {
+    pub fn is_spiffe(&self) -> bool {
+        self.text.starts_with("spiffe://")
+    }
+
+    /// This agent as `origin` serves it, if its id lies under that.
+    pub fn at(&self, origin: &Origin) -> Option<Self> {
+        let is_in_trust_domain = || {
+            let domain = self.text.split('/').nth(2).unwrap_or_default();
+            origin
+                .host
+                .to_string()
+                .strip_suffix(domain)
+                .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+        };
+        let lies_under = if self.is_spiffe() {
+            origin.scheme == Scheme::Https && is_in_trust_domain()
+        } else {
+            self.origin() == origin
+        };
+        lies_under.then(|| Self { text: self.text.clone(), url: origin.at(self.url.path.clone()) })
+    }
+}
+
+impl PartialEq for AgentId {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
 impl FromStr for AgentId {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         // The id travels in the ATN-Peer header.
         let plain = |byte: u8| byte.is_ascii_graphic() && !b"?#".contains(&byte);
-        if !text.starts_with("https://")
+        let located = text
+            .strip_prefix("spiffe://")
+            .filter(|rest| !rest.contains(':'))
+            .map_or(text.into(), |rest| format!("https://{rest}"));
+        if !located.starts_with("https://")
             || text.len() > Self::MAX_LENGTH
             || !text.bytes().all(plain)
         {
             return Err(format!(
-                "{text:?} is not an agent id: write an https:// URL in ASCII, without a query"
+                "{text:?} is not an agent id: write an https:// URL or a SPIFFE ID, in ASCII, without a query"
             ));
         }
-        Ok(Self { text: text.to_owned(), url: text.parse()? })
+        Ok(Self { text: text.to_owned(), url: located.parse()? })
     }
 }
 

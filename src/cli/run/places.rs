@@ -85,10 +85,17 @@ pub fn hidden(policy: &Policy) -> Vec<PathBuf> {
 /// What decides how the next run treats the command.
 pub fn read_only(args: &Args, policy: &Policy) -> Vec<PathBuf> {
     let pinned = policy.trust.iter().filter_map(|entry| entry.ca.as_deref()).map(Path::new);
-    let named = (policy.tls.extra_roots.iter().chain(&policy.tls.cert).chain(&policy.schema_files))
-        .map(PathBuf::as_path)
-        .chain(pinned)
-        .map(|path| policy.folder.join(path));
+    let named = (policy
+        .tls
+        .extra_roots
+        .iter()
+        .chain(&policy.tls.cert)
+        .chain(&policy.tls.client_ca)
+        .chain(&policy.dns.trust_anchors)
+        .chain(&policy.schema_files))
+    .map(PathBuf::as_path)
+    .chain(pinned)
+    .map(|path| policy.folder.join(path));
     let all = named
         .chain(policy.agent.delegation.clone())
         .chain(policy.agent.provenance.iter().map(|(_, path)| path.clone()))

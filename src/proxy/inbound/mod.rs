@@ -20,6 +20,7 @@ use crate::atn::handshake::{COUNTERSIGNATURE_HEADER, TOKEN_HEADER};
 use crate::atn::url::{Origin, Scheme, Url};
 use crate::atn::{Time, Transport};
 use crate::decide::{self, Call, Clearance, Code, Grant, Refusal};
+use crate::peering::Channel;
 use crate::store::Session;
 use crate::wire::rpc::{Intent, a2a};
 use crate::wire::target;
@@ -31,7 +32,7 @@ pub const GRACE: Duration = Duration::from_secs(1);
 
 pub async fn handle(
     visit: &mut Visit<'_>,
-    transport: Transport,
+    channel: &Channel,
     client: IpAddr,
 ) -> Result<After, Failure> {
     let (gate, agent) = (visit.gate, &visit.gate.policy.agent);
@@ -42,7 +43,7 @@ pub async fn handle(
     let url = addressed_url(visit).map_err(|why| Code::Malformed.because(why))?;
     let mut call = Call::new(visit.head().method.clone(), url);
     visit.subject.call = Some(call.clone());
-    if let Some(response) = published::answer(visit, peering, &call.url.path, transport).await? {
+    if let Some(response) = published::answer(visit, peering, &call.url.path, channel).await? {
         return Ok(visit.respond(response).await);
     }
 
@@ -52,7 +53,8 @@ pub async fn handle(
     call.url.origin = upstream.clone();
     // On a public route too: the peer's gate takes any reply as proof that it has countersigned.
     let header = |name| visit.head().headers.get(name).map(HeaderValue::as_bytes);
-    let session = peering.admit(header(TOKEN_HEADER), header(COUNTERSIGNATURE_HEADER)).await;
+    let session =
+        peering.admit(header(TOKEN_HEADER), header(COUNTERSIGNATURE_HEADER), channel).await;
     if let Some(clearance) = Clearance::public(&gate.policy, &call) {
         request.may_ignore_body = true;
         let is_card = call.method == Method::GET
@@ -69,7 +71,7 @@ pub async fn handle(
     visit.subject.peer = Some(session.agreement.peer.to_string());
     visit.subject.session_id = Some(session.agreement.session_id.clone());
     visit.read_rpc(gate.policy.routes.protocol(&call.method, &call.url.path), &mut call).await?;
-    in_session(visit, &session, call, request, transport, &facade).await
+    in_session(visit, &session, call, request, channel.transport, &facade).await
 }
 
 async fn in_session(
@@ -182,6 +184,11 @@ async fn outlast(gate: Arc<Gate>, mut session: Arc<Session>, grants: Vec<Arc<Gra
         match gate.store.successor(&gate.policy, first, Time::now()).await {
             Ok(Some(next)) if carries_all(&next) => session = next,
             _ => break,
+        }
+        if let Some(peering) = &gate.peering
+            && peering.vouch_for(&session).await.is_err()
+        {
+            break;
         }
     }
     // Not `session_required`, on which the peer's gate would send the request again.

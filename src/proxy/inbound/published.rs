@@ -5,9 +5,9 @@ use http::{Method, Response, StatusCode};
 
 use crate::atn::handshake::TOKEN_HEADER;
 use crate::atn::url::Path;
-use crate::atn::{HANDSHAKE_PATH, INDEX_PATH, Transport};
+use crate::atn::{HANDSHAKE_PATH, INDEX_PATH};
 use crate::decide::Code;
-use crate::peering::{MAX_DOCUMENT, Peering};
+use crate::peering::{Channel, MAX_DOCUMENT, Peering};
 use crate::proxy::reply::{document, problem};
 use crate::proxy::visit::{Failure, Visit};
 
@@ -18,7 +18,7 @@ pub async fn answer(
     visit: &mut Visit<'_>,
     peering: &Peering,
     path: &Path,
-    transport: Transport,
+    channel: &Channel,
 ) -> Result<Option<Response<Bytes>>, Failure> {
     let head = visit.head();
     let is_read = matches!(head.method, Method::GET | Method::HEAD);
@@ -33,7 +33,7 @@ pub async fn answer(
     }
 
     Ok(Some(match path.as_str().strip_prefix(INDEX_PATH) {
-        Some(_) if path.as_str() == HANDSHAKE_PATH => handshake(visit, peering, transport).await?,
+        Some(_) if path.as_str() == HANDSHAKE_PATH => handshake(visit, peering, channel).await?,
         Some("") if is_read => {
             let index = peering.publication().await?.index.flattened();
             document(StatusCode::OK, "application/jose+json", index.to_string())
@@ -55,13 +55,13 @@ pub async fn answer(
 async fn handshake(
     visit: &mut Visit<'_>,
     peering: &Peering,
-    transport: Transport,
+    channel: &Channel,
 ) -> Result<Response<Bytes>, Failure> {
     if visit.head().method != Method::POST {
         return Err(Code::Malformed.because("a handshake message is sent with POST").into());
     }
     let body = visit.read_body(MAX_DOCUMENT).await?;
-    let answer = Box::pin(peering.answer(&body, transport)).await?;
+    let answer = Box::pin(peering.answer(&body, channel)).await?;
     let mut response = document(answer.status, JOSE, answer.message.to_string());
     if let Some(Ok(mut token)) = answer.token.map(http::HeaderValue::try_from) {
         token.set_sensitive(true);

@@ -33,7 +33,7 @@ pub async fn call(
     let peering = (gate.peering.as_ref())
         .ok_or_else(|| Code::HandshakeFailed.because("the policy has no agent.id"))?;
     visit.subject.call = Some(clearance.call.clone());
-    visit.subject.peer = Some(peer.id.to_string());
+    visit.subject.peer = Some(peer.name.clone());
     // The standing rate comes first, so that a refused call costs the peer no handshake.
     for throttle in std::mem::take(&mut clearance.throttles) {
         gate.store.throttle(&throttle).await?;
@@ -120,6 +120,10 @@ impl Attempt<'_> {
             clearance
                 .throttles
                 .extend(fit.positions.iter().flat_map(|&at| &session.throttles[at]).cloned());
+        }
+
+        if self.peer.id.is_none() {
+            clearance.move_to(session.agreement.peer.origin())?;
         }
 
         let mut permit = gate.store.permit(clearance).await?;

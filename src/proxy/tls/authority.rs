@@ -64,7 +64,7 @@ impl Authority {
         self.minted.try_get_with_by_ref(host, || {
             let leaf = server_params(host, 30)?.signed_by(&self.leaf_key, &self.issuer)?;
             let certificate = CertifiedKey::new(vec![leaf.into()], self.leaf_signer.clone());
-            Ok(Arc::new(server_config(certificate)))
+            Ok(Arc::new(server_config(certificate, Arc::new(rustls::server::NoClientAuth))))
         })
     }
 }

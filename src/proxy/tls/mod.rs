@@ -12,11 +12,12 @@ use rcgen::{
     CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, KeyUsagePurpose,
 };
 use rustls::crypto::CryptoProvider;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, ConfigBuilder, ServerConfig, WantsVerifier};
 
 pub use authority::Authority;
-pub use listener::{configured, self_signed};
+pub use listener::{client_verifier, configured, self_signed, spiffe_id};
 pub use probe::presented_certificates;
 
 use crate::atn::url::Host;
@@ -43,12 +44,14 @@ pub fn client_builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
         .expect(HAS_VERSIONS)
 }
 
-fn server_config(certificate: CertifiedKey) -> ServerConfig {
+fn server_config(certificate: CertifiedKey, clients: Arc<dyn ClientCertVerifier>) -> ServerConfig {
     let resolver = Arc::new(SingleCertAndKey::from(certificate));
     let builder =
         ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    let mut config =
-        builder.expect(HAS_VERSIONS).with_no_client_auth().with_cert_resolver(resolver);
+    let mut config = builder
+        .expect(HAS_VERSIONS)
+        .with_client_cert_verifier(clients)
+        .with_cert_resolver(resolver);
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     config
 }

@@ -1,0 +1,145 @@
+//! `atn-gate audit verify`: checks an audit log offline.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Error, Result, ensure};
+use serde_json::json;
+
+use super::files::{self, DEFAULT_KEY, PolicyArg};
+use super::{Verdict, printable};
+use crate::evidence::audit::{Auditor, Tally, read_checkpoint};
+use crate::evidence::scitt::Statement;
+use crate::evidence::segments;
+use crate::jose::{Digest, Jws, PublicKey, json};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    Verify(Args),
+}
+
+/// Check the log's chain and signatures, and every logged call against its receipt
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  atn-gate audit verify -p atn-gate.yaml\n  atn-gate audit verify --log audit.jsonl --key agent.pub.jwk"
+)]
+pub struct Args {
+    #[command(flatten)]
+    policy: PolicyArg,
+    /// The log, with its rotated parts [default: audit.jsonl in the policy's state_dir]
+    #[arg(long, value_name = "FILE")]
+    log: Option<PathBuf>,
+    /// The agent's key; the public part is enough [default: the policy's]
+    #[arg(long, value_name = "JWK_FILE")]
+    key: Vec<PathBuf>,
+    /// A checkpoint that was kept elsewhere, which the log must reach: a JWS, a log line or a statement
+    #[arg(long, value_name = "FILE")]
+    checkpoint: Vec<PathBuf>,
+    /// Accept a log whose oldest parts were deleted
+    #[arg(long)]
+    partial: bool,
+    /// Print the verdict as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+struct Bad {
+    place: Option<(PathBuf, u64)>,
+    why: String,
+}
+
+pub fn run(Command::Verify(args): Command) -> Result<Verdict> {
+    let mut keys = files::read_public_keys(&args.key)?;
+    let log = match (&args.log, keys.is_empty()) {
+        (Some(log), false) => log.clone(),
+        (log, needs_key) => {
+            let policy = args.policy.load()?;
+            if needs_key {
+                keys = files::read_public_keys(&[policy
+                    .agent
+                    .key
+                    .clone()
+                    .unwrap_or(policy.state_dir.join(DEFAULT_KEY))])?;
+            }
+            log.clone().unwrap_or(policy.state_dir.join("audit.jsonl"))
+        }
+    };
+    let expected = args
+        .checkpoint
+        .iter()
+        .map(|path| checkpoint(path, &keys).with_context(|| path.display().to_string()));
+    let auditor = Auditor::new(&keys, expected.collect::<Result<BTreeMap<_, _>>>()?, args.partial);
+
+    let outcome = audit(&log, auditor)?;
+    let (report, text) = match &outcome {
+        Ok(tally) => (json!({"valid": true, "checked": tally}), describe(tally)),
+        Err(Bad { place: Some((file, line)), why }) => (
+            json!({"valid": false, "file": file.to_string_lossy(), "line": line, "error": why}),
+            format!("{}: line {line}: {why}", file.display()),
+        ),
+        Err(Bad { why, .. }) => {
+            (json!({"valid": false, "error": why}), format!("{}: {why}", log.display()))
+        }
+    };
+    say!("{}", if args.json { format!("{report:#}") } else { printable(&text) })?;
+    Ok(if outcome.is_ok() { Verdict::Fine } else { Verdict::Negative })
+}
+
+fn checkpoint(path: &Path, keys: &[PublicKey]) -> Result<(u64, Digest)> {
+    let text = match Statement::parse(&std::fs::read(path)?) {
+        Ok(statement) => statement.into_payload(),
+        Err(_) => files::read_text(path)?.into(),
+    };
+    let in_line = json::parse(&text).ok().and_then(|line| Jws::from_json(&line["jws"]).ok());
+    let jws = in_line.map_or_else(|| Jws::parse(&text), Ok)?;
+    ensure!(keys.iter().any(|key| jws.verify(key).is_ok()), "the agent's key did not sign it");
+    read_checkpoint(&jws).map(|(seq, head, _)| (seq, head)).map_err(Error::msg)
+}
+
+fn audit(log: &Path, mut auditor: Auditor) -> Result<Result<Tally, Bad>> {
+    let parts = segments(log).with_context(|| format!("cannot read {}", log.display()))?;
+    ensure!(!parts.is_empty(), "there is no audit log at {}", log.display());
+    let mut previous = None;
+    for part in &parts {
+        let mut file = BufReader::new(
+            File::open(part).with_context(|| format!("cannot read {}", part.display()))?,
+        );
+        for number in 1.. {
+            let mut line = Vec::new();
+            if file.read_until(b'\n', &mut line)? == 0 {
+                break;
+            }
+            let text = line.strip_suffix(b"\n");
+            // The gate is writing it, or crashed while it did and will record that when it starts.
+            if text.is_none() && Some(part) == parts.last() && json::parse(&line).is_err() {
+                eprintln!("warning: line {number} is torn, and is left out");
+                break;
+            }
+            if let Err(finding) = auditor.check(text.unwrap_or(&line)) {
+                let (file, line) =
+                    previous.filter(|_| finding.blames_previous).unwrap_or((part, number));
+                return Ok(Err(Bad { place: Some((file.clone(), line)), why: finding.why }));
+            }
+            previous = Some((part, number));
+        }
+    }
+    Ok(auditor.finish().map_err(|why| Bad { place: None, why }))
+}
+
+fn describe(tally: &Tally) -> String {
+    let Tally { lines, sessions, calls, .. } = tally;
+    let caveats = [
+        (tally.unsigned_lines, "lines at the end are not signed yet"),
+        (tally.unchecked_calls, "calls could not be checked, since their receipts are missing"),
+        (tally.lost_entries, "entries were recorded as lost"),
+    ];
+    let text = format!(
+        "the log is sound: {lines} lines, {sessions} receipts, {calls} calls within their agreed scope"
+    );
+    caveats
+        .iter()
+        .filter(|(count, _)| *count > 0)
+        .fold(text, |text, (count, what)| format!("{text}\n  {count} {what}"))
+}
