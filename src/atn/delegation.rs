@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::algebra::narrowest;
-use super::url::{AgentId, Destination, Url};
+use super::url::{AgentId, Destination, Scheme, Url};
 use super::{Builtin, Capability, Resource, Time, Validity};
 use crate::jose::{Jws, PrivateKey, PublicKey, did, json};
 
@@ -111,7 +111,10 @@ impl Link {
             return Err(format!("its scope has over {MAX_SCOPE} items, or one that is too long"));
         }
         if let Some(url) = &link.revocation {
-            url.parse::<Url>().map_err(|why| format!("its revocation is no URL: {why}"))?;
+            url.parse::<Url>()
+                .ok()
+                .filter(|url| url.origin.scheme == Scheme::Https)
+                .ok_or("its revocation is not an https:// URL")?;
         }
         Ok(link)
     }

@@ -158,6 +158,10 @@ impl Index {
                 })
                 .collect(),
         };
+        // An agent cannot shed a chain that someone else's Index gives it.
+        if listing.key != self.signer && !listing.sources[Kind::Delegation].is_empty() {
+            listing.may_omit.retain(|kind| *kind != Kind::Delegation);
+        }
         Ok(listing)
     }
 }

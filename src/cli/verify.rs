@@ -33,7 +33,7 @@ pub struct Args {
 }
 
 fn time(text: &str) -> Result<Time, String> {
-    Ok(json::read(&json!(text))?)
+    Ok(json::member(&json!({"--at": text}), "--at")?)
 }
 
 struct Check {
@@ -145,7 +145,7 @@ impl Check {
     fn artifact(&mut self, kind: Kind, jws: &Jws, claims: &Value) -> Outcome {
         let key = self.signer(jws)?;
         self.notes.push(format!("its digest is {}", jws.digest()));
-        let id: AgentId = json::read(&claims["agent_id"])?;
+        let id: AgentId = json::member(claims, "agent_id")?;
         match kind {
             Kind::Delegation => self
                 .chain(claims["chain"].as_array().ok_or("it has no chain")?)?
@@ -194,7 +194,10 @@ impl Check {
                 .then(|| "its other signature is unchecked; give that party's --key too".into()),
         );
         self.notes.extend((signatures.len() == 1).then(|| "it is not countersigned".into()));
-        self.check_lifetime(json::read(&claims["issued_at"])?, json::read(&claims["expires_at"])?)
+        self.check_lifetime(
+            json::member(claims, "issued_at")?,
+            json::member(claims, "expires_at")?,
+        )
     }
 
     fn session(&mut self, line: &Value) -> Outcome {

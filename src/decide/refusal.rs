@@ -88,7 +88,9 @@ impl From<Setback> for Refusal {
             Setback::Rejected(reason) | Setback::Wants(reason, _) => {
                 Code::HandshakeRejected.because(reason)
             }
-            Setback::Failed(reason) => Code::HandshakeFailed.because(reason),
+            Setback::Failed(reason) | Setback::OtherKey(reason) => {
+                Code::HandshakeFailed.because(reason)
+            }
         }
     }
 }

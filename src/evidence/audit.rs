@@ -87,7 +87,11 @@ pub fn read_checkpoint(jws: &Jws) -> Result<(u64, Digest, Time), String> {
     if claims["v"] != CHECKPOINT_VERSION {
         return Err("it is not a checkpoint".into());
     }
-    Ok((json::read(&claims["seq"])?, json::read(&claims["head"])?, json::read(&claims["time"])?))
+    Ok((
+        json::member(&claims, "seq")?,
+        json::member(&claims, "head")?,
+        json::member(&claims, "time")?,
+    ))
 }
 
 impl<'a> Auditor<'a> {
@@ -141,11 +145,11 @@ impl<'a> Auditor<'a> {
         self.tally.lines += 1;
         self.tally.unsigned_lines += 1;
         match envelope.kind.as_str() {
-            "start" => self.key = Some(json::read(&line["key"])?),
+            "start" => self.key = Some(json::member(&line, "key")?),
             "checkpoint" => self.check_checkpoint(&line, &envelope)?,
             "gap" => {
                 self.tally.lost_entries =
-                    self.tally.lost_entries.saturating_add(json::read(&line["entries"])?)
+                    self.tally.lost_entries.saturating_add(json::member(&line, "entries")?)
             }
             "session" => {
                 let mut outcomes = self.keys().iter().map(|key| Receipted::verify(&line, key));
@@ -173,7 +177,7 @@ impl<'a> Auditor<'a> {
 
     /// One under an earlier key counts once a trusted key has signed a later line.
     fn check_checkpoint(&mut self, line: &Value, envelope: &Envelope) -> Result<(), String> {
-        let jws: Jws = json::read(&line["jws"])?;
+        let jws: Jws = json::member(line, "jws")?;
         let signer = self
             .keys()
             .iter()

@@ -60,7 +60,7 @@ impl Receipted {
             if !signatures.iter().any(|own| own.verify(key).is_ok()) {
                 return Err(format!("the receipt lacks the {side}'s signature"));
             }
-            let id: AgentId = json::read(&claims[format!("{side}_id")])?;
+            let id: AgentId = json::member(&claims, &format!("{side}_id"))?;
             for kind in Kind::ALL {
                 let name = format!("{side}_{}", kind.role());
                 match (line.artifacts.get(&name), kind) {
@@ -77,7 +77,7 @@ impl Receipted {
         }
 
         let (issued_at, expires_at) =
-            (json::read(&claims["issued_at"])?, json::read(&claims["expires_at"])?);
+            (json::member(&claims, "issued_at")?, json::member(&claims, "expires_at")?);
         let mut grants = Vec::new();
         for raw in
             claims["agreed_scope"]["capabilities"].as_array().ok_or("the receipt has no scope")?

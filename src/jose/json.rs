@@ -21,6 +21,10 @@ pub fn parse(bytes: &[u8]) -> Result<Value, Error> {
         .map_err(|error| Error(format!("invalid JSON: {error}")))
 }
 
+pub fn member<T: DeserializeOwned>(object: &Value, name: &str) -> Result<T, Error> {
+    T::deserialize(&object[name]).map_err(|error| Error(format!("{name}: {error}")))
+}
+
 /// Reads a typed view of a JSON object. An error names the member at fault.
 pub fn read<T: DeserializeOwned>(value: &Value) -> Result<T, Error> {
     if !value.is_object() {

@@ -25,7 +25,6 @@ pub(super) const FAILURE_REUSE: Duration = Duration::from_secs(2);
 pub(super) struct Discovered {
     pub listing: Listing,
     pub trusted: Trusted,
-    pub fetched_at: Time,
     claimed_routes: Option<Arc<Routes>>,
 }
 
@@ -131,6 +130,17 @@ impl Peering {
         };
         let listing = match (&peer.id, &announced) {
             (Some(id), _) => self.listing(id, None).await?,
+            (None, Some(origin))
+                if self
+                    .policy
+                    .peers
+                    .all()
+                    .iter()
+                    .any(|other| other.id.as_ref().is_some_and(|id| id.origin() == origin)) =>
+            {
+                return Err(BindingMismatch
+                    .because(format!("DNS leads to {origin}, which is another peer's")));
+            }
             (None, Some(origin)) => self.only_agent_at(origin).await?,
             (None, None) => return Err(Untrusted.because("the peer has no id and no domain")),
         };
@@ -145,7 +155,7 @@ impl Peering {
                 .map_err(|fault| BindingMismatch.in_(&why)(fault.detail))?;
         }
         let claimed_routes = listing.routes.as_deref().map(Routes::claimed).map(Arc::new);
-        Ok(Discovered { listing, trusted, claimed_routes, fetched_at: Time::now() })
+        Ok(Discovered { listing, trusted, claimed_routes })
     }
 
     async fn only_agent_at(&self, origin: &Origin) -> Result<Listing, Fault> {

@@ -46,9 +46,11 @@ impl Peering {
         Err(refusal.code.because(format!("no session with {id}: {detail}")))
     }
 
-    /// Starts again if the peer wants more artifacts, or turns out to have a new key.
+    /// Starts again if the peer wants more artifacts, or may have a new key.
     async fn persist(&self, errand: &Errand<'_>) -> Result<PeerSession, Setback> {
-        let (started, peer) = (Time::now(), errand.peer);
+        /// While a key is being rotated, each message may reach a replica with the other one.
+        const MOST_LOOKS: usize = 5;
+        let (mut looks, peer) = (1, errand.peer);
         let mut found = self.discover(peer).await?;
         let mut shown = first_shown(errand, &found.trusted.party);
         loop {
@@ -59,12 +61,10 @@ impl Peering {
                 {
                     shown.extend(kinds)
                 }
-                Err(setback @ Setback::Failed(_)) if found.fetched_at < started => {
+                Err(Setback::OtherKey(_)) if looks < MOST_LOOKS => {
+                    looks += 1;
                     self.forget(peer).await;
-                    let stale = std::mem::replace(&mut found, self.discover(peer).await?);
-                    if found.listing.key == stale.listing.key {
-                        return Err(setback);
-                    }
+                    found = self.discover(peer).await?;
                 }
                 outcome => return outcome,
             }
@@ -94,6 +94,11 @@ impl Peering {
             transport: Transport::Tls13,
         };
         leave_out_unenforceable(&mut request, &opening)?;
+        // The responder does not know that we believe its attestation result only so long.
+        if self.policy.trust[known.anchor].provenance.is_some() {
+            let left = known.party.valid_until.since(Time::now()).as_secs().max(1);
+            request.duration_seconds.0 = request.duration_seconds.0.min(left);
+        }
 
         let (mut sent, mut message) =
             HelloSent::start(key, errand.own, &opening, request, errand.prior, Time::now());
@@ -177,7 +182,10 @@ impl Peering {
         if found.listing.key != key {
             return Err(RejectCode::Untrusted.because("its key changed during the handshake"));
         }
-        let trusted = self.verify_party(&found.listing, Some(&offer.sources), &[]).await?;
+        // It cannot shed a chain that binds it by leaving that out.
+        let demanded = found.trusted.party.chain.as_ref().map(|_| Kind::Delegation);
+        let trusted =
+            self.verify_party(&found.listing, Some(&offer.sources), demanded.as_slice()).await?;
         Ok((found, trusted))
     }
 }

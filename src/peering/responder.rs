@@ -139,15 +139,25 @@ impl Peering {
             listing = self.listing(&listing.agent, None).await?;
         }
         let hello = hello.verify(&listing)?;
+        // Before anything that it names is fetched.
+        let origin = listing.agent.origin();
+        let no_grant =
+            || Untrusted.because(format!("{origin} is believed, but has no grant to call in"));
+        if !self
+            .policy
+            .trust
+            .iter()
+            .any(|entry| entry.origin.spans(origin) && !entry.grant.is_empty())
+        {
+            return Err(no_grant());
+        }
         let asked =
             hello.request.capability_ids.iter().filter_map(|id| self.policy.declared.serves(id));
         let demanded: Vec<_> = asked.flat_map(demanded_by).collect();
         let peer = self.verify_party(&listing, Some(&hello.sources), &demanded).await?;
 
-        let entry = &self.policy.trust[peer.anchor];
-        if entry.grant.is_empty() {
-            return Err(Untrusted
-                .because(format!("{} is believed, but has no grant to call in", entry.origin)));
+        if self.policy.trust[peer.anchor].grant.is_empty() {
+            return Err(no_grant());
         }
         Ok((hello, peer))
     }

@@ -30,7 +30,6 @@ pub(super) struct Standing {
     asked: Option<Instant>,
     /// When it last answered, and whether it said "revoked".
     answer: Option<(Instant, bool)>,
-    trouble: String,
 }
 
 impl Peering {
@@ -42,11 +41,13 @@ impl Peering {
         let (poll, max_stale) = (self.policy.revocation.poll.0, self.policy.revocation.max_stale.0);
         let standing = self.standings.get_with_by_ref(url, async { Arc::default() }).await;
         let mut standing = standing.lock().await;
-        let interval = if standing.answer.is_some() { poll } else { poll.min(GLANCE) };
+        let is_answered = standing.answer.is_some_and(|(at, _)| at.elapsed() < max_stale);
+        let interval = if is_answered { poll } else { poll.min(GLANCE) };
         if standing.asked.is_none_or(|at| at.elapsed() >= interval) {
             match self.ask(url).await {
                 Ok(is_revoked) => standing.answer = Some((Instant::now(), is_revoked)),
-                Err(why) => standing.trouble = why,
+                // The peer chose the URL, and is not told what is behind it.
+                Err(detail) => tracing::warn!(event = "revocation_unanswered", detail),
             }
             standing.asked = Some(Instant::now());
         }
@@ -55,10 +56,7 @@ impl Peering {
                 Err(Revoked.because(format!("{url} says that a delegation link is revoked")))
             }
             Some((at, false)) if at.elapsed() < max_stale => Ok(()),
-            _ => Err(Revoked.because(format!(
-                "{url} gives no answer, which counts as revoked: {}",
-                standing.trouble
-            ))),
+            _ => Err(Revoked.because(format!("{url} gives no answer, which counts as revoked"))),
         }
     }
 
@@ -83,6 +81,11 @@ impl Peering {
         }
     }
 
+    async fn revoke(&self, session: &Session, fault: &Fault) {
+        let _ = session.revoked.set(fault.detail.clone());
+        self.store.end_session(session, "revoked", &fault.detail).await;
+    }
+
     /// Refuses a session whose delegation is revoked, and otherwise keeps watch over it. Each
     /// replica does so for the sessions that it serves.
     pub async fn vouch_for(self: &Arc<Self>, session: &Arc<Session>) -> Result<(), Refusal> {
@@ -91,7 +94,7 @@ impl Peering {
             return Ok(());
         }
         if let Err(fault) = self.check_standing(urls).await {
-            self.store.end_session(session, "revoked", &fault.detail).await;
+            self.revoke(session, &fault).await;
             return Err(Code::SessionRequired.because(fault.detail));
         }
         session.watched.call_once(|| {
@@ -99,7 +102,7 @@ impl Peering {
             tokio::spawn(async move {
                 tokio::select! {
                     () = session.over() => {}
-                    fault = peering.revoked(&session.agreement.revocations) => peering.store.end_session(&session, "revoked", &fault.detail).await,
+                    fault = peering.revoked(&session.agreement.revocations) => peering.revoke(&session, &fault).await,
                 }
             });
         });

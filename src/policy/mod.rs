@@ -222,9 +222,10 @@ impl Agent {
         };
         // Claims about what is running go stale sooner than the rest.
         let ProvenanceFile { build, model, runtime } = &file.provenance;
-        let hours = if [build, model, runtime].iter().any(|own| own.is_some()) { 1 } else { 24 };
-        // Artifacts are signed again at half their life, and no session outlives them.
-        let default_lifetime = Duration::from_secs(hours * 3600).max(max_session * 2);
+        let has_claims = [build, model, runtime].iter().any(|own| own.is_some());
+        let (hour, day) = (Duration::from_secs(3600), Duration::from_secs(86_400));
+        let default_lifetime =
+            if has_claims { (max_session * 2).clamp(hour, day) } else { day.max(max_session * 2) };
         let artifact_lifetime = file.artifact_lifetime.map_or(default_lifetime, |span| span.0);
         if artifact_lifetime < Duration::from_secs(5) {
             return Err("agent.artifact_lifetime: it must be at least 5s".into());

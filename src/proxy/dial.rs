@@ -158,13 +158,10 @@ impl Dialer {
                 .map(|&ip| (ip, origin.port).into())
                 .collect();
         }
-        Ok(Route {
-            origin,
-            addresses,
-            proxy,
-            is_to_agent,
-            is_to_peer: clearance.kind == Kind::Peer,
-        })
+        let is_to_peer = clearance.kind == Kind::Peer
+            && (self.policy.peers.origin_for(origin).is_some()
+                || self.policy.anchors.iter().any(|anchor| anchor.origin.spans(origin)));
+        Ok(Route { origin, addresses, proxy, is_to_agent, is_to_peer })
     }
 
     pub(super) async fn resolve(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {

@@ -37,6 +37,8 @@ pub struct Session {
     /// Whether this process has logged it, and has set a watch on its revocations.
     pub recorded: Once,
     pub watched: Once,
+    /// Why it was revoked, if it was.
+    pub revoked: OnceLock<String>,
     ended: CancellationToken,
 }
 
@@ -64,8 +66,9 @@ fn record_key(token: Digest) -> String {
 }
 
 /// Under this key stands the newest session that gives the same peer the same capability.
-fn successor_key(grant: &Grant) -> String {
-    let scope = Digest::of(json::canonical(&(&grant.peer, &grant.capability)));
+fn successor_key(session: &Session, grant: &Grant) -> String {
+    let scope =
+        Digest::of(json::canonical(&(&grant.peer, &session.agreement.peer_key, &grant.capability)));
     format!("newest {}", scope.hex())
 }
 
@@ -90,6 +93,7 @@ impl Session {
             countersignature: OnceLock::new(),
             recorded: Once::new(),
             watched: Once::new(),
+            revoked: OnceLock::new(),
             ended: CancellationToken::new(),
         }
     }
@@ -128,7 +132,7 @@ impl Store {
         self.save(&id_key(session_id), &session.token, *expires_at).await?;
         self.save_session(policy, &session, None).await?;
         for grant in &session.grants {
-            self.save(&successor_key(grant), &session.token, grant.expires_at).await?;
+            self.save(&successor_key(&session, grant), &session.token, grant.expires_at).await?;
         }
         self.sessions.insert(session.token, Arc::new(session));
         Ok(token)
@@ -195,10 +199,11 @@ impl Store {
     pub async fn successor(
         &self,
         policy: &Policy,
+        session: &Session,
         grant: &Grant,
         now: Time,
     ) -> Result<Option<Arc<Session>>> {
-        match self.load(&successor_key(grant)).await? {
+        match self.load(&successor_key(session, grant)).await? {
             Some(token) => self.find_session(policy, token, now).await,
             None => Ok(None),
         }

@@ -20,7 +20,7 @@ NAMES = [
 
 
 class Pki:
-    def __init__(self, folder: Path, names: list[str] = NAMES) -> None:
+    def __init__(self, folder: Path, names: list[str] = NAMES, uri: str = "") -> None:
         folder.mkdir(exist_ok=True)
         self.ca, self.cert, self.key = (folder / n for n in ("ca.crt", "tls.crt", "tls.key"))
         ca_key, key = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
@@ -44,11 +44,12 @@ class Pki:
         ca_id = x509.SubjectKeyIdentifier.from_public_key(ca_key.public_key())
         issue(self.ca, issuer, ca_key, x509.BasicConstraints(True, None), signs, ca_id)
         loopback = x509.IPAddress(ipaddress.ip_address("127.0.0.1"))
+        uris = [x509.UniformResourceIdentifier(uri)] if uri else []
         issue(
             self.cert,
             x509.Name.from_rfc4514_string("CN=Test server"),
             key,
-            x509.SubjectAlternativeName([*map(x509.DNSName, names), loopback]),
+            x509.SubjectAlternativeName([*map(x509.DNSName, names), loopback, *uris]),
             x509.AuthorityKeyIdentifier.from_issuer_subject_key_identifier(ca_id),
         )
         self.key.write_bytes(

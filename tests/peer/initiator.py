@@ -62,6 +62,14 @@ class Initiator:
         check_introduction(self.offer["responder"], JWK(**self.entry["key"]))
         return dict(self.offer["offered_scope"])
 
+    def counter(self, **scope: Any) -> Json:
+        wanted = {"capability_ids": ["data-read"], "duration_seconds": 600, **scope}
+        nonce = self.offer["nonce"]
+        self.offer, _ = self.post(
+            self.party.message("counter", requested_scope=wanted, in_reply_to_nonce=nonce)
+        )
+        return dict(self.offer["offered_scope"])
+
     def accept(self) -> str:
         scope, nonce = self.offer["offered_scope"], self.offer["nonce"]
         return self.party.message("accept", agreed_scope=scope, in_reply_to_nonce=nonce)

@@ -14,8 +14,13 @@ from jwcrypto.jws import JWS
 Json = dict[str, Any]
 
 
-def new_key() -> JWK:
-    return JWK.generate(kty="OKP", crv="Ed25519")
+def new_key(alg: str = "EdDSA") -> JWK:
+    classic = {"EdDSA": {"kty": "OKP", "crv": "Ed25519"}, "ES256": {"kty": "EC", "crv": "P-256"}}
+    return JWK.generate(**classic.get(alg, {"kty": "AKP", "alg": alg}))
+
+
+def algorithm(key: JWK) -> str:
+    return str({"OKP": "EdDSA", "EC": "ES256"}.get(key["kty"]) or key["alg"])
 
 
 def public(key: JWK) -> Json:
@@ -28,7 +33,8 @@ def did(key: JWK) -> str:
 
 def sign(key: JWK, claims: Json | bytes, **header: Any) -> str:
     jws = JWS(claims if isinstance(claims, bytes) else rfc8785.dumps(claims))
-    jws.add_signature(key, protected={"alg": "EdDSA", "kid": key.thumbprint(), **header})
+    jws.allowed_algs = [algorithm(key), header.get("alg", "EdDSA")]
+    jws.add_signature(key, protected={"alg": algorithm(key), "kid": key.thumbprint(), **header})
     return str(jws.serialize(compact=True))
 
 
@@ -42,6 +48,7 @@ def payload(compact: str) -> bytes:
 
 def verify(serialized: str, key: JWK) -> Json:
     jws = JWS()
+    jws.allowed_algs = [algorithm(key)]
     jws.deserialize(serialized, key)
     return dict(json.loads(jws.payload))
 

@@ -33,7 +33,8 @@ class Responder:
             exchange.reply(document)
         elif exchange.path == "/hs":
             message = jose.verify(exchange.body.decode(), self.pinned)
-            (self.offer if message["type"] == "hello" else self.receipt)(exchange, message)
+            steps = {"hello": self.offer, "counter": self.counter, "accept": self.receipt}
+            steps[message["type"]](exchange, message)
         else:
             self.serve(exchange)
 
@@ -64,6 +65,10 @@ class Responder:
         claims = json.loads(jose.payload(offer))
         self.offers[claims["nonce"]] = (hello, claims)
         exchange.reply(offer.encode(), headers=JOSE)
+
+    def counter(self, exchange: Exchange, counter: Json) -> None:
+        hello, _ = self.offers.pop(counter["in_reply_to_nonce"])
+        self.offer(exchange, hello | counter)
 
     def receipt(self, exchange: Exchange, accept: Json) -> None:
         hello, offer = self.offers.pop(accept["in_reply_to_nonce"])

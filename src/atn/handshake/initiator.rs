@@ -25,6 +25,9 @@ pub enum Setback {
     /// The peer could not be reached or failed a check.
     #[error("{0}")]
     Failed(String),
+    /// The answer was not signed with the key that the peer's Index gave.
+    #[error("{0}")]
+    OtherKey(String),
     /// The peer's signed `artifacts_required`, with the kinds that it names.
     #[error("{0}")]
     Wants(String, Vec<Kind>),
@@ -44,7 +47,7 @@ fn read_answer(
     nonce: &str,
 ) -> Result<Message, Setback> {
     let message = Message::parse(body)?;
-    message.check_signature(key)?;
+    message.check_signature(key).map_err(|fault| Setback::OtherKey(fault.to_string()))?;
     if message.in_reply_to().is_some_and(|other| other != nonce) {
         return Err(Replay.because("the reply answers another nonce than ours").into());
     }
@@ -128,7 +131,7 @@ impl HelloSent {
                 == artifact_digests(&artifacts(initiator, responder));
             let scope =
                 prior.receipt.claims().ok().filter(|_| is_unchanged)?["agreed_scope"].take();
-            let seconds: Count = json::read(&scope["duration_seconds"]).ok()?;
+            let seconds: Count = json::member(&scope, "duration_seconds").ok()?;
             claims["prior_session_id"] = prior.session_id.as_str().into();
             Some(Box::new(AcceptSent::new(
                 negotiation,

@@ -14,7 +14,7 @@ use http::{HeaderName, HeaderValue, Method};
 use tokio::time::sleep;
 
 use super::Gate;
-use super::pump::{Messages, Outgoing, SizeLimit, Stops, ToolFilter, forward};
+use super::pump::{Filter, Messages, Outgoing, SizeLimit, Stops, ToolFilter, forward};
 use super::visit::{After, Failure, Visit};
 use crate::atn::handshake::{COUNTERSIGNATURE_HEADER, TOKEN_HEADER};
 use crate::atn::url::{Origin, Scheme, Url};
@@ -105,9 +105,12 @@ async fn in_session(
     let follows_task = rpc.as_ref().is_some_and(|rpc| !rpc.tasks.is_empty());
     let turn =
         Arc::new(attribution::take_turn(gate, session, &grants, &mut request, follows_task).await?);
+    // Its body or its turn may have been long in coming.
+    let unrevoked = Unrevoked(session.clone());
+    unrevoked.check()?;
     let watch = rpc.as_ref().and_then(|rpc| tasks::Watch::of(gate, peer, rpc, &turn));
     let editors = (watch.map(Messages::new), hides.map(Messages::new));
-    let mut filters = (limit, (editors, facade.filter(asks(Intent::GetCard))));
+    let mut filters = (limit, (editors, (unrevoked, facade.filter(asks(Intent::GetCard)))));
     // Housekeeping puts nothing in force, so only its session's end limits it.
     let carried = if grants.is_empty() { session.grants.clone() } else { grants.clone() };
     let mut stops = Stops {
@@ -140,6 +143,21 @@ async fn in_session(
         drop((turn, filters));
     }
     ending.deliver(visit).await
+}
+
+/// Withholds the reply from a peer whose delegation was revoked while it waited.
+struct Unrevoked(Arc<Session>);
+
+impl Unrevoked {
+    fn check(&self) -> Result<(), Refusal> {
+        self.0.revoked.get().map_or(Ok(()), |why| Err(Code::OutOfScope.because(why)))
+    }
+}
+
+impl Filter for Unrevoked {
+    fn head(&mut self, _: &mut pingora_http::ResponseHeader) -> Result<(), Refusal> {
+        self.check()
+    }
 }
 
 /// The URL that the peer asked for.
@@ -180,8 +198,11 @@ async fn outlast(gate: Arc<Gate>, mut session: Arc<Session>, grants: Vec<Arc<Gra
     };
     while let Some(first) = grants.first() {
         session.over().await;
+        if let Err(refusal) = Unrevoked(session.clone()).check() {
+            return refusal;
+        }
         sleep(GRACE).await;
-        match gate.store.successor(&gate.policy, first, Time::now()).await {
+        match gate.store.successor(&gate.policy, &session, first, Time::now()).await {
             Ok(Some(next)) if carries_all(&next) => session = next,
             _ => break,
         }
