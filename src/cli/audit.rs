@@ -1,6 +1,5 @@
 //! `atn-gate audit verify`: checks an audit log offline.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
@@ -31,7 +30,7 @@ pub struct Args {
     /// The log, with its rotated parts [default: audit.jsonl in the policy's state_dir]
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
-    /// The agent's key; the public part is enough [default: the policy's]
+    /// Each key that the agent has had; the public part is enough [default: the policy's]
     #[arg(long, value_name = "JWK_FILE")]
     key: Vec<PathBuf>,
     /// A checkpoint that was kept elsewhere, which the log must reach: a JWS, a log line or a statement
@@ -40,6 +39,9 @@ pub struct Args {
     /// Accept a log whose oldest parts were deleted
     #[arg(long)]
     partial: bool,
+    /// Fail if any line is unsigned, any call unchecked or any entry lost
+    #[arg(long)]
+    strict: bool,
     /// Print the verdict as JSON
     #[arg(long)]
     json: bool,
@@ -70,9 +72,12 @@ pub fn run(Command::Verify(args): Command) -> Result<Verdict> {
         .checkpoint
         .iter()
         .map(|path| checkpoint(path, &keys).with_context(|| path.display().to_string()));
-    let auditor = Auditor::new(&keys, expected.collect::<Result<BTreeMap<_, _>>>()?, args.partial);
+    let auditor = Auditor::new(&keys, expected.collect::<Result<_>>()?, args.partial);
 
-    let outcome = audit(&log, auditor)?;
+    let outcome = audit(&log, auditor)?.and_then(|tally| match caveats(&tally).next() {
+        Some(why) if args.strict => Err(Bad { place: None, why }),
+        _ => Ok(tally),
+    });
     let (report, text) = match &outcome {
         Ok(tally) => (json!({"valid": true, "checked": tally}), describe(tally)),
         Err(Bad { place: Some((file, line)), why }) => (
@@ -130,16 +135,20 @@ fn audit(log: &Path, mut auditor: Auditor) -> Result<Result<Tally, Bad>> {
 
 fn describe(tally: &Tally) -> String {
     let Tally { lines, sessions, calls, .. } = tally;
-    let caveats = [
-        (tally.unsigned_lines, "lines at the end are not signed yet"),
+    let text = format!(
+        "no fault found in {lines} lines, {sessions} receipts and {calls} calls under them"
+    );
+    caveats(tally).fold(text, |text, caveat| format!("{text}\n  {caveat}"))
+}
+
+fn caveats(tally: &Tally) -> impl Iterator<Item = String> + use<> {
+    let all = [
+        (
+            tally.unsigned_lines,
+            "lines are unsigned and prove nothing: the gate is running, crashed or had another key, or they are forged",
+        ),
         (tally.unchecked_calls, "calls could not be checked, since their receipts are missing"),
         (tally.lost_entries, "entries were recorded as lost"),
     ];
-    let text = format!(
-        "the log is sound: {lines} lines, {sessions} receipts, {calls} calls within their agreed scope"
-    );
-    caveats
-        .iter()
-        .filter(|(count, _)| *count > 0)
-        .fold(text, |text, (count, what)| format!("{text}\n  {count} {what}"))
+    all.into_iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}"))
 }

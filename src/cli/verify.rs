@@ -185,26 +185,26 @@ impl Check {
                 _ => unknown += 1,
             }
         }
-        // With a key for each party, a signature that none verifies cannot be put down to a third.
-        if verified.len() < self.keys.len().clamp(1, signatures.len()) {
-            return Err("a signature verifies under no given key".into());
+        if verified.len() < self.keys.len().clamp(1, 2) {
+            return Err("it lacks the signature of a given key".into());
         }
         self.notes.extend(
             (unknown > 0)
                 .then(|| "its other signature is unchecked; give that party's --key too".into()),
         );
         self.notes.extend((signatures.len() == 1).then(|| "it is not countersigned".into()));
-        self.check_lifetime(
-            json::member(claims, "issued_at")?,
-            json::member(claims, "expires_at")?,
-        )
+        self.check_lifetime(json::member(claims, "issued_at")?, json::member(claims, "expires_at")?)
     }
 
     fn session(&mut self, line: &Value) -> Outcome {
         self.lacks_key |= self.keys.is_empty();
         let outcomes = self.keys.iter().map(|key| Receipted::verify(line, key));
         let session = outcomes.reduce(Result::or).ok_or("there is no key")??;
-        self.notes.push("both signatures and every artifact verify; the peer's key is the one that the line names".into());
+        if self.keys.len() > 1 && !self.keys.contains(&json::member(line, "peer_key")?) {
+            return Err("the peer's key is no given key".into());
+        }
+        self.notes.push(
+            "both signatures and every artifact verify; the peer's key is the one that the line names".into());
         self.check_lifetime(session.issued_at, session.expires_at)
     }
 

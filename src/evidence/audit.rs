@@ -1,6 +1,6 @@
 //! Checks an audit log, line by line: its chain, its signatures, and each call against its receipt.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,7 +39,8 @@ pub struct Tally {
     pub calls: u64,
     /// Calls whose receipt is in a part of the log that is missing.
     pub unchecked_calls: u64,
-    /// The last lines, which no checkpoint under a trusted key covers.
+    /// Lines that the run which wrote them did not sign with a trusted key. A later run's
+    /// checkpoint does not count: it signs whatever it found.
     pub unsigned_lines: u64,
     /// Entries that the gate recorded as lost.
     pub lost_entries: u64,
@@ -49,20 +50,23 @@ pub struct Tally {
 pub struct Auditor<'a> {
     trusted: &'a [PublicKey],
     is_partial: bool,
-    /// What checkpoints kept elsewhere say of this log, by `seq`.
-    expected: BTreeMap<u64, Digest>,
+    /// What checkpoints kept elsewhere say of this log: a `seq`, and the digest of that line.
+    expected: Vec<(u64, Digest)>,
     /// Lets all pass, so that only receipts judge.
     open_policy: Policy,
     head: Head,
     /// The key of the gate that wrote the lines since the last start.
     key: Option<PublicKey>,
     sessions: HashMap<String, Receipted>,
+    /// Lines since the last trusted checkpoint or the last start.
+    pending: u64,
     tally: Tally,
 }
 
 #[derive(Deserialize)]
 struct Decision {
     time: Time,
+    direction: String,
     method: String,
     url: Url,
     to: Kind,
@@ -95,11 +99,7 @@ pub fn read_checkpoint(jws: &Jws) -> Result<(u64, Digest, Time), String> {
 }
 
 impl<'a> Auditor<'a> {
-    pub fn new(
-        trusted: &'a [PublicKey],
-        expected: BTreeMap<u64, Digest>,
-        is_partial: bool,
-    ) -> Self {
+    pub fn new(trusted: &'a [PublicKey], expected: Vec<(u64, Digest)>, is_partial: bool) -> Self {
         let open_policy =
             Policy::parse("{version: 1, egress: {external_calls: free}}", Path::new(""), &|_| {
                 Ok(Vec::new())
@@ -109,6 +109,7 @@ impl<'a> Auditor<'a> {
             head: Head::default(),
             key: None,
             sessions: HashMap::new(),
+            pending: 0,
             tally: Tally::default(),
             trusted,
             is_partial,
@@ -137,13 +138,16 @@ impl<'a> Auditor<'a> {
         }
         if self
             .expected
-            .remove(&envelope.seq)
-            .is_some_and(|digest| Some(digest) != self.head.digest)
+            .extract_if(.., |(seq, _)| *seq == envelope.seq)
+            .any(|(_, digest)| Some(digest) != self.head.digest)
         {
             return Err("the log up to here is not the one that the given checkpoint signed".into());
         }
         self.tally.lines += 1;
-        self.tally.unsigned_lines += 1;
+        if envelope.kind == "start" {
+            self.tally.unsigned_lines += std::mem::take(&mut self.pending);
+        }
+        self.pending += 1;
         match envelope.kind.as_str() {
             "start" => self.key = Some(json::member(&line, "key")?),
             "checkpoint" => self.check_checkpoint(&line, &envelope)?,
@@ -160,10 +164,7 @@ impl<'a> Auditor<'a> {
                 self.tally.sessions +=
                     u64::from(self.sessions.insert(session.session_id.clone(), session).is_none());
             }
-            "decision"
-                if matches!(line["verdict"].as_str(), Some("allow" | "observe"))
-                    && !line["to"].is_null() =>
-            {
+            "decision" if matches!(line["verdict"].as_str(), Some("allow" | "observe")) => {
                 self.check_call(json::read(&line)?)?;
             }
             _ => {}
@@ -175,7 +176,6 @@ impl<'a> Auditor<'a> {
         self.key.as_ref().map_or(self.trusted, std::slice::from_ref)
     }
 
-    /// One under an earlier key counts once a trusted key has signed a later line.
     fn check_checkpoint(&mut self, line: &Value, envelope: &Envelope) -> Result<(), String> {
         let jws: Jws = json::member(line, "jws")?;
         let signer = self
@@ -189,12 +189,15 @@ impl<'a> Auditor<'a> {
             return Err("the checkpoint signed another log: this line, or one since the last checkpoint, was changed".into());
         }
         if self.trusted.contains(signer) {
-            (self.tally.unsigned_lines, self.tally.last_checkpoint) = (0, Some(jws.to_string()));
+            (self.pending, self.tally.last_checkpoint) = (0, Some(jws.to_string()));
         }
         Ok(())
     }
 
     fn check_call(&mut self, call: Decision) -> Result<(), String> {
+        if (call.to == Kind::Agent) != (call.direction == "inbound") {
+            return Err("its direction contradicts where it went".into());
+        }
         let cited: Vec<_> =
             call.session_id.iter().chain(call.in_force.iter().map(|own| &own.session_id)).collect();
         match cited.iter().find(|id| !self.sessions.contains_key(**id)) {
@@ -228,6 +231,15 @@ impl<'a> Auditor<'a> {
             }
             for act in &call.acts {
                 let capability = &grant(id, &act.capability)?.capability;
+                // The log holds no query, so a pattern that goes on into one is met as far as it shows.
+                let is_cut = |own: &String| {
+                    own.ends_with('?')
+                        && capability.resources.iter().any(|pattern| pattern.0.starts_with(own))
+                };
+                let act = &Act {
+                    resource: act.resource.clone().filter(|own| !is_cut(own)),
+                    ..act.clone()
+                };
                 let in_window = |minutes: u64| {
                     check_window(capability, call.time - Duration::from_secs(60 * minutes))
                 };
@@ -249,14 +261,20 @@ impl<'a> Auditor<'a> {
             .map_err(|refusal| refusal.detail)
     }
 
-    pub fn finish(self) -> Result<Tally, String> {
-        if let Some((seq, _)) =
-            self.expected.last_key_value().filter(|(seq, _)| **seq > self.head.seq)
-        {
-            return Err(format!(
-                "the log ends at seq {}, but a checkpoint signed seq {seq}: its tail was cut off",
-                self.head.seq
-            ));
+    pub fn finish(mut self) -> Result<Tally, String> {
+        match self.expected.iter().map(|(seq, _)| *seq).max() {
+            Some(seq) if seq > self.head.seq => {
+                return Err(format!(
+                    "the log ends at seq {}, but a checkpoint signed seq {seq}: its tail was cut off",
+                    self.head.seq
+                ));
+            }
+            Some(seq) => {
+                return Err(format!(
+                    "a checkpoint signed seq {seq}, which is in the part that is missing"
+                ));
+            }
+            None => self.tally.unsigned_lines += self.pending,
         }
         if let Some(key) = self.key.as_ref().filter(|key| !self.trusted.contains(key)) {
             return Err(format!(

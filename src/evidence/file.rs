@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -74,6 +74,11 @@ impl LogFile {
 
     /// Whatever an earlier attempt or a crash left of a line is cut off first.
     pub fn append(&mut self, lines: &[u8]) -> io::Result<()> {
+        // Lines in a deleted file would reach nobody. The chain shows that the rest is missing.
+        if self.file.metadata()?.nlink() == 0 {
+            self.file = open(&self.path)?;
+            self.length = self.file.metadata()?.len();
+        }
         if self.file.metadata()?.len() > self.length {
             self.file.set_len(self.length)?;
         }

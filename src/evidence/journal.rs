@@ -1,6 +1,5 @@
 //! Takes entries from requests, and writes them in batches on a thread of its own.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -11,6 +10,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use super::Notary;
+use super::echo::Echo;
 use super::file::LogFile;
 use super::line::Head;
 use crate::atn::Time;
@@ -32,9 +32,16 @@ struct Entry(Time, &'static str, Value);
 #[derive(Default)]
 struct Health {
     is_failing: AtomicBool,
+    is_unsynced: AtomicBool,
     is_closing: AtomicBool,
     queued: AtomicU64,
     lost: AtomicU64,
+}
+
+impl Health {
+    fn is_behind(&self) -> bool {
+        self.queued.load(Relaxed).cast_signed() > (QUEUE / 2).cast_signed()
+    }
 }
 
 #[derive(Clone)]
@@ -43,10 +50,10 @@ pub struct Journal(Arc<(SyncSender<Entry>, Arc<Health>, OnFailure)>);
 impl Journal {
     pub fn record(&self, kind: &'static str, fields: Value) {
         let (entries, health, _) = &*self.0;
-        let counter = match entries.try_send(Entry(Time::now(), kind, fields)) {
-            Ok(()) => &health.queued,
-            Err(_) => &health.lost,
-        };
+        // Refusals must not take the room that is kept for calls which went out.
+        let has_room = fields["verdict"] != "refuse" || !health.is_behind();
+        let is_queued = has_room && entries.try_send(Entry(Time::now(), kind, fields)).is_ok();
+        let counter = if is_queued { &health.queued } else { &health.lost };
         counter.fetch_add(1, Relaxed);
     }
 
@@ -54,8 +61,11 @@ impl Journal {
     /// requests that are already under way.
     pub fn check(&self) -> Result<(), Refusal> {
         let (_, health, on_failure) = &*self.0;
-        let is_behind = health.queued.load(Relaxed).cast_signed() > (QUEUE / 2).cast_signed();
-        if *on_failure == OnFailure::Refuse && (health.is_failing.load(Relaxed) || is_behind) {
+        if *on_failure == OnFailure::Refuse
+            && (health.is_failing.load(Relaxed)
+                || health.is_unsynced.load(Relaxed)
+                || health.is_behind())
+        {
             let detail =
                 "the audit log cannot be written, and the gate lets nothing pass unrecorded";
             return Err(Code::StoreUnavailable.because(detail).retry_after(Duration::from_secs(1)));
@@ -77,15 +87,18 @@ impl Writer {
         policy: &Policy,
         key: PrivateKey,
         observer: Option<Observer>,
-        notary: Option<Notary>,
+        mut notary: Option<Notary>,
     ) -> anyhow::Result<(Journal, Self)> {
         let (file, head, torn) = LogFile::open(folder)?;
         let (health, (sender, entries)) = (Arc::<Health>::default(), sync_channel(QUEUE as usize));
         let path = file.path.clone();
+        if let Some(notary) = &mut notary {
+            notary.catch_up(&path)?;
+        }
         let mut scribe = Scribe {
             unwritten: Vec::new(),
             checkpointed: (head, Instant::now()),
-            to_stdout: policy.audit.stdout,
+            echo: policy.audit.stdout.then(Echo::start),
             rotate_bytes: policy.audit.rotate_bytes.0,
             health: health.clone(),
             file,
@@ -115,6 +128,10 @@ impl Writer {
         scribe.checkpoint();
         // The first request must already know whether the log can be written.
         scribe.flush();
+        if scribe.notary.is_some() {
+            // That checkpoint is about to be published, and must then survive a power cut.
+            scribe.file.sync()?;
+        }
         let thread =
             thread::Builder::new().name("audit".into()).spawn(move || scribe.run(&entries))?;
         let journal = Journal(Arc::new((sender, health.clone(), policy.audit.on_failure)));
@@ -138,7 +155,7 @@ struct Scribe {
     key: PrivateKey,
     observer: Option<Observer>,
     notary: Option<Notary>,
-    to_stdout: bool,
+    echo: Option<Echo>,
     rotate_bytes: u64,
     health: Arc<Health>,
 }
@@ -153,6 +170,7 @@ impl Scribe {
             }
             self.notarise(is_closing);
             if is_closing {
+                self.echo.into_iter().for_each(Echo::finish);
                 return;
             }
         }
@@ -167,14 +185,17 @@ impl Scribe {
             self.add(Entry(Time::now(), "gap", json!({"entries": lost})));
         }
         let (signed, at) = self.checkpointed;
-        let is_due = self.head != signed && (is_closing || at.elapsed() >= CHECKPOINT_EVERY);
+        let is_unsynced = self.health.is_unsynced.load(Relaxed);
+        let is_due = (self.head != signed || is_unsynced)
+            && (is_closing || at.elapsed() >= CHECKPOINT_EVERY);
         if is_due {
             self.checkpoint();
         }
         // Each rotated file thus ends in a checkpoint.
         if self.flush() && is_due {
-            let tidy =
-                self.file.sync().and_then(|()| self.file.rotate(self.rotate_bytes, self.head));
+            let synced = self.file.sync();
+            self.health.is_unsynced.store(synced.is_err(), Relaxed);
+            let tidy = synced.and_then(|()| self.file.rotate(self.rotate_bytes, self.head));
             if let Err(error) = tidy {
                 tracing::error!(event = "audit_failed", detail = error.to_string());
             }
@@ -203,7 +224,10 @@ impl Scribe {
         self.checkpointed = (self.head, Instant::now());
     }
 
-    fn add(&mut self, Entry(time, kind, fields): Entry) {
+    fn add(&mut self, Entry(time, kind, mut fields): Entry) {
+        if kind == "session" && self.notary.is_some() {
+            fields["publish"] = true.into();
+        }
         let line = self.head.append(&mut self.unwritten, time, kind, fields);
         if let Some(notary) = &mut self.notary {
             notary.note(&line);
@@ -227,10 +251,7 @@ impl Scribe {
             _ => {}
         }
         if outcome.is_ok() {
-            if self.to_stdout {
-                // The file is the record. Whoever reads the copy may have gone.
-                let _ = std::io::stdout().write_all(&self.unwritten);
-            }
+            self.echo.iter().for_each(|echo| echo.print(&self.unwritten));
             self.unwritten.clear();
         }
         outcome.is_ok()

@@ -1,6 +1,7 @@
 //! The audit log: what was agreed, decided and spent, in a chain that shows tampering.
 
 pub mod audit;
+mod echo;
 mod file;
 mod journal;
 pub mod line;

@@ -1,7 +1,7 @@
 //! Statements on their way to a transparency service: one file each, so that none is lost.
 
 use std::fs::{self, DirBuilder};
-use std::io;
+use std::io::{self, BufRead, BufReader};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -79,6 +79,17 @@ impl Notary {
         }
     }
 
+    /// Finds the receipts that an earlier run logged for publication but never got to the outbox.
+    pub(super) fn catch_up(&mut self, log: &Path) -> io::Result<()> {
+        for line in BufReader::new(fs::File::open(log)?).split(b'\n') {
+            let line = line?;
+            if line.ends_with(br#""publish":true}"#) {
+                self.note(&serde_json::from_slice(&line).unwrap_or_default());
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn note(&mut self, line: &Value) {
         if line["type"] == "checkpoint" {
             self.checkpoint.0 = line["jws"].as_str().map(str::to_owned);
@@ -104,8 +115,14 @@ impl Notary {
         content_type: &str,
         payload: String,
     ) {
-        let statement = Statement::sign(&self.key, subject, content_type, payload);
-        self.unwritten.push((format!("{kind}-{}.cose", digest.hex()), statement));
+        let name = format!("{kind}-{}.cose", digest.hex());
+        // A session is logged again by each start of the gate that serves it.
+        if ![PENDING, LOGGED, REFUSED]
+            .iter()
+            .any(|stage| self.outbox.folder.join(stage).join(&name).exists())
+        {
+            self.unwritten.push((name, Statement::sign(&self.key, subject, content_type, payload)));
+        }
     }
 
     /// What cannot be written stays for the next call.
@@ -116,15 +133,8 @@ impl Notary {
             self.add("checkpoint", Digest::of(&jws), "audit-log", "application/jose", jws);
         }
         while let Some((name, statement)) = self.unwritten.last() {
-            // A session is logged again by each start of the gate that serves it.
-            if !self.outbox.folder.join(LOGGED).join(name).exists() {
-                replace(
-                    &self.outbox.folder.join(PENDING).join(name),
-                    SECRET,
-                    &statement.to_bytes(),
-                )?;
-                self.outbox.has_news.notify_one();
-            }
+            replace(&self.outbox.folder.join(PENDING).join(name), SECRET, &statement.to_bytes())?;
+            self.outbox.has_news.notify_one();
             self.unwritten.pop();
         }
         Ok(())

@@ -8,13 +8,20 @@ use serde_json::Value;
 
 use crate::atn::handshake::{Artifacts, artifact_digests};
 use crate::atn::url::{AgentId, Destination};
-use crate::atn::{Capability, Kind, Manifest, Time, algebra};
+use crate::atn::{Builtin, Capability, Kind, Manifest, Time, algebra};
 use crate::decide::Grant;
 use crate::jose::{Jws, PublicKey, json};
 
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Side {
+    Initiator,
+    Responder,
+}
+
 #[derive(Deserialize)]
 struct Line {
-    role: String,
+    role: Side,
     session_id: String,
     peer: AgentId,
     peer_key: PublicKey,
@@ -35,7 +42,7 @@ impl Receipted {
     /// Checks both signatures, each artifact, and that the scope is within both manifests.
     pub fn verify(line: &Value, own_key: &PublicKey) -> Result<Self, String> {
         let line: Line = json::read(line)?;
-        let keys = if line.role == "initiator" {
+        let keys = if line.role == Side::Initiator {
             [&line.peer_key, own_key]
         } else {
             [own_key, &line.peer_key]
@@ -55,6 +62,11 @@ impl Receipted {
             return Err("an artifact does not have the digest that the receipt names".into());
         }
 
+        if claims[if line.role == Side::Initiator { "responder_id" } else { "initiator_id" }]
+            != line.peer.as_str()
+        {
+            return Err("the receipt names another peer than the line does".into());
+        }
         let mut manifests = Vec::new();
         for (side, key) in ["responder", "initiator"].into_iter().zip(keys) {
             if !signatures.iter().any(|own| own.verify(key).is_ok()) {
@@ -88,6 +100,12 @@ impl Receipted {
                 algebra::meet(&manifests[1].capability(id)?, &manifests[0].capability(id)?)?;
             algebra::check_within(&capability, &shared)
                 .map_err(|why| format!("the agreed {id} exceeds the manifests: {why}"))?;
+            // The gate's word for a schema of the operator's; a built-in one lists no destination.
+            let is_builtin =
+                Builtin::all().iter().any(|own| own.reference.digest == capability.schema.digest);
+            if is_builtin && line.schema_destinations.contains_key(id) {
+                return Err(format!("the schema of {id} lists no destinations"));
+            }
             grants.push(Arc::new(Grant {
                 session_id: line.session_id.clone(),
                 peer: line.peer.clone(),

@@ -11,7 +11,7 @@ use crate::atn::handshake::{
     TIME_LIMIT, TOKEN_HEADER, nothing_left,
 };
 use crate::atn::url::{Scheme, Url};
-use crate::atn::{Fault, Kind, Party, Publication, RejectCode, Time, Transport, Trusted};
+use crate::atn::{Anchor, Fault, Kind, Party, Publication, RejectCode, Time, Transport, Trusted};
 use crate::decide::Refusal;
 use crate::jose::Jws;
 use crate::policy::{Disclose, Peer};
@@ -52,6 +52,7 @@ impl Peering {
         const MOST_LOOKS: usize = 5;
         let (mut looks, peer) = (1, errand.peer);
         let mut found = self.discover(peer).await?;
+        let first_key = found.listing.key.clone();
         let mut shown = first_shown(errand, &found.trusted.party);
         loop {
             match self.initiate(errand, found.clone(), &shown).await {
@@ -61,14 +62,22 @@ impl Peering {
                 {
                     shown.extend(kinds)
                 }
-                Err(Setback::OtherKey(_)) if looks < MOST_LOOKS => {
+                Err(setback @ Setback::OtherKey(_)) if looks < MOST_LOOKS => {
                     looks += 1;
                     self.forget(peer).await;
                     found = self.discover(peer).await?;
+                    if !self.may_have_several_keys(&found) && found.listing.key == first_key {
+                        return Err(setback);
+                    }
                 }
                 outcome => return outcome,
             }
         }
+    }
+
+    fn may_have_several_keys(&self, found: &Discovered) -> bool {
+        let covers = |anchor: &&Anchor| anchor.origin.spans(found.listing.agent.origin());
+        found.trusted.rooted || self.policy.anchors.iter().filter(covers).count() > 1
     }
 
     async fn initiate(
@@ -114,7 +123,7 @@ impl Peering {
                         .iter()
                         .try_for_each(|own| negotiation.check_enforceable(own));
                     outcome.map_err(|dropped| nothing_left(&[dropped]))?;
-                    break (agreement, reply);
+                    break (*agreement, reply);
                 }
             };
             let responder;
@@ -124,7 +133,7 @@ impl Peering {
                 &Negotiation { peer: &responder, transport, ..opening },
                 Time::now(),
             )? {
-                (Reply::Counter(next), counter) => (sent, message) = (next, counter),
+                (Reply::Counter(next), counter) => (sent, message) = (*next, counter),
                 (Reply::Accept(sent), accept) => {
                     let reply = self.post(&endpoint, &accept).await?;
                     break (sent.read_receipt(&reply.body, Time::now())?, reply);

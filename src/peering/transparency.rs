@@ -1,6 +1,6 @@
 //! Carries the outbox to a SCITT transparency service, by SCRAPI, away from every request's path.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +26,10 @@ pub struct Courier {
     service: Url,
     pinned: Option<PublicKey>,
     published: Vec<PublicKey>,
+    /// A round starts after this statement, so that one which always fails holds up no other.
+    last_failed: PathBuf,
+    /// What the service last asked for with `Retry-After`.
+    asked_pause: Duration,
 }
 
 enum Trouble {
@@ -39,7 +43,15 @@ enum Trouble {
 impl Courier {
     pub fn new(policy: &Transparency, outbox: Arc<Outbox>, fetcher: Arc<dyn Fetch>) -> Self {
         let pinned = policy.key.as_deref().and_then(|own| did::resolve(own).ok());
-        Self { outbox, fetcher, service: policy.url.clone(), pinned, published: Vec::new() }
+        Self {
+            outbox,
+            fetcher,
+            service: policy.url.clone(),
+            pinned,
+            published: Vec::new(),
+            last_failed: PathBuf::new(),
+            asked_pause: Duration::ZERO,
+        }
     }
 
     pub async fn run(mut self) {
@@ -47,7 +59,7 @@ impl Courier {
         loop {
             if let Err(detail) = self.round().await {
                 tracing::warn!(event = "transparency_failed", detail);
-                sleep(pause).await;
+                sleep(std::mem::take(&mut self.asked_pause).clamp(pause, LONGEST_PAUSE)).await;
                 pause = (pause * 2).min(LONGEST_PAUSE);
             } else {
                 pause = FIRST_PAUSE;
@@ -58,13 +70,19 @@ impl Courier {
 
     async fn round(&mut self) -> Result<(), String> {
         let mut outcome = Ok(());
-        for path in block_in_place(|| self.outbox.pending()).map_err(|error| error.to_string())? {
+        let mut pending =
+            block_in_place(|| self.outbox.pending()).map_err(|error| error.to_string())?;
+        pending.sort_by(|a, b| (*a <= self.last_failed, a).cmp(&(*b <= self.last_failed, b)));
+        for path in pending {
             match self.deliver(&path).await {
                 Ok(()) => tracing::info!(
                     event = "transparency_logged",
                     file = path.file_name().and_then(|own| own.to_str())
                 ),
-                Err(Trouble::Service(why)) => return Err(why),
+                Err(Trouble::Service(why)) => {
+                    self.last_failed = path;
+                    return Err(why);
+                }
                 Err(Trouble::Statement(why)) => outcome = Err(why),
                 Err(Trouble::Final(detail)) => {
                     tracing::error!(
@@ -90,7 +108,7 @@ impl Courier {
         block_in_place(|| self.outbox.keep(path, &statement)).map_err(on_disk)
     }
 
-    async fn register(&self, statement: Bytes) -> Result<Bytes, Trouble> {
+    async fn register(&mut self, statement: Bytes) -> Result<Bytes, Trouble> {
         let base = self.service.to_string();
         let mut url: Url =
             format!("{}/entries", base.trim_end_matches('/')).parse().map_err(Trouble::Service)?;
@@ -98,6 +116,9 @@ impl Courier {
         for _ in 0..MOST_POLLS {
             let is_poll = body.is_none();
             let reply = self.fetcher.fetch(&url, body.take()).await.map_err(Trouble::Service)?;
+            let asked =
+                reply.headers.get(RETRY_AFTER).and_then(|own| own.to_str().ok()?.parse().ok());
+            self.asked_pause = Duration::from_secs(asked.unwrap_or(0));
             let answered = format!("{url} answered {}", reply.status);
             match (reply.status.as_u16(), is_poll) {
                 (200 | 201, _) if !reply.body.is_empty() => return Ok(reply.body),
@@ -107,10 +128,8 @@ impl Courier {
                 _ => return Err(Trouble::Service(answered)),
             }
             url = self.next_url(&url, &reply).map_err(Trouble::Service)?;
-            let asked =
-                reply.headers.get(RETRY_AFTER).and_then(|own| own.to_str().ok()?.parse().ok());
             let usual = if is_poll { FIRST_PAUSE } else { Duration::ZERO };
-            sleep(asked.map_or(usual, Duration::from_secs).clamp(usual, LONGEST_PAUSE)).await;
+            sleep(std::mem::take(&mut self.asked_pause).clamp(usual, LONGEST_PAUSE)).await;
         }
         Err(Trouble::Statement(format!("{url} is still pending")))
     }

@@ -70,7 +70,13 @@ impl Store {
 
     /// `policy` is the digest of the terms that the offer was made under.
     pub async fn save_offer(&self, policy: Digest, pending: &PendingOffer) -> Result<()> {
-        self.save(&offer_key(policy, &pending.offer.nonce), pending, pending.offer.deadline).await
+        // Kept past its deadline, so that a late answer is told why it fails.
+        self.save(
+            &offer_key(policy, &pending.offer.nonce),
+            pending,
+            pending.offer.deadline + SKEW / 4,
+        )
+        .await
     }
 
     pub async fn offer(&self, policy: Digest, nonce: &str) -> Result<Option<PendingOffer>> {

@@ -5,8 +5,9 @@ import http.client
 import time
 
 import httpx
+import pytest
 
-from peer.initiator import Initiator
+from peer.initiator import Initiator, Rejected
 from peer.party import Party
 from peer.responder import Responder
 
@@ -29,6 +30,13 @@ def assert_refused(reply, code, mentioning=""):
     assert reply.headers["Content-Type"] == "application/problem+json"
     assert reply.json()["code"] == code
     assert mentioning in reply.json()["detail"]
+
+
+def assert_rejected(attempt, code, mentioning="", status=403):
+    with pytest.raises(Rejected) as rejection:
+        attempt()
+    assert (rejection.value.code, rejection.value.status) == (code, status), rejection.value
+    assert mentioning in rejection.value.claims["detail"]
 
 
 def send_raw(connection, request):

@@ -263,7 +263,7 @@ def test_a_restart_does_not_vouch_for_a_forgery(lab, forgery):
 
 def act(**changes):
     usual = {"capability": "data-read", "action": "read", "resource": "dataset:public/x"}
-    return {"acts": [usual | changes]}
+    return {"acts": [usual | {"effect": "read_only"} | changes]}
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Writing a policy: `init`, `explain`, `learn` and the JSON Schema."""
 
 import json
+import re
 import shlex
 
 import jsonschema
@@ -152,3 +153,15 @@ def test_the_published_schema_is_current_and_tells_good_from_bad():
     validator.validate(POLICY)
     for bad in [{"egres": {}}, {"mode": "watch"}, {"egress": {"allow": [{"too": "a.test"}]}}]:
         assert not validator.is_valid({"version": 1, **bad}), bad
+
+
+def test_the_conformance_table_names_only_tests_that_exist():
+    sources = [
+        *(ROOT / "tests/e2e").glob("*.py"),
+        *ROOT.glob("tests/*.rs"),
+        *ROOT.glob("src/**/*.rs"),
+    ]
+    code = "".join(file.read_text() for file in sources)
+    named = re.findall(r"\*([a-z0-9_]+)\*", (ROOT / "docs/conformance.md").read_text())
+    assert len(named) > 40
+    assert [name for name in named if not re.search(rf"(def test_|fn ){name}\(", code)] == []

@@ -138,3 +138,26 @@ def test_a_handshake_starts_again_when_replicas_disagree_on_the_key(lab):
     trust = [lab.pin("b"), lab.pin("b") | {"thumbprint": old.key.thumbprint()}]
     assert lab.caller("a", "b", trust=trust).client.get(f"{old.origin}/x").status_code == 200
     assert len(responder.hellos) == 3
+
+
+def test_handshakes_share_a_connection_and_resume_tls(lab):
+    responder, resumed = python_responder(lab), []
+
+    def answer(exchange):
+        resumed.append(exchange.handler.connection.session_reused)
+        responder(exchange)
+
+    responder.server.answer = answer
+    gate, url = lab.caller("a", "b"), f"{lab.origin('b')}/x"
+    assert gate.client.get(url).status_code == 200
+    connections = responder.server.connections
+    responder.receipts.clear()
+    assert gate.client.get(url).status_code == 200
+    # Only the connection that brought the 401 is dropped.
+    assert len(responder.hellos) == 2
+    assert responder.server.connections <= connections + 1
+
+    responder.agent = lambda exchange: exchange.reply(headers={"Connection": "close"})
+    resumed.clear()
+    assert all(gate.client.get(url).status_code == 200 for _ in range(connections + 2))
+    assert any(resumed)

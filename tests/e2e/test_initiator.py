@@ -77,7 +77,7 @@ def test_artifacts_with_known_digests_are_not_fetched_again(lab):
     responder.party.signers.clear()
     eventually(lambda: gate.client.get(url).status_code == 200)
     paths = [exchange.path for exchange in responder.server.seen]
-    assert (paths.count("/.well-known/atn"), paths.count("/manifest.jws")) == (2, 1)
+    assert (paths.count("/.well-known/atn"), paths.count("/manifest.jws")) == (3, 1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Counters, renewal, disclosure and algorithms, against the second implementation."""
 
 import json
+import time
 
 import pytest
 from checks import assert_refused, python_initiator, python_responder
@@ -217,3 +218,14 @@ def test_a_peer_may_answer_a_renewal_with_an_offer(lab):
 
     eventually(is_renewed)
     assert responder.hellos[1]["prior_session_id"] == gate.events("session")[0]["session_id"]
+
+
+def test_a_handshake_has_thirty_seconds_which_no_counter_extends(lab):
+    callee(lab)
+    initiator = python_initiator(lab)
+    initiator.get_offer()
+    time.sleep(15)
+    initiator.counter()
+    time.sleep(15.5)
+    with pytest.raises(Rejected, match=r"limit_exceeded|no offer that is still open"):
+        initiator.get_receipt()

@@ -1,14 +1,13 @@
 //! The initiator's states.
 
-use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::message::{Artifacts, Introduction, VERSION, artifact_digests, artifacts, seal};
-use super::{Agreement, MAX_COUNTERS, Message, Negotiation, Request};
+use super::message::{Introduction, VERSION, artifact_digests, artifacts, seal};
+use super::{AcceptSent, Agreement, MAX_COUNTERS, Message, Negotiation, Request};
 use crate::atn::RejectCode::{
-    ArtifactInvalid, Malformed, Replay, ScopeUnsatisfiable, Untrusted, VersionMismatch,
+    Malformed, Replay, ScopeUnsatisfiable, Untrusted, VersionMismatch,
 };
 use crate::atn::url::AgentId;
 use crate::atn::{
@@ -40,7 +39,7 @@ impl From<Fault> for Setback {
 }
 
 /// Reads the responder's signed answer to the message that carried `nonce`.
-fn read_answer(
+pub(super) fn read_answer(
     body: &[u8],
     kinds: &[&str],
     key: &PublicKey,
@@ -86,13 +85,13 @@ pub struct HelloSent {
 }
 
 pub enum Answered {
-    Offer(Offer),
-    Renewed(Agreement),
+    Offer(Box<Offer>),
+    Renewed(Box<Agreement>),
 }
 
 pub enum Reply {
     Accept(Box<AcceptSent>),
-    Counter(HelloSent),
+    Counter(Box<HelloSent>),
 }
 
 #[derive(Deserialize)]
@@ -158,8 +157,8 @@ impl HelloSent {
         let message = read_answer(body, kinds, &self.responder_key, &self.nonce)?;
         self.check_envelope(&message, now)?;
         Ok(match self.renewal.take().filter(|_| message.kind() == "receipt") {
-            Some(renewal) => Answered::Renewed(renewal.check_receipt(message, now)?),
-            None => Answered::Offer(self.check_offer(message)?),
+            Some(renewal) => Answered::Renewed(renewal.check_receipt(message, now)?.into()),
+            None => Answered::Offer(self.check_offer(message)?.into()),
         })
     }
 
@@ -251,8 +250,8 @@ impl Offer {
         let scope = self.message.claims["offered_scope"].clone();
         let claims = json!({"agreed_scope": scope});
         let (accept, nonce) = seal(key, "accept", Some(self.message.nonce()?), claims, now);
-        let sent =
-            AcceptSent { nonce, ..AcceptSent::new(negotiation, capabilities, scope, seconds, now) };
+        let mut sent = AcceptSent::new(negotiation, capabilities, scope, seconds, now);
+        sent.nonce = nonce;
         Ok((Reply::Accept(Box::new(sent)), accept))
     }
 
@@ -283,7 +282,7 @@ impl Offer {
             counters: self.counters + 1,
             renewal: None,
         };
-        Ok((Reply::Counter(sent), counter))
+        Ok((Reply::Counter(sent.into()), counter))
     }
 
     fn check_capability(&self, offered: &Capability, terms: &Negotiation) -> Result<(), String> {
@@ -295,96 +294,5 @@ impl Offer {
             .map_err(|dropped| dropped.reason)?;
         algebra::check_within(offered, &limit)?;
         (terms.check_enforceable(offered)).map_err(|dropped| dropped.reason)
-    }
-}
-
-pub struct AcceptSent {
-    nonce: String,
-    sent_at: Time,
-    initiator: AgentId,
-    responder: AgentId,
-    responder_key: PublicKey,
-    artifacts: Artifacts,
-    valid_until: Time,
-    duration: Duration,
-    capabilities: Vec<Capability>,
-    scope: Value,
-    revocations: Vec<String>,
-}
-
-#[derive(Deserialize)]
-struct ReceiptClaims {
-    session_id: String,
-    expires_at: Time,
-}
-
-impl AcceptSent {
-    fn new(
-        negotiation: &Negotiation,
-        capabilities: Vec<Capability>,
-        scope: Value,
-        seconds: u64,
-        now: Time,
-    ) -> Self {
-        let (initiator, responder) = negotiation.parties();
-        Self {
-            nonce: String::new(),
-            sent_at: now,
-            initiator: initiator.id.clone(),
-            responder: responder.id.clone(),
-            responder_key: responder.key.clone(),
-            artifacts: artifacts(initiator, responder),
-            valid_until: initiator.valid_until.min(responder.valid_until),
-            duration: Duration::from_secs(seconds),
-            revocations: responder.revocations(),
-            capabilities,
-            scope,
-        }
-    }
-
-    pub fn read_receipt(self, body: &[u8], now: Time) -> Result<Agreement, Setback> {
-        let message = read_answer(body, &["receipt"], &self.responder_key, &self.nonce)?;
-        Ok(self.check_receipt(message, now)?)
-    }
-
-    fn check_receipt(self, message: Message, now: Time) -> Result<Agreement, Fault> {
-        let claims = &message.claims;
-        let same_digest =
-            |(name, digest): (&String, _)| &claims["artifact_digests"][name] == digest;
-        let members = [
-            ("initiator_id", claims["initiator_id"] == self.initiator.as_str()),
-            ("responder_id", claims["responder_id"] == self.responder.as_str()),
-            ("agreed_scope", json::same(&claims["agreed_scope"], &self.scope)),
-            ("artifact_digests", artifact_digests(&self.artifacts).iter().all(same_digest)),
-        ];
-        if let Some((member, _)) = members.iter().find(|(_, same)| !same) {
-            return Err(ArtifactInvalid.because(format!("the receipt's {member} was not agreed")));
-        }
-        // We are about to sign these bytes, and they must not pass for a delegation link of ours.
-        if claims.get("issuer").is_some() || claims.get("subject").is_some() {
-            return Err(ArtifactInvalid.because("a receipt has no issuer or subject"));
-        }
-        let issued_at = message.check_time("issued_at", now)?;
-        let receipt: ReceiptClaims = message.read()?;
-        let lifetime = receipt.expires_at.since(issued_at);
-        // A second of slack, for a responder that reads its clock twice.
-        if lifetime.is_zero() || lifetime > self.duration + Duration::from_secs(1) {
-            return Err(ArtifactInvalid.because("the receipt's expires_at was not agreed"));
-        }
-        // Counting from our own send keeps a short session usable when the clocks differ.
-        let mut expires_at = self.sent_at + lifetime.min(self.duration);
-        if receipt.expires_at > now + lifetime / 2 {
-            expires_at = expires_at.min(receipt.expires_at);
-        }
-        Ok(Agreement {
-            session_id: clip(receipt.session_id),
-            peer: self.responder,
-            peer_key: self.responder_key,
-            capabilities: self.capabilities,
-            artifacts: self.artifacts,
-            expires_at: expires_at.min(self.valid_until),
-            receipt: message.jws,
-            revocations: self.revocations,
-        })
     }
 }

@@ -8,15 +8,17 @@
 mod initiator;
 mod message;
 mod negotiation;
+mod receipt;
 mod responder;
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use initiator::{AcceptSent, Answered, HelloSent, Offer, Reply, Setback};
+pub use initiator::{Answered, HelloSent, Offer, Reply, Setback};
 pub use message::{Artifacts, Message, Request, artifact_digests, reject};
 pub use negotiation::{Negotiation, Role, nothing_left};
+pub use receipt::AcceptSent;
 pub use responder::{Hello, OfferSent, VerifiedHello};
 
 use super::url::AgentId;

@@ -58,7 +58,7 @@ impl Rule {
         self.meta(libc::NFT_META_L4PROTO, &[protocol as u8])
     }
 
-    pub fn to_port(self, protocol: i32, port: u16) -> Self {
+    pub fn port(self, protocol: i32, port: u16) -> Self {
         self.protocol(protocol).header(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 2, &port.to_be_bytes())
     }
 
@@ -67,7 +67,7 @@ impl Rule {
     }
 
     /// An IPv4 loopback address stands for all of 127.0.0.0/8.
-    pub fn to_address(self, ip: IpAddr) -> Self {
+    pub fn destination(self, ip: IpAddr) -> Self {
         let (family, offset, prefix) = match ip {
             IpAddr::V4(ip) if ip.is_loopback() => (libc::NFPROTO_IPV4, 16, vec![127]),
             IpAddr::V4(ip) => (libc::NFPROTO_IPV4, 16, ip.octets().into()),

@@ -46,16 +46,16 @@ fn explain(error: io::Error) -> anyhow::Error {
 pub(super) fn install(mut transaction: Transaction, fence: &Fence) -> io::Result<()> {
     let rule = Rule::default;
     let gate = fence.gate_uid.map(|uid| rule().sent_by(uid).accept());
-    let local: Vec<_> = own_addresses()?.into_iter().map(|ip| rule().to_address(ip)).collect();
+    let local: Vec<_> = own_addresses()?.into_iter().map(|ip| rule().destination(ip)).collect();
     let stays_local = local.iter().cloned().map(Rule::accept);
     let upkeep = NEIGHBOUR_DISCOVERY.map(|kind| rule().icmpv6(kind).accept());
 
     let mut capture = Vec::from_iter(gate.clone());
-    capture.push(rule().to_port(IPPROTO_UDP, 53).redirect(fence.dns_port));
+    capture.push(rule().port(IPPROTO_UDP, 53).redirect(fence.dns_port));
     for &port in &fence.local_ports {
-        let to_port =
-            |to: &Rule| to.clone().to_port(IPPROTO_TCP, port).redirect(fence.transparent_port);
-        capture.extend(local.iter().map(to_port));
+        let redirect =
+            |to: &Rule| to.clone().port(IPPROTO_TCP, port).redirect(fence.transparent_port);
+        capture.extend(local.iter().map(redirect));
     }
     capture.extend(stays_local.clone());
     capture.push(rule().protocol(IPPROTO_TCP).redirect(fence.transparent_port));
@@ -66,7 +66,7 @@ pub(super) fn install(mut transaction: Transaction, fence: &Fence) -> io::Result
     transaction.add(Chain::FilterOut, outgoing.chain(upkeep.clone()).collect());
 
     // A connection from outside would be a way out, too.
-    let open = fence.inbound_ports.iter().map(|&port| rule().to_port(IPPROTO_TCP, port).accept());
+    let open = fence.inbound_ports.iter().map(|&port| rule().port(IPPROTO_TCP, port).accept());
     let incoming = [rule().established().accept(), rule().arrived_on_loopback().accept()];
     transaction.add(Chain::FilterIn, incoming.into_iter().chain(open).chain(upkeep).collect());
     transaction.commit()
