@@ -21,17 +21,31 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, SyntaxError> {
         let error = error.without_snippet();
         let place =
             error.location().map(|at| format!("line {}, column {}", at.line(), at.column()));
+        let line = error
+            .location()
+            .and_then(|at| text.lines().nth(usize::try_from(at.line()).ok()?.checked_sub(1)?));
         let problem = match error {
             serde_saphyr::Error::SerdeUnknownField { field, expected, .. } => {
                 unknown_key(field, expected)
             }
-            other => other.to_string(),
+            other => in_plain_words(other.to_string(), line),
         };
         SyntaxError(match place {
             Some(place) => format!("{place}: {}", problem.replace(&format!(" at {place}"), "")),
             None => problem,
         })
     })
+}
+
+/// The parser speaks of Rust's types, and cannot see a space that only looks like one.
+fn in_plain_words(problem: String, line: Option<&str>) -> String {
+    if line.is_some_and(|line| line.contains('\u{a0}')) {
+        "this line has a no-break space (U+00A0); type a plain one".into()
+    } else if problem.starts_with("cannot deserialize null") {
+        "the value is blank; give one, or remove the key".into()
+    } else {
+        problem.replace("invalid u32", "expected a whole number, without quotes")
+    }
 }
 
 fn unknown_key(key: &str, known: &[&str]) -> String {

@@ -3,7 +3,7 @@
 from urllib.parse import urlsplit
 
 import pytest
-from checks import assert_rejected
+from checks import assert_rejected, python_initiator
 
 from lab.lab import READ
 from peer import jose
@@ -20,7 +20,8 @@ def rooted(lab, root_scope=("*",), leaf_scope=("*",), **policy):
             "grant": ["*"],
         }
     ]
-    _, _, initiator = serve(lab, trust=trust, **policy)
+    lab.agent("b", lab.server(), trust=trust, **policy)
+    initiator = python_initiator(lab)
     party = initiator.party
     party.chain = [
         link(root, jose.did(department), list(root_scope)),

@@ -1,14 +1,11 @@
 //! The initiator's states.
 
-
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::message::{Introduction, VERSION, artifact_digests, artifacts, seal};
 use super::{AcceptSent, Agreement, MAX_COUNTERS, Message, Negotiation, Request};
-use crate::atn::RejectCode::{
-    Malformed, Replay, ScopeUnsatisfiable, Untrusted, VersionMismatch,
-};
+use crate::atn::RejectCode::{Malformed, Replay, ScopeUnsatisfiable, Untrusted, VersionMismatch};
 use crate::atn::url::AgentId;
 use crate::atn::{
     Capability, Count, Fault, Kind, PerKind, Publication, SKEW, Source, Time, algebra, clip,
