@@ -80,12 +80,6 @@ def test_explain_names_the_verdict_and_its_rule(lab, request_, code, mentions):
     assert json.loads(cli(*words, "--json").stdout).get("code") == code
 
 
-def test_a_rate_may_be_typed_as_people_say_it(lab):
-    policy = "version: 1\r\negress: {allow: [site.test], rate_limit: 500 / Minute}\r\n"
-    done = cli("explain", "-p", lab.write("policy.yaml", policy), "GET", "https://site.test/")
-    assert "egress.rate_limit (500" in done.stdout, done.stderr
-
-
 def test_a_policy_learned_from_a_run_allows_it_again_and_nothing_new(lab, wrapper):
     site, other, model = lab.server(tls=True), lab.server(), Metered(lab)
     base, body = f"https://site.test:{site.port}", '{"model":"m","messages":[]}'

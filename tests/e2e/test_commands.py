@@ -87,6 +87,7 @@ def test_check_reads_a_policy_however_it_was_saved_and_writes_nothing(lab, encod
             'line 3, column 3: unknown key "alow"; the nearest known key is "allow"',
         ),
         ("version: 1\negress: [", "line 2"),
+        ("version: 1\negress: {rate_limit: 500 / Minute}", "not a rate such as 5/s, 500/min"),
         ("version: '1'", "without quotes"),
         ("version:\u00a01", "no-break space"),
         ("version: 1\negress: {rate_limit: }", "blank"),
