@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::files::PolicyArg;
 use super::{Verdict, printable};
 use crate::atn::Time;
-use crate::atn::url::{AgentId, Host, Url, parse_method};
+use crate::atn::url::{AgentId, Url, parse_method};
 use crate::decide::{self, Call, Clearance, Code, Grant, Lane, Refusal, Scope, Terms, Tunnel};
 use crate::policy::Policy;
 use crate::wire::rpc::{Protocol, Rpc};
@@ -84,12 +84,7 @@ fn grant(policy: &Policy, id: &str) -> Result<Arc<Grant>> {
         .declared
         .serves(id)
         .ok_or_else(|| anyhow!("--under: the policy has no capability {id:?}"))?;
-    let schema = policy.declared.schemas.get(&capability.schema.digest);
-    let terms = Terms {
-        anchor: usize::MAX,
-        bounds: capability.resource_bounds.known.clone(),
-        schema_destinations: schema.map(|own| own.destinations.clone()).unwrap_or_default(),
-    };
+    let terms = Terms::new(usize::MAX, capability, &policy.declared.schemas);
     let peer: AgentId = "https://peer.example/agent".parse().map_err(Error::msg)?;
     Ok(Arc::new(Grant::new(policy, "", &peer, Time::now(), capability, &terms)))
 }
@@ -118,13 +113,8 @@ fn outbound(scope: Scope, mut call: Call, body: &str) -> Result<Allowed, Refusal
     let protocol = scope.rpc_rule(&call).and_then(|rule| rule.protocol);
     read_rpc(&mut call, protocol, body)?;
     let clearance = scope.outbound(call)?;
-    let host = &clearance.call.url.origin.host;
-    match (scope.policy.hosts.get(host), host) {
-        (Some(ip), _) | (None, Host::Ip(ip)) => clearance.check_address(*ip)?,
-        (None, Host::Name(name)) if name == "localhost" => {
-            clearance.check_address([127, 0, 0, 1].into())?
-        }
-        (None, Host::Name(_)) => {}
+    if let Some(ip) = scope.policy.known_address(&clearance.call.url.origin.host) {
+        clearance.check_address(ip)?;
     }
     match &clearance.lane {
         Lane::Peer(peer) => notes.push(format!(

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Budget, Limit, Source, Throttle};
 use crate::atn::url::{AgentId, Destination};
-use crate::atn::{Bounds, Capability, Time};
+use crate::atn::{Bounds, Capability, Schemas, Time};
 use crate::policy::{Policy, Span};
 
 /// What a responder knows about a capability beyond what the receipt says.
@@ -21,6 +21,15 @@ pub struct Terms {
 }
 
 impl Terms {
+    pub fn new(anchor: usize, capability: &Capability, schemas: &Schemas) -> Self {
+        let schema = schemas.get(&capability.schema.digest);
+        Self {
+            anchor,
+            bounds: capability.resource_bounds.known.clone(),
+            schema_destinations: schema.map(|own| own.destinations.clone()).unwrap_or_default(),
+        }
+    }
+
     /// The accounts that outlive sessions: the peer's for this capability, and its trust entry's.
     pub fn budgets(&self, policy: &Policy, peer: &AgentId, id: &str) -> Vec<Arc<Budget>> {
         // The period is our own manifest's, whatever the peer asked for.

@@ -51,7 +51,7 @@ impl Journal {
     pub fn record(&self, kind: &'static str, fields: Value) {
         let (entries, health, _) = &*self.0;
         // Refusals must not take the room that is kept for calls which went out.
-        let has_room = fields["verdict"] != "refuse" || !health.is_behind();
+        let has_room = !health.is_behind() || fields["verdict"] != "refuse";
         let is_queued = has_room && entries.try_send(Entry(Time::now(), kind, fields)).is_ok();
         let counter = if is_queued { &health.queued } else { &health.lost };
         counter.fetch_add(1, Relaxed);

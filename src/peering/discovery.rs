@@ -59,7 +59,7 @@ pub(super) struct Caches {
     /// Verified artifacts, by their signer's thumbprint and their digest.
     pub artifacts: Cache<(String, Digest), Jws>,
     /// The keys in `did:web` documents.
-    pub issuers: Cache<String, Memo<Arc<Vec<PublicKey>>, String>>,
+    pub issuers: Cache<String, Memo<Vec<PublicKey>, String>>,
     schemas: Cache<Digest, Memo<Arc<Schema>, String>>,
 }
 

@@ -1,7 +1,6 @@
 //! Gathers a peer's artifacts, and what it takes to verify them.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::discovery::Memo;
@@ -110,16 +109,11 @@ impl Peering {
         let fetch = async {
             let read = async {
                 let url = did::web_url(did).unwrap_or_default().parse()?;
-                Ok(Arc::new(did::signing_keys(did, &get(&*self.fetcher, &url).await?)?))
+                Ok(did::signing_keys(did, &get(&*self.fetcher, &url).await?)?)
             };
             Memo::new(read.await, |_| Time::now() + DOCUMENT_REUSE)
         };
         let entry = self.caches.issuers.entry_by_ref(did);
-        entry
-            .or_insert_with_if(Box::pin(fetch), Memo::is_stale)
-            .await
-            .into_value()
-            .outcome
-            .map(|keys| keys.to_vec())
+        entry.or_insert_with_if(Box::pin(fetch), Memo::is_stale).await.into_value().outcome
     }
 }

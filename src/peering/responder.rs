@@ -133,9 +133,11 @@ impl Peering {
         channel: &Channel,
     ) -> Result<(VerifiedHello<'a>, Trusted), Fault> {
         channel.check_identity(hello.initiator())?;
-        let mut listing = self.listing(hello.initiator(), hello.index()?).await?;
+        let index = hello.index()?;
+        let was_brought = index.is_some();
+        let mut listing = self.listing(hello.initiator(), index).await?;
         // A stranger can bring an Index too. Until a root vouches for it, its URLs are not opened.
-        if !listing.is_pinned() && hello.index()?.is_some() && !hello.brings_all(&listing) {
+        if !listing.is_pinned() && was_brought && !hello.brings_all(&listing) {
             listing = self.listing(&listing.agent, None).await?;
         }
         let hello = hello.verify(&listing)?;
@@ -265,12 +267,7 @@ impl Peering {
         if self.policy.declared.serves(id).is_none() {
             return Err(Dropped::new(id, "the responder does not serve it"));
         }
-        let schema = negotiation.schemas.get(&capability.schema.digest);
-        let terms = Terms {
-            anchor,
-            bounds: capability.resource_bounds.known.clone(),
-            schema_destinations: schema.map(|own| own.destinations.clone()).unwrap_or_default(),
-        };
+        let terms = Terms::new(anchor, &capability, negotiation.schemas);
         Ok((request.narrow(capability)?, terms))
     }
 

@@ -123,6 +123,14 @@ impl Policy {
         self.terms = Digest::of(json::canonical(&all));
     }
 
+    /// The address of `host`, where that takes no lookup.
+    pub fn known_address(&self, host: &Host) -> Option<IpAddr> {
+        match (self.hosts.get(host), host) {
+            (Some(ip), _) | (None, Host::Ip(ip)) => Some(*ip),
+            (None, Host::Name(name)) => (name == "localhost").then_some([127, 0, 0, 1].into()),
+        }
+    }
+
     /// Whether a call to `host` might pass the standing scope.
     pub fn could_allow(&self, host: &Host) -> bool {
         self.mode == Mode::Observe

@@ -24,7 +24,6 @@ use tokio::time::timeout;
 use super::places::{self, Places};
 use super::terminal::Foreground;
 use super::{Args, environment};
-use crate::atn::url::{Host, Origin};
 use crate::confine::{Cell, Doors, Plan, exit_code, report_unstarted};
 use crate::policy::{Listen, Policy, Span};
 use crate::proxy::{AgentSide, Surroundings};
@@ -80,7 +79,9 @@ impl Prepared {
         }
 
         let own_server =
-            policy.agent.upstream.as_ref().filter(|origin| is_loopback(policy, origin));
+            policy.agent.upstream.as_ref().filter(|origin| {
+                policy.known_address(&origin.host).is_some_and(|ip| ip.is_loopback())
+            });
         let mut host_ports = policy.egress.loopback_ports();
         host_ports.retain(|&port| own_server.is_none_or(|own| own.port != port));
         let plan = Plan {
@@ -169,13 +170,6 @@ fn passed_on() -> Vec<i32> {
     let ignored = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
     let all = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
     all.into_iter().filter(|signal| ignored & (1 << (signal - 1)) == 0).collect()
-}
-
-fn is_loopback(policy: &Policy, origin: &Origin) -> bool {
-    match (policy.hosts.get(&origin.host), &origin.host) {
-        (Some(ip), _) | (None, Host::Ip(ip)) => ip.is_loopback(),
-        (None, Host::Name(name)) => name == "localhost",
-    }
 }
 
 fn agent_side(doors: Doors) -> std::io::Result<AgentSide> {

@@ -46,7 +46,7 @@ impl Places {
                     .canonicalize()
                     .context("a policy with a budget must be a file, or name a state_dir")?;
                 let name = Digest::of(file.as_os_str().as_encoded_bytes());
-                home.join("policies").join(hex::encode(&name.as_bytes()[..8]))
+                home.join("policies").join(&name.hex()[..16])
             }
             None => home.clone(),
         };
