@@ -1,4 +1,5 @@
 //! What operators see of a running gate.
 
 pub mod health;
+pub mod http;
 pub mod logs;

@@ -23,7 +23,9 @@ use std::time::Duration;
 pub use detour::Proxies;
 pub use dial::{Dialer, Surroundings};
 pub use fetch::Fetcher;
+pub use reply::document;
 pub use server::{AgentSide, Listeners, accept};
+pub use socket::{Io, Socket};
 
 use crate::evidence::Journal;
 use crate::peering::Peering;

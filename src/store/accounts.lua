@@ -75,8 +75,18 @@ local function report(success)
   return result
 end
 
--- Marks a claim that its replica gave up on, in case it is still on its way.
+-- Marks a claim that has been settled or given up on, so that it is not made or charged again.
 local tombstone = KEYS[1] .. claim
+
+local function open(account)
+  local key, balance, is_new = KEYS[account], read(account)
+  if is_new then
+    redis.call("DEL", key)
+    redis.call("HSET", key, "started", whole(now))
+  end
+  redis.call("PEXPIREAT", key, whole(balance[1] + argument(account, 1)))
+  return key
+end
 
 local function reserve()
   local all_fit = redis.call("EXISTS", tombstone) == 0
@@ -88,20 +98,15 @@ local function reserve()
   end
   local before = report(all_fit)
   for account = 2, all_fit and #KEYS or 1 do
-    local key, balance, is_new = KEYS[account], read(account)
-    if is_new then
-      redis.call("DEL", key)
-      redis.call("HSET", key, "started", whole(now))
-    end
-    redis.call("PEXPIREAT", key, whole(balance[1] + argument(account, 1)))
+    local key = open(account)
     redis.call("HSET", key, claim, table.concat({ "held", replica, tokens, cost }, " "))
     add(key, "held", "", tokens, cost)
   end
   return before
 end
 
--- The claim's field is removed with it, so settling twice counts once.
 local function settle()
+  local is_first = redis.call("SET", tombstone, "", "EX", 600, "NX")
   for account = 2, #KEYS do
     local key = KEYS[account]
     local total, held_tokens, held_cost =
@@ -110,6 +115,9 @@ local function settle()
       redis.call("HDEL", key, claim)
       add(key, total, "-", held_tokens, held_cost)
       add(key, "spent", "", tokens, cost)
+    elseif is_first and now < argument(account, 2) + argument(account, 1) then
+      -- The claim's period is still running, so the server lost the claim in a restart.
+      add(open(account), "spent", "", tokens, cost)
     end
   end
 end
@@ -136,9 +144,6 @@ end
 if operation == "reserve" then
   return reserve()
 elseif operation == "settle" then
-  settle()
-elseif operation == "void" then
-  redis.call("SET", tombstone, "", "EX", 600)
   settle()
 elseif operation == "close" then
   close()

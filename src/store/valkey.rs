@@ -131,14 +131,14 @@ impl Valkey {
         claim: &str,
         amount: Amount,
         budgets: &[Arc<Budget>],
-        arguments: impl Fn(&Budget) -> [i64; 2],
+        arguments: impl Fn(usize) -> [i64; 2],
     ) -> Result<(bool, Vec<Balance>)> {
         let mut script = ACCOUNTS.key(self.key("replicas", ""));
         script.arg(operation).arg(&self.replica).arg(format!("claim {claim}"));
         script.arg(amount.tokens).arg(amount.cost.0);
-        for budget in budgets {
+        for (at, budget) in budgets.iter().enumerate() {
             script.key(self.key("account", &budget.key));
-            script.arg(budget.period.as_millis() as u64).arg(&arguments(budget));
+            script.arg(budget.period.as_millis() as u64).arg(&arguments(at));
         }
         let numbers: Vec<i64> = self
             .run(|mut connection| async move { script.invoke_async(&mut connection).await })
@@ -196,8 +196,8 @@ impl Backend for Valkey {
     }
 
     async fn reserve(&self, claim: &Claim) -> Result<(bool, Vec<Balance>)> {
-        let limits = |budget: &Budget| {
-            let limit = budget.enforced();
+        let limits = |at: usize| {
+            let limit = claim.budgets[at].enforced();
             [limit.tokens, limit.cost.map(|cost| cost.0)]
                 .map(|own| own.map_or(-1, |own| own as i64))
         };
@@ -211,8 +211,9 @@ impl Backend for Valkey {
         outcome
     }
 
-    async fn settle(&self, claim: &Claim, _: &[Time], spent: Amount) -> Result<Vec<Balance>> {
-        Ok(self.accounts("settle", &claim.id, spent, &claim.budgets, |_| [0; 2]).await?.1)
+    async fn settle(&self, claim: &Claim, started: &[Time], spent: Amount) -> Result<Vec<Balance>> {
+        let period = |at: usize| [started[at].millis(), 0];
+        Ok(self.accounts("settle", &claim.id, spent, &claim.budgets, period).await?.1)
     }
 
     async fn close(&self, budget: &Arc<Budget>, started: Time) -> Result<()> {
@@ -241,7 +242,7 @@ impl Backend for Valkey {
         self.accounts("heartbeat", "", Amount::default(), &[], |_| [0; 2]).await?;
         while let Some(claim) = { self.in_doubt.lock().pop() } {
             let voided =
-                self.accounts("void", &claim.id, Amount::default(), &claim.budgets, |_| [0; 2]);
+                self.accounts("settle", &claim.id, Amount::default(), &claim.budgets, |_| [0; 2]);
             voided.await.inspect_err(|_| self.in_doubt.lock().push(claim.clone()))?;
         }
         Ok(())

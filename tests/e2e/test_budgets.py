@@ -1,6 +1,7 @@
 """Accounts: under concurrency, across sessions, restarts and replicas."""
 
 import contextlib
+import shutil
 import signal
 import sqlite3
 import threading
@@ -328,10 +329,13 @@ def test_with_the_store_down_only_counted_calls_fail_and_they_recover(lab, valke
     assert 900 < model.provider.billed <= 1000
 
 
-def test_a_settlement_that_meets_an_outage_is_made_afterwards(lab, valkey):
+@pytest.mark.parametrize("loses_its_data", [False, True])
+def test_a_settlement_that_meets_an_outage_is_made_afterwards(lab, valkey, loses_its_data):
     model = Metered(lab).start({"max_tokens": 1000}, **shared(valkey))
     model.server.answer = lambda exchange: (valkey.stop(), model.provider(exchange))
     assert model.chat().status_code == 200
+    if loses_its_data:
+        shutil.rmtree(valkey.folder / "appendonlydir")
     valkey.start()
     balance = eventually(lambda: model.gate.events("balance"))[-1]
     assert (balance["spent_tokens"], balance["held_tokens"]) == (model.provider.billed, 0)

@@ -28,6 +28,8 @@ class Valkey:
             "port": self.port,
             "requirepass": PASSWORD,
             "appendonly": "yes",
+            # Otherwise a slow disk puts writes off, and a kill loses them.
+            "appendfsync": "always",
             "dir": self.folder,
         }
         options = [part for name, value in settings.items() for part in (f"--{name}", str(value))]
