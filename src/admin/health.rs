@@ -1,23 +1,58 @@
-//! `/livez` and `/readyz`.
+//! The port that needs no token: `/livez`, `/readyz`, `/metrics` and the agent's probes.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use ::http::StatusCode;
+use ::http::{Request, Response, StatusCode};
+use bytes::Bytes;
+use prometheus::{Registry, TEXT_FORMAT, TextEncoder};
 use tokio::net::TcpListener;
 
-use super::http;
-use crate::proxy::accept;
+use super::http::{self, text};
+use super::probes::Probes;
+use crate::proxy::{Core, accept, document};
 
-/// The gate is ready until `draining` is set.
-pub async fn serve(listener: TcpListener, draining: Arc<AtomicBool>) {
-    accept(listener, |stream, _| {
-        let is_ready = !draining.load(Ordering::Relaxed);
-        http::answer(stream, async move |request| match request.uri().path() {
-            "/readyz" if !is_ready => http::text(StatusCode::SERVICE_UNAVAILABLE, "draining"),
-            "/livez" | "/readyz" => http::text(StatusCode::OK, "ok"),
-            _ => http::text(StatusCode::NOT_FOUND, "not found"),
+pub struct Health {
+    pub core: Arc<Core>,
+    pub metrics: Registry,
+    pub probes: Probes,
+    pub is_draining: AtomicBool,
+}
+
+impl Health {
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        accept(listener, |stream, _| {
+            let (health, own) = (self.clone(), stream.local_addr().ok().map(|own| own.ip()));
+            http::answer(stream, move |request: Request<Bytes>| async move {
+                health.answer(request.uri().path(), own).await
+            })
         })
-    })
-    .await;
+        .await;
+    }
+
+    async fn answer(&self, path: &str, own: Option<IpAddr>) -> Response<Bytes> {
+        let unavailable = |why| text(StatusCode::SERVICE_UNAVAILABLE, why);
+        if let Some((probe, own)) =
+            path.strip_prefix("/probes/").and_then(|name| self.probes.get(name)).zip(own)
+        {
+            return if probe.passes(own).await {
+                text(StatusCode::OK, "ok")
+            } else {
+                unavailable("failed")
+            };
+        }
+        match path {
+            "/readyz" if self.is_draining.load(Ordering::Relaxed) => unavailable("draining"),
+            "/readyz" if self.core.journal.check().is_err() => {
+                unavailable("the audit log cannot be written")
+            }
+            "/livez" | "/readyz" => text(StatusCode::OK, "ok"),
+            "/metrics" => match TextEncoder.encode_to_string(&self.metrics.gather()) {
+                Ok(page) => document(StatusCode::OK, TEXT_FORMAT, page),
+                Err(_) => unavailable("no metrics"),
+            },
+            _ => text(StatusCode::NOT_FOUND, "not found"),
+        }
+    }
 }

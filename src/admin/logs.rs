@@ -14,11 +14,14 @@ pub enum Format {
     Text,
 }
 
-/// Only our own events are logged: at their finer levels, libraries print raw headers.
+/// Only our own events and failed exports are logged: at their finer levels, libraries print raw headers.
 pub fn init(format: Option<Format>, level: LevelFilter) -> anyhow::Result<()> {
     let is_terminal = stderr().is_terminal();
-    let registry =
-        tracing_subscriber::registry().with(Targets::new().with_target("atn_gate", level));
+    let registry = tracing_subscriber::registry().with(
+        Targets::new()
+            .with_target("atn_gate", level)
+            .with_target("opentelemetry_sdk", level.min(LevelFilter::WARN)),
+    );
     let layer = fmt::layer().with_writer(stderr).with_target(false).log_internal_errors(false);
     match format.unwrap_or(if is_terminal { Format::Text } else { Format::Json }) {
         Format::Json => set_global_default(registry.with(layer.json().flatten_event(true))),

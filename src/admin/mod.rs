@@ -1,5 +1,10 @@
 //! What operators see of a running gate.
 
+pub mod api;
+mod console;
+pub mod exporters;
 pub mod health;
 pub mod http;
 pub mod logs;
+pub mod probes;
+mod status;

@@ -7,11 +7,12 @@ use serde_json::Value;
 
 use crate::atn::url::AgentId;
 use crate::atn::{Identity, Time};
+use crate::jose::did::{self, Method, Purposes};
 use crate::jose::{PrivateKey, PublicKey, json};
 use crate::policy::Policy;
 use crate::store::state_dir::{SECRET, StateDir};
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct PolicyArg {
     /// The policy file
     #[arg(
@@ -22,6 +23,9 @@ pub struct PolicyArg {
         default_value = "atn-gate.yaml"
     )]
     pub policy: PathBuf,
+    /// In place of the policy's state_dir
+    #[arg(long, value_name = "FOLDER", env = "ATN_GATE_STATE_DIR")]
+    pub state_dir: Option<PathBuf>,
 }
 
 impl PolicyArg {
@@ -29,11 +33,29 @@ impl PolicyArg {
         self.parse(&read_text(&self.policy)?)
     }
 
+    /// `note` is told of each further file before that is read.
+    pub fn load_noting(&self, note: &mut dyn FnMut(&Path)) -> Result<Policy> {
+        let note = std::cell::RefCell::new(note);
+        self.parse_with(&read_text(&self.policy)?, &|path| {
+            note.borrow_mut()(path);
+            std::fs::read(path)
+        })
+    }
+
     /// Reads `text` as if it stood in the policy's file.
     pub fn parse(&self, text: &str) -> Result<Policy> {
-        let folder = self.policy.parent().unwrap_or(Path::new(""));
-        Policy::parse(text, folder, &|path| std::fs::read(path))
-            .with_context(|| self.policy.display().to_string())
+        self.parse_with(text, &|path| std::fs::read(path))
+    }
+
+    fn parse_with(&self, text: &str, read: crate::policy::ReadFile) -> Result<Policy> {
+        let policy = Policy::parse(text, self.folder(), read);
+        let mut policy = policy.with_context(|| self.policy.display().to_string())?;
+        policy.state_dir = self.state_dir.clone().unwrap_or(policy.state_dir);
+        Ok(policy)
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.policy.parent().unwrap_or(Path::new(""))
     }
 }
 
@@ -66,11 +88,19 @@ pub fn read_key(path: &Path) -> Result<PrivateKey> {
         .with_context(|| format!("{} is not a private key", path.display()))
 }
 
-/// Each file is a JWK, a JWK Set, or what `identity` or `key new` prints.
+/// Each file is a JWK, a JWK Set, a DID document, or what `identity` or `key new` prints.
 pub fn read_public_keys(paths: &[PathBuf]) -> Result<Vec<PublicKey>> {
     let mut keys = Vec::new();
     for path in paths {
         let file = read_json(path)?;
+        if let Some(id) = file["id"].as_str().filter(|id| id.starts_with("did:")) {
+            for purposes in [Purposes::Signing, Purposes::Delegating] {
+                for Method { key, .. } in did::methods(id, &file, purposes)? {
+                    keys.extend(Some(key).filter(|key| !keys.contains(key)));
+                }
+            }
+            continue;
+        }
         let single = std::slice::from_ref(file.get("jwk").unwrap_or(&file));
         for jwk in file["keys"].as_array().map_or(single, Vec::as_slice) {
             keys.push(
@@ -102,10 +132,14 @@ pub fn agent_key(policy: &Policy, state: &StateDir) -> Result<PrivateKey> {
     if let Some(path) = &policy.agent.key {
         return read_key(path).context("agent.key");
     }
-    state.read_or_create(DEFAULT_KEY, SECRET, || {
+    key_in(state, DEFAULT_KEY)
+}
+
+pub fn key_in(state: &StateDir, name: &str) -> Result<PrivateKey> {
+    state.read_or_create(name, SECRET, || {
         Ok(format!("{:#}\n", PrivateKey::generate().private_jwk()))
     })?;
-    read_key(&state.path(DEFAULT_KEY))
+    read_key(&state.path(name))
 }
 
 /// Gathers what the agent will say about itself, and checks that a peer could verify it.

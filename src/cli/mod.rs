@@ -22,6 +22,8 @@ mod intersect;
 mod key;
 mod learn;
 mod policy_edit;
+mod reload;
+mod remote;
 mod run;
 mod serve;
 mod trust;
@@ -34,6 +36,7 @@ use clap::{Parser, Subcommand};
 
 use crate::confine;
 use crate::policy::Policy;
+use crate::wire::commerce::concordia::Decision;
 
 /// A sidecar proxy that holds an unmodified AI agent to a policy, and to what it has agreed with
 /// its peers by Agent Trust Negotiation (ATN).
@@ -70,6 +73,14 @@ enum Command {
     /// Choose whom to believe
     #[command(subcommand, after_help = "Example:\n  atn-gate trust add https://research.example")]
     Trust(trust::Command),
+    Status(remote::status::Args),
+    End(remote::End),
+    /// Show what a held request or commitment would do, and sign for it
+    #[command(after_help = "Example:\n  atn-gate approve 9c1f0e5a7b3d2c48 --key approver.jwk")]
+    Approve(remote::approve::Args),
+    /// Show what a held request or commitment would do, and sign against it
+    #[command(after_help = "Example:\n  atn-gate deny 9c1f0e5a7b3d2c48 --key approver.jwk")]
+    Deny(remote::approve::Args),
     Verify(verify::Args),
     /// Check the audit log
     #[command(subcommand, after_help = "Example:\n  atn-gate audit verify -p atn-gate.yaml")]
@@ -103,6 +114,10 @@ pub fn main() -> ExitCode {
         Command::Schema => {
             say!("{:#}", Policy::schema()).map(|()| Verdict::Fine).map_err(Into::into)
         }
+        Command::Status(args) => remote::status::run(&args),
+        Command::End(args) => remote::end(&args),
+        Command::Approve(args) => remote::approve::run(&args, Decision::Approve),
+        Command::Deny(args) => remote::approve::run(&args, Decision::Deny),
         Command::Verify(args) => verify::run(&args),
         Command::Audit(command) => audit::run(command),
         Command::Fence(args) => fence::run(args),
@@ -126,7 +141,27 @@ pub fn main() -> ExitCode {
 
 /// Text that may quote a file or a peer, without the characters that would drive a terminal.
 fn printable(text: &str) -> String {
-    text.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}")
+    text.replace(|c: char| is_unseen(c) && c != '\n', "\u{fffd}")
+}
+
+/// Control characters, and those that hide, reorder or break text.
+fn is_unseen(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}' | '\u{feff}' | '\u{e0000}'..='\u{e007f}')
+}
+
+/// As [`printable`], for text that must not start a line of its own either.
+fn one_line(text: &str) -> String {
+    text.replace(is_unseen, "\u{fffd}")
+}
+
+/// Indented JSON of the same meaning, in which every character can be seen.
+fn visible_json(value: &serde_json::Value) -> String {
+    let spell = |c: char| match is_unseen(c) && c != '\n' {
+        true => c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect(),
+        false => c.to_string(),
+    };
+    format!("{value:#}").chars().map(spell).collect()
 }
 
 /// Text as one word that is safe to paste into a shell.

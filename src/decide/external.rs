@@ -161,6 +161,7 @@ fn effect_of(call: &Call, rule: Option<&Rule>) -> Effect {
         return stated.unwrap_or(Effect::of(&call.method));
     };
     let effects = rpc.intents.iter().map(|intent| match Act::of(intent, None) {
+        Ok(None) if rpc.protocol.is_commerce() => Effect::of(&call.method),
         Ok(None) => Effect::None,
         Ok(Some(act)) if act.effect < Effect::Mutating => act.effect,
         _ => stated.unwrap_or(Effect::Mutating),

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::{Budget, Limit, Source, Throttle};
 use crate::atn::url::{AgentId, Destination};
 use crate::atn::{Bounds, Capability, Schemas, Time};
+use crate::atn::{Count, ExternalCalls, SubInvocations, algebra};
+use crate::jose::Digest;
 use crate::policy::{Policy, Span};
 
 /// What a responder knows about a capability beyond what the receipt says.
@@ -59,8 +61,10 @@ impl Terms {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Grant {
+    /// The terms of the policy that it was made under, where there is one.
+    pub made_under: Option<Digest>,
     pub session_id: String,
     pub peer: AgentId,
     pub expires_at: Time,
@@ -94,6 +98,7 @@ impl Grant {
 
         let name = format!("the {id} rate_limit of {peer}");
         Self {
+            made_under: Some(policy.terms),
             session_id: session_id.to_owned(),
             peer: peer.clone(),
             expires_at,
@@ -102,6 +107,24 @@ impl Grant {
             budgets,
             throttles: Throttle::for_capability(policy, capability, &name),
         }
+    }
+
+    /// What is left of it under a policy that has been tightened since, if that is less.
+    pub fn narrowed(&self, policy: &Policy) -> Option<Self> {
+        if self.made_under == Some(policy.terms) {
+            return None;
+        }
+        let (agreed, id) = (&self.capability, &self.capability.id);
+        let capability = policy.declared.serves(id).and_then(|own| algebra::meet(agreed, own).ok());
+        let capability = capability.unwrap_or_else(|| Capability {
+            external_calls: ExternalCalls::Forbidden,
+            sub_invocations: SubInvocations::Forbidden,
+            resource_bounds: Bounds { max_tokens: Some(Count(0)), ..Bounds::default() }.into(),
+            ..agreed.clone()
+        });
+        let terms = Terms::new(usize::MAX, &capability, &policy.declared.schemas);
+        let budgets = [&self.budgets[..], &terms.budgets(policy, &self.peer, id)].concat();
+        (capability != *agreed).then(|| Self { capability, budgets, ..self.clone() })
     }
 
     /// How refusals of the agent's own calls cite it.

@@ -139,10 +139,12 @@ impl<'a> Scope<'a> {
         })
     }
 
-    /// The rule that says that a call is MCP or A2A, so that its body must be read first.
+    /// The rule that names a call's protocol, so that its body must be read first. A peer's routes
+    /// do that for it, but cannot hide a negotiation.
     pub fn rpc_rule(self, call: &Call) -> Option<&'a Rule> {
         let is_peer = self.policy.peers.origin_for(&call.url.origin).is_some();
-        find(&self.policy.egress.allow, call).filter(|rule| rule.protocol.is_some() && !is_peer)
+        find(&self.policy.egress.allow, call)
+            .filter(|rule| rule.protocol.is_some_and(|own| !is_peer || own.is_commerce()))
     }
 
     fn check_rpc(
@@ -304,7 +306,7 @@ impl<'a> Scope<'a> {
         tightest_budgets(self.in_force.iter().flat_map(|grant| &grant.budgets))
     }
 
-    fn budgets(self) -> Vec<Arc<Budget>> {
+    pub fn budgets(self) -> Vec<Arc<Budget>> {
         let mut budgets = self.session_budgets();
         budgets.extend(self.policy.egress.budgets.iter().map(|own| {
             Arc::new(Budget {

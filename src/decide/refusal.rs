@@ -7,6 +7,7 @@ use http::StatusCode;
 
 use crate::atn::clip;
 use crate::atn::handshake::Setback;
+use crate::wire::commerce::Violation;
 
 vocabulary! {
     Code {
@@ -21,8 +22,11 @@ vocabulary! {
         OutsideTimeWindow = "outside_time_window",
         DataResidency = "data_residency",
         HandshakeRejected = "handshake_rejected",
+        ApprovalRequired = "approval_required",
+        MandateExceeded = "mandate_exceeded",
         Unmeterable = "unmeterable",
         Malformed = "malformed",
+        ProtocolViolation = "protocol_violation",
         RequestTooLarge = "request_too_large",
         RateLimited = "rate_limited",
         HandshakeFailed = "handshake_failed",
@@ -38,6 +42,8 @@ impl Code {
             status: self.status(),
             detail: clip(detail.to_string()),
             retry_after: None,
+            native: None,
+            approval: None,
         }
     }
 
@@ -55,8 +61,11 @@ impl Code {
             | Self::OutsideTimeWindow
             | Self::DataResidency
             | Self::HandshakeRejected
+            | Self::ApprovalRequired
+            | Self::MandateExceeded
             | Self::Unmeterable => StatusCode::FORBIDDEN,
             Self::Malformed => StatusCode::BAD_REQUEST,
+            Self::ProtocolViolation => StatusCode::CONFLICT,
             Self::RequestTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::RateLimited => StatusCode::TOO_MANY_REQUESTS,
             Self::HandshakeFailed | Self::ResponseTooLarge => StatusCode::BAD_GATEWAY,
@@ -73,6 +82,10 @@ pub struct Refusal {
     /// Names the rule and the way out.
     pub detail: String,
     pub retry_after: Option<Duration>,
+    /// The negotiation protocol's own code for it.
+    pub native: Option<&'static str>,
+    /// The id of the approval that it waits for.
+    pub approval: Option<Box<str>>,
 }
 
 impl Refusal {
@@ -92,5 +105,13 @@ impl From<Setback> for Refusal {
                 Code::HandshakeFailed.because(reason)
             }
         }
+    }
+}
+
+impl From<Violation> for Refusal {
+    fn from(Violation { code, detail }: Violation) -> Self {
+        let ours =
+            if code == Violation::INVALID { Code::Malformed } else { Code::ProtocolViolation };
+        Self { native: Some(code), ..ours.because(detail) }
     }
 }

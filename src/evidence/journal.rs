@@ -17,12 +17,15 @@ use crate::atn::Time;
 use crate::decide::{Code, Refusal};
 use crate::jose::{Digest, PrivateKey};
 use crate::policy::{OnFailure, Policy};
+use parking_lot::Mutex;
+use std::collections::VecDeque;
 
 /// What a crash of the gate can lose, and what a crash of the machine can.
 const BATCH_EVERY: Duration = Duration::from_millis(20);
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 
 const QUEUE: u64 = 16_384;
+const RECENT_REFUSALS: usize = 50;
 
 /// Sees every line as it is made.
 pub type Observer = Box<dyn FnMut(&Value) + Send>;
@@ -36,6 +39,8 @@ struct Health {
     is_closing: AtomicBool,
     queued: AtomicU64,
     lost: AtomicU64,
+    /// The latest refusals, newest first.
+    refusals: Mutex<VecDeque<Value>>,
 }
 
 impl Health {
@@ -55,6 +60,19 @@ impl Journal {
         let is_queued = has_room && entries.try_send(Entry(Time::now(), kind, fields)).is_ok();
         let counter = if is_queued { &health.queued } else { &health.lost };
         counter.fetch_add(1, Relaxed);
+    }
+
+    /// Keeps a refusal's entry at hand for the console.
+    pub fn remember_refusal(&self, entry: &Value) {
+        let mut entry = entry.clone();
+        entry["time"] = json!(Time::now());
+        let mut refusals = self.0.1.refusals.lock();
+        refusals.truncate(RECENT_REFUSALS - 1);
+        refusals.push_front(entry);
+    }
+
+    pub fn recent_refusals(&self) -> Vec<Value> {
+        self.0.1.refusals.lock().iter().cloned().collect()
     }
 
     /// Refuses while a request could not be recorded. Half of the queue is kept for the

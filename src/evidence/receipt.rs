@@ -107,6 +107,7 @@ impl Receipted {
                 return Err(format!("the schema of {id} lists no destinations"));
             }
             grants.push(Arc::new(Grant {
+                made_under: None,
                 session_id: line.session_id.clone(),
                 peer: line.peer.clone(),
                 schema_destinations: line.schema_destinations.get(id).cloned().unwrap_or_default(),

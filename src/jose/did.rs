@@ -63,34 +63,64 @@ pub fn web_url(did: &str) -> Option<String> {
         .then(|| format!("https://{host}/{}/did.json", path.replace(':', "/")))
 }
 
-/// The keys with which the subject of a DID document may sign a link.
-pub fn signing_keys(did: &str, document: &[u8]) -> Result<Vec<PublicKey>, Error> {
+pub fn without_fragment(id: &str) -> &str {
+    id.split_once('#').map_or(id, |(did, _)| did)
+}
+
+/// One key of a DID.
+#[derive(Clone)]
+pub struct Method {
+    /// `None` for the only key of a DID that holds it.
+    pub id: Option<String>,
+    pub key: PublicKey,
+}
+
+impl Method {
+    pub fn is_named(&self, id: &str) -> bool {
+        self.id.as_ref().is_none_or(|own| own == id)
+    }
+}
+
+/// What a key is to be used for.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Purposes {
+    Delegating,
+    Signing,
+}
+
+/// The keys that a DID document lists for a purpose.
+pub fn methods(did: &str, document: &Value, purposes: Purposes) -> Result<Vec<Method>, Error> {
     const MOST_KEYS: usize = 16;
-    let document = json::parse(document)?;
     if document["id"] != did {
         return Err(Error(format!("the document's id is {}", document["id"])));
     }
     let list = |name| document[name].as_array().map_or(&[][..], Vec::as_slice);
-    let absolute = |id: &Value| id.as_str().map(|id| id.strip_prefix(did).unwrap_or(id).to_owned());
+    let absolute =
+        |id: &Value| id.as_str().map(|id| format!("{did}{}", id.strip_prefix(did).unwrap_or(id)));
     let method_of = |entry| match absolute(entry) {
         Some(id) => {
             list("verificationMethod").iter().find(|own| absolute(&own["id"]).as_ref() == Some(&id))
         }
         None => Some(entry),
     };
-    // A document that gives its keys purposes has said which of them may do this.
-    let purposes = ["capabilityDelegation", "assertionMethod"];
-    let has_purposes = purposes
-        .iter()
-        .chain(&["authentication", "keyAgreement", "capabilityInvocation"])
-        .any(|name| document.get(name).is_some());
-    let entries = if has_purposes { &purposes[..] } else { &["verificationMethod"] }
-        .iter()
-        .flat_map(|name| list(name));
-    let key_of = |method: &Value| {
-        PublicKey::from_jwk(&method["publicKeyJwk"])
-            .ok()
-            .or_else(|| multikey(method["publicKeyMultibase"].as_str()?))
+    // A document that gives its keys purposes has said which of them may sign a link.
+    let all = [
+        "capabilityDelegation",
+        "assertionMethod",
+        "authentication",
+        "keyAgreement",
+        "capabilityInvocation",
+    ];
+    let lists = match purposes {
+        Purposes::Signing => &all[1..3],
+        Purposes::Delegating if all.iter().any(|name| document.get(name).is_some()) => &all[..2],
+        Purposes::Delegating => &["verificationMethod"],
     };
-    Ok(entries.take(MOST_KEYS).filter_map(method_of).filter_map(key_of).collect())
+    let read = |method: &Value| {
+        let jwk = PublicKey::from_jwk(&method["publicKeyJwk"]).ok();
+        let key = jwk.or_else(|| multikey(method["publicKeyMultibase"].as_str()?))?;
+        Some(Method { id: Some(absolute(&method["id"]).unwrap_or_default()), key })
+    };
+    let entries = lists.iter().flat_map(|name| list(name).iter().take(MOST_KEYS));
+    Ok(entries.filter_map(method_of).filter_map(read).collect())
 }

@@ -38,6 +38,15 @@ pub fn canonical(value: &impl Serialize) -> Vec<u8> {
     serde_json_canonicalizer::to_vec(value).expect("keys are strings and numbers are finite")
 }
 
+/// An object less some of its members.
+pub fn without(object: &Value, names: &[&str]) -> Value {
+    let members = object.as_object().into_iter().flatten();
+    members
+        .filter(|(name, _)| !names.contains(&name.as_str()))
+        .map(|(name, value)| (name, value.clone()))
+        .collect()
+}
+
 /// Whether two values mean the same, however their numbers are spelled.
 pub fn same(a: &Value, b: &Value) -> bool {
     canonical(a) == canonical(b)

@@ -125,6 +125,10 @@ impl Jws {
         json::parse(&self.payload)
     }
 
+    pub fn kid(&self) -> Option<&str> {
+        self.header["kid"].as_str()
+    }
+
     pub fn key_hint(&self) -> Option<PublicKey> {
         PublicKey::from_jwk(self.header.get("jwk")?).ok()
     }

@@ -3,6 +3,7 @@
 pub mod cose;
 pub mod did;
 mod digest;
+mod embedded;
 pub mod json;
 mod jws;
 mod key;
@@ -10,6 +11,7 @@ mod key;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
 pub use digest::Digest;
+pub use embedded::Embedded;
 pub use jws::Jws;
 pub use key::{Algorithm, PrivateKey, PublicKey};
 

@@ -35,7 +35,7 @@ impl Peering {
             let signature = (agreement.receipt.attach(&String::from_utf8_lossy(detached)))
                 .and_then(|signature| signature.verify(&agreement.peer_key).map(|()| signature))
                 .map_err(|error| required(&format!("the countersignature is invalid: {error}")))?;
-            self.store.countersign(&self.policy, &session, signature).await?;
+            self.store.countersign(&session, signature).await?;
         }
         // Each replica's log must hold the receipts of the calls in it.
         if let Some(signature) = session.countersignature.get() {

@@ -12,7 +12,7 @@ use crate::atn::{
     Fault, INDEX_PATH, Index, Kind, Listing, Party, Schema, SchemaRef, Schemas, Time, Trusted,
     covering,
 };
-use crate::jose::{Digest, Jws, PublicKey};
+use crate::jose::{Digest, Jws};
 use crate::policy::{Peer, Routes};
 
 /// How long a peer's Index is used before it is fetched again.
@@ -58,8 +58,6 @@ pub(super) struct Caches {
     peers: Cache<usize, Memo<Arc<Discovered>, Fault>>,
     /// Verified artifacts, by their signer's thumbprint and their digest.
     pub artifacts: Cache<(String, Digest), Jws>,
-    /// The keys in `did:web` documents.
-    pub issuers: Cache<String, Memo<Vec<PublicKey>, String>>,
     schemas: Cache<Digest, Memo<Arc<Schema>, String>>,
 }
 
@@ -69,7 +67,6 @@ impl Default for Caches {
         Self {
             peers: Cache::builder().build(),
             artifacts: Cache::builder().weigher(weigh).max_capacity(16 << 20).build(),
-            issuers: Cache::builder().max_capacity(1024).build(),
             schemas: Cache::builder().build(),
         }
     }

@@ -3,6 +3,7 @@
 mod admission;
 mod discovery;
 mod dns;
+mod documents;
 mod initiator;
 mod parties;
 mod publisher;
@@ -20,6 +21,7 @@ use serde_json::{Map, json};
 
 pub use discovery::fetch_index;
 pub use dns::Directory;
+pub use documents::Documents;
 pub use responder::{Answer, Channel};
 pub use sessions::PeerSession;
 pub use transparency::Courier;
@@ -68,6 +70,7 @@ pub struct Peering {
     store: Arc<Store>,
     journal: Journal,
     fetcher: Arc<dyn Fetch>,
+    documents: Arc<Documents>,
     identity: Identity,
     published: publisher::Published,
     caches: discovery::Caches,
@@ -82,6 +85,7 @@ impl Peering {
         store: Arc<Store>,
         journal: Journal,
         fetcher: Arc<dyn Fetch>,
+        documents: Arc<Documents>,
         identity: Identity,
         directory: Option<Directory>,
     ) -> Arc<Self> {
@@ -90,6 +94,7 @@ impl Peering {
             store,
             journal,
             fetcher,
+            documents,
             identity,
             published: Default::default(),
             caches: Default::default(),

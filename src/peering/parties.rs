@@ -1,17 +1,13 @@
 //! Gathers a peer's artifacts, and what it takes to verify them.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
-use super::discovery::Memo;
 use super::{Peering, get};
 use crate::atn::RejectCode::Untrusted;
 use crate::atn::url::{Scheme, Url};
 use crate::atn::{Chain, Fault, Issuers, Kind, Listing, PerKind, Source, Time, Trusted, covering};
-use crate::jose::{Jws, PublicKey, did};
-
-/// How long a key that was taken out of a `did:web` document can still open sessions.
-const DOCUMENT_REUSE: Duration = Duration::from_secs(300);
+use crate::jose::Jws;
+use crate::jose::did::Purposes;
 
 impl Peering {
     /// Verifies the artifacts that a message `named`, or without one, all that the listing has.
@@ -97,23 +93,12 @@ impl Peering {
             let Some(next) = Chain::next_to_resolve(&links, &issuers, Time::now()) else {
                 return Ok(issuers);
             };
-            let keys = self
-                .web_keys(next)
+            let methods = self
+                .documents
+                .methods(next, Purposes::Delegating)
                 .await
                 .map_err(|why| Kind::Delegation.invalid()(format!("{next}: {why}")))?;
-            resolved.insert(next.to_owned(), keys);
+            resolved.insert(next.to_owned(), methods.into_iter().map(|own| own.key).collect());
         }
-    }
-
-    async fn web_keys(&self, did: &str) -> Result<Vec<PublicKey>, String> {
-        let fetch = async {
-            let read = async {
-                let url = did::web_url(did).unwrap_or_default().parse()?;
-                Ok(did::signing_keys(did, &get(&*self.fetcher, &url).await?)?)
-            };
-            Memo::new(read.await, |_| Time::now() + DOCUMENT_REUSE)
-        };
-        let entry = self.caches.issuers.entry_by_ref(did);
-        entry.or_insert_with_if(Box::pin(fetch), Memo::is_stale).await.into_value().outcome
     }
 }

@@ -85,6 +85,14 @@ impl PeerSession {
         self.is_refused.store(true, Relaxed);
     }
 
+    /// No further call uses it, and its streams are cut.
+    pub fn end(&self, reason: &str, detail: &str) {
+        self.note_refused();
+        self.revoked.cancel();
+        let Agreement { session_id, peer, .. } = &self.agreement;
+        tracing::info!(event = "session_ended", session_id, peer = peer.as_str(), reason, detail);
+    }
+
     /// A request that leaves later than this might arrive too late.
     fn usable_until(&self) -> Time {
         self.agreement.expires_at - (self.lifetime / 8).min(Duration::from_secs(5))
@@ -112,20 +120,11 @@ impl Peering {
         if !session.agreement.revocations.is_empty() {
             let (peering, session) = (self.clone(), session.clone());
             tokio::spawn(async move {
-                let Agreement { session_id, peer, expires_at, revocations, .. } =
-                    &session.agreement;
+                let Agreement { expires_at, revocations, .. } = &session.agreement;
                 if let Ok(fault) =
                     timeout(expires_at.since(Time::now()), peering.revoked(revocations)).await
                 {
-                    session.note_refused();
-                    session.revoked.cancel();
-                    tracing::info!(
-                        event = "session_ended",
-                        session_id,
-                        peer = peer.as_str(),
-                        reason = "revoked",
-                        detail = fault.detail
-                    );
+                    session.end("revoked", &fault.detail);
                 }
             });
         }
@@ -285,6 +284,14 @@ impl Peering {
             }
         }
         session.rest(session.agreement.expires_at.since(Time::now())).await;
+    }
+
+    /// The sessions that the agent's calls would use now.
+    pub fn own_sessions(&self) -> impl Iterator<Item = Arc<PeerSession>> {
+        self.sessions
+            .iter()
+            .filter(|(_, memo)| !is_spent(memo))
+            .filter_map(|(_, memo)| memo.outcome.ok())
     }
 
     /// Starts the sessions of the peers that have `prewarm`.

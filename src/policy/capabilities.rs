@@ -7,6 +7,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
+use super::issuer_did;
+use super::routes::PAYMENT_INIT;
 use super::routes::{DATA_READ, TASK_EXECUTE};
 use super::{Peers, ReadFile, Routes, TrustFile, each};
 use crate::atn::{
@@ -105,12 +107,19 @@ impl Declared {
     }
 
     /// Refuses a route to an undeclared capability, and warns of one that no request could pass.
-    pub(super) fn check_routes(&self, routes: &Routes) -> Result<Vec<String>, String> {
+    pub(super) fn check_routes(
+        &self,
+        routes: &Routes,
+        has_public: bool,
+    ) -> Result<Vec<String>, String> {
         let warnings = each("routes", routes.all(), |route| {
             let obstacle = match (&route.capability, route.api) {
                 (Some(id), _) => route.obstacle(self.serves(id).ok_or_else(|| {
                     format!("the capability {id:?} is not declared under capabilities")
                 })?),
+                (_, Some(api)) if api.is_commerce() => (!has_public
+                    && self.serves(PAYMENT_INIT).is_none())
+                .then(|| format!("a commitment needs {PAYMENT_INIT}, which is not declared")),
                 _ if self.serves(TASK_EXECUTE).is_some() => None,
                 (_, Some(Protocol::Mcp)) if self.serves(DATA_READ).is_some() => None,
                 _ => {
@@ -126,21 +135,26 @@ impl Declared {
         Ok(warnings.into_iter().flatten().chain(routes.shadowed()).collect())
     }
 
+    pub(super) fn check_approvers(&self, has_approvers: bool) -> Result<(), String> {
+        let check = |capability: &Capability| match &capability.preconditions.approval_token_issuer
+        {
+            Some(issuer) => issuer_did(issuer).map(drop),
+            None if capability.preconditions.human_approval == Some(Need::Required)
+                && !has_approvers =>
+            {
+                Err("human_approval needs approvers, or an approval_token_issuer".into())
+            }
+            None => Ok(()),
+        };
+        each("capabilities", &self.served, check).map(drop)
+    }
+
     pub(super) fn warnings(&self, trust: &[TrustFile]) -> Vec<String> {
         let mut warnings = Vec::new();
         let (manifest, schemas) = (&self.manifest, &self.schemas);
         let dropped = algebra::intersect(manifest, manifest, schemas).into_iter();
         for dropped in dropped.filter_map(Result::err) {
             warnings.push(format!("{} matches one of the policy's own refusals", dropped.id));
-        }
-        for capability in &self.served {
-            if capability.preconditions.human_approval == Some(Need::Required) {
-                warnings.push(format!(
-                    "{} needs human_approval, which this release cannot enforce, so no session \
-                     will include it",
-                    capability.id
-                ));
-            }
         }
         for entry in trust {
             for id in (entry.grant.iter()).filter(|id| *id != "*" && self.serves(id).is_none()) {

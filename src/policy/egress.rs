@@ -241,10 +241,10 @@ impl Rule {
         let protocol = file.api.as_deref().and_then(|name| name.parse().ok());
         let api = match file.api.as_deref() {
             Some(_) if protocol.is_some() => None,
-            Some(name @ ("a2cn" | "oap")) => {
-                return Err(format!("api: {name} is not supported by this release"));
+
+            Some(name) => {
+                Some(name.parse().map_err(|why| format!("api: {why}, mcp, a2a, a2cn, oap"))?)
             }
-            Some(name) => Some(name.parse().map_err(|why| format!("api: {why}, mcp, a2a"))?),
             None => well_known_api(to.host()),
         };
         if file.tools.is_some() && protocol != Some(Protocol::Mcp) {

@@ -6,21 +6,19 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use schemars::JsonSchema;
-use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use super::RequestPattern;
 use super::capabilities::{CapabilityFile, RefusalFile};
 use super::egress::EgressFile;
+use super::mandate::{Approvals, Mandate};
 use super::peers::PeerFile;
 use super::routes::Route;
 use super::services::{Dns, Revocation, Transparency};
 use super::syntax::{Span, or_empty};
 use crate::atn::url::{AgentId, Destination, Host, Origin};
 use crate::atn::{Count, Demand, Kind, SKEW, Usd, stated};
-
-/// A key that the format reserves, but whose promise this release cannot keep.
-type Reserved = Option<IgnoredAny>;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 vocabulary! {
     #[derive(Default)]
@@ -51,7 +49,7 @@ vocabulary! {
     }
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Audit {
     pub stdout: bool,
@@ -101,29 +99,28 @@ pub struct File {
     pub dns: Dns,
     pub revocation: Revocation,
     pub transparency: Option<Transparency>,
-    #[schemars(skip)]
-    mandate: Reserved,
-    #[schemars(skip)]
-    approvers: Reserved,
+    #[serde(deserialize_with = "stated")]
+    pub mandate: Option<Mandate>,
+    #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<String>>")]
+    pub approvers: Vec<String>,
+    pub approvals: Approvals,
+    #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<PathBuf>>")]
+    pub did_documents: Vec<PathBuf>,
 }
 
 impl File {
-    pub fn check_supported(&self) -> Result<(), String> {
+    pub fn check_version(&self) -> Result<(), String> {
         match self.version {
-            Some(1) => {}
-            Some(other) => return Err(format!("version: this release reads 1, not {other}")),
-            None => return Err("version is missing: start the policy with `version: 1`".into()),
-        }
-        let reserved =
-            [("mandate", self.mandate.is_some()), ("approvers", self.approvers.is_some())];
-        match reserved.iter().find(|(_, is_set)| *is_set) {
-            Some((key, _)) => Err(format!("{key} is not supported by this release")),
-            None => Ok(()),
+            Some(1) => Ok(()),
+            Some(other) => Err(format!("version: this release reads 1, not {other}")),
+            None => Err("version is missing: start the policy with `version: 1`".into()),
         }
     }
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct StoreFile {
     pub url: String,
@@ -138,7 +135,7 @@ pub enum SecretSource {
     File(PathBuf),
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Listen {
     pub inbound: SocketAddr,
@@ -147,6 +144,25 @@ pub struct Listen {
     pub admin: Option<SocketAddr>,
     pub transparent: Option<SocketAddr>,
     pub dns: Option<SocketAddr>,
+}
+
+impl Listen {
+    pub const HEALTH: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 14020);
+    pub const ADMIN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 14000);
+
+    /// The ports that `fence` and an injected pod expect.
+    pub fn of_pod(has_ipv6: bool) -> Self {
+        let any: IpAddr = if has_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Self::HEALTH.ip() };
+        let usual = Self::default();
+        Self {
+            inbound: (any, usual.inbound.port()).into(),
+            health: Some((any, Self::HEALTH.port()).into()),
+            admin: Some(Self::ADMIN),
+            transparent: Some((Ipv4Addr::LOCALHOST, 14002).into()),
+            dns: Some((Ipv4Addr::LOCALHOST, 14053).into()),
+            ..usual
+        }
+    }
 }
 
 impl Default for Listen {

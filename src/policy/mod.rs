@@ -3,9 +3,11 @@
 mod capabilities;
 mod egress;
 mod file;
+mod mandate;
 mod peers;
 mod prices;
 mod providers;
+mod reload;
 mod request_pattern;
 mod routes;
 mod rules;
@@ -25,9 +27,11 @@ pub use egress::{Allowance, Egress, Rule, Secret};
 pub use file::{
     Attribution, Audit, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls, TrustFile,
 };
+pub use mandate::{Approvals, Mandate, Sum, issuer_did};
 pub use peers::{Disclose, Peer, Peers};
 pub use prices::{ModelFacts, Prices, Tariff};
 pub use providers::{PROVIDERS, Provider};
+pub use reload::Basis;
 pub use request_pattern::RequestPattern;
 pub use routes::{Act, Routes};
 pub use rules::Rules;
@@ -37,6 +41,7 @@ pub use syntax::{Span, SyntaxError};
 use crate::atn::handshake::LONGEST_SESSION;
 use crate::atn::url::{AgentId, Host, Origin};
 use crate::atn::{Anchor, Demand, ExternalCalls, Identity, Kind, SKEW};
+use crate::atn::{Capability, Need};
 use crate::jose::{Digest, did, json};
 use file::{AgentFile, File, ProvenanceFile};
 
@@ -72,13 +77,19 @@ pub struct Policy {
     pub revocation: Revocation,
     pub transparency: Option<Transparency>,
     pub declared: Declared,
-    /// The files that `capabilities` names, as written.
-    pub schema_files: Vec<PathBuf>,
+    /// The files that were read along with the policy, as written.
+    included: Vec<PathBuf>,
     pub routes: Routes,
     pub peers: Peers,
     pub egress: Egress,
     pub audit: Audit,
-    /// Covers all that a session's terms come from. A stored session holds only under the same.
+    pub mandate: Option<Mandate>,
+    pub approvers: Vec<String>,
+    pub approvals: Approvals,
+    pub did_documents: Vec<serde_json::Value>,
+    /// The agent's key and chain.
+    identity: Option<Digest>,
+    /// Covers all that any session's terms come from. An offer holds only under the same.
     pub terms: Digest,
     /// Things that are valid but probably not what the author meant.
     pub warnings: Vec<String>,
@@ -119,8 +130,9 @@ impl Policy {
 
     /// Adds the agent's key and chain, which are in files of their own, to [`Self::terms`].
     pub fn bind_to(&mut self, identity: &Identity) {
-        let all = json!([self.terms, identity.key.public(), identity.chain]);
-        self.terms = Digest::of(json::canonical(&all));
+        self.identity =
+            Some(Digest::of(json::canonical(&(identity.key.public(), &identity.chain))));
+        self.terms = Digest::of(json::canonical(&(self.terms, self.identity)));
     }
 
     /// The address of `host`, where that takes no lookup.
@@ -138,13 +150,27 @@ impl Policy {
             || self.names(host)
     }
 
+    /// Whether replicas would share their budgets and their identity.
+    pub fn suits_replicas(&self) -> bool {
+        self.store.is_some() && (self.agent.id.is_none() || self.agent.key.is_some())
+    }
+
+    pub fn may_ask_a_person(&self) -> bool {
+        let asks = |own: &Capability| own.preconditions.human_approval == Some(Need::Required);
+        !self.approvers.is_empty() || self.declared.served.iter().any(asks)
+    }
+
     pub fn secret_sources(&self) -> impl Iterator<Item = &SecretSource> {
         let password = self.store.iter().filter_map(|store| store.password.as_ref());
-        self.egress.secrets().map(|secret| &secret.source).chain(password)
+        self.egress
+            .secrets()
+            .map(|secret| &secret.source)
+            .chain(password)
+            .chain(&self.approvals.webhook_from)
     }
 
     fn compile(file: File, folder: &Path, read: ReadFile) -> Result<Self, String> {
-        file.check_supported()?;
+        file.check_version()?;
         let mut warnings = Vec::new();
         let max_session = file.sessions.max_duration.0;
         if !(Duration::from_secs(1)..=LONGEST_SESSION).contains(&max_session) {
@@ -168,42 +194,54 @@ impl Policy {
         if file.tls.cert.is_some() != file.tls.key.is_some() {
             return Err("tls.cert and tls.key go together".into());
         }
-        if file.listen.admin.is_some() {
-            warnings.push("listen.admin has no effect: this release has no console".into());
-        }
+        each("approvers", &file.approvers, |own| Ok(did::check(own)?))?;
+        file.approvals.check()?;
+        file.mandate.as_ref().map(|own| own.check(!file.approvers.is_empty())).transpose()?;
         if file.mode == Mode::Observe {
             warnings.push("mode is observe: the standing scope is logged, not enforced".into());
         }
 
         let peers = Peers::compile(file.peers)?;
-        let schema_files = RefCell::new(Vec::new());
+        let included = RefCell::new(Vec::new());
         let read = |path: &Path| {
-            schema_files.borrow_mut().push(path.to_owned());
+            included.borrow_mut().push(path.to_owned());
             read(&folder.join(path))
         };
         let declared = Declared::compile(file.capabilities, file.refusals, &peers, &read)?;
+        declared.check_approvers(!file.approvers.is_empty())?;
+        let did_documents = mandate::documents(&file.did_documents, &read)?;
         let routes = Routes::compile(file.routes).map_err(|why| format!("routes{why}"))?;
         let anchors = each("trust", &file.trust, anchor)?;
-        warnings.extend(declared.check_routes(&routes)?);
+        warnings.extend(declared.check_routes(&routes, !agent.public.is_empty())?);
         warnings.extend(declared.warnings(&file.trust));
         warnings.extend(peers.untrusted(&anchors));
 
         let terms =
             json!([agent.id, declared.manifest, declared.served_ids(), file.trust, max_session]);
+        let egress = Egress::compile(file.egress, &mut warnings)?;
+        let outbound = egress.allow.all().iter().filter_map(|rule| rule.protocol);
+        let protocols: Vec<_> =
+            outbound.chain(routes.all().iter().filter_map(|own| own.api)).collect();
+        warnings.extend(mandate::warning(file.mandate.as_ref(), &protocols));
         Ok(Self {
             mode: file.mode,
             folder: folder.to_owned(),
             names_state_dir: file.state_dir.is_some(),
-            state_dir: folder.join(file.state_dir.unwrap_or_else(|| ".atn-gate".into())),
+            state_dir: state_dir(file.state_dir, folder),
             store: file.store,
             listen: file.listen,
             tls: file.tls,
             hosts: file.hosts,
             audit: file.audit,
-            egress: Egress::compile(file.egress, &mut warnings)?,
+            egress,
+            mandate: file.mandate,
+            approvers: file.approvers,
+            approvals: file.approvals,
+            did_documents,
+            identity: None,
             terms: Digest::of(json::canonical(&terms)),
             trust: file.trust,
-            schema_files: schema_files.take(),
+            included: included.take(),
             max_hold: file.sessions.max_hold.0,
             max_skew: file.sessions.max_skew.0,
             dns: file.dns,
@@ -257,6 +295,21 @@ impl Agent {
             artifact_lifetime,
         })
     }
+}
+
+fn state_dir(named: Option<PathBuf>, folder: &Path) -> PathBuf {
+    folder.join(named.unwrap_or_else(|| ".atn-gate".into()))
+}
+
+/// The `state_dir` of a policy that may be at fault elsewhere.
+pub fn state_dir_in(text: &str, folder: &Path) -> PathBuf {
+    #[derive(serde::Deserialize)]
+    struct Part {
+        state_dir: Option<PathBuf>,
+    }
+    let line = || text.lines().find(|own| own.starts_with("state_dir:")).unwrap_or_default();
+    let part = syntax::parse::<Part>(text).or_else(|_| syntax::parse(line()));
+    state_dir(part.ok().and_then(|own| own.state_dir), folder)
 }
 
 fn anchor(entry: &TrustFile) -> Result<Anchor, String> {

@@ -9,10 +9,12 @@ use serde_json::{Value, json};
 use super::{RequestPattern, each};
 use crate::atn::url::Path;
 use crate::atn::{Capability, Effect, Resource};
+use crate::wire::commerce;
 use crate::wire::rpc::{Intent, Protocol, a2a};
 
 pub const DATA_READ: &str = "data-read";
 pub const TASK_EXECUTE: &str = "task-execute";
+pub const PAYMENT_INIT: &str = "payment-init";
 const A2A_RESOURCE: &str = "task:message";
 
 /// One thing that a request does.
@@ -50,6 +52,7 @@ impl Act {
             Intent::ContinueTask => (TASK_EXECUTE, "execute", None, Effect::Mutating),
             Intent::ReadTask | Intent::ListTasks => (TASK_EXECUTE, "read", None, Effect::ReadOnly),
             Intent::CancelTask => (TASK_EXECUTE, "cancel", None, Effect::Idempotent),
+            Intent::Commit(action) => return Ok(Some(Self::commitment(*action, None))),
             Intent::Unknown(method) => {
                 return Err(format!("the gate does not know the method {method:?}"));
             }
@@ -60,6 +63,16 @@ impl Act {
             resource,
             effect,
         }))
+    }
+
+    /// Only the negotiation's history tells the type of the deal.
+    pub fn commitment(action: commerce::Action, deal_type: Option<&str>) -> Self {
+        Self {
+            capability: PAYMENT_INIT.into(),
+            action: Some(action.to_string()),
+            resource: deal_type.map(|own| format!("deal:{own}")),
+            effect: Effect::Mutating,
+        }
     }
 
     /// As it may be logged: an MCP resource is a URI, whose query may hold secrets.
@@ -112,7 +125,14 @@ impl Route {
             Some(Protocol::Mcp) if self.resource.is_some() || self.effect.is_some() => {
                 "api: mcp takes each resource from the request, and each effect from `effects`"
             }
-            None | Some(Protocol::A2a) if !self.effects.is_empty() => "effects is for api: mcp",
+            Some(api)
+                if api.is_commerce() && (self.resource.is_some() || self.effect.is_some()) =>
+            {
+                "a negotiation sets its own resource and effect"
+            }
+            api if api != Some(Protocol::Mcp) && !self.effects.is_empty() => {
+                "effects is for api: mcp"
+            }
             _ if self
                 .fill(|name| (self.api.is_none() && self.pattern.binds(name)).then_some(""))
                 .is_none() =>
@@ -143,6 +163,12 @@ impl Route {
             None => self.pattern.capture(method, path).is_some(),
             Some(Protocol::Mcp) => {
                 below().is_some_and(is_base) || self.pattern.capture(method, path).is_some()
+            }
+            Some(api @ (Protocol::A2cn | Protocol::Oap)) => {
+                let is_discovery =
+                    matches!(commerce::locate(api, method, path), Some((0, None, "a2cn-agent")));
+                // Pattern and endpoint may overlap, as in `/sessions`.
+                is_discovery || (below().is_some() && commerce::locate(api, method, path).is_some())
             }
             // Clients look for the card at the root, wherever the agent's endpoints are.
             Some(Protocol::A2a)

@@ -52,7 +52,7 @@ vocabulary! {
     }
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Transparency {
     pub url: Url,

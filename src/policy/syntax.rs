@@ -66,7 +66,7 @@ where
 }
 
 /// A length of time: `90s`, `15m`, `24h`, `7d`, or a number of seconds.
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Span(pub Duration);
 
 impl Span {

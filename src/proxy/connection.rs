@@ -19,7 +19,7 @@ use tokio_util::task::TaskTracker;
 use super::pump::{STREAM_WINDOW, WRITE_TIMEOUT};
 use super::socket::Socket;
 use super::visit::{After, Failure, Visit};
-use super::{Gate, inbound, outbound};
+use super::{Core, inbound, outbound};
 use crate::atn::url::{Origin, Scheme};
 use crate::decide::{Call, Code, Refusal};
 use crate::peering::Channel;
@@ -52,17 +52,17 @@ pub struct Lifecycle {
 }
 
 pub struct Connection {
-    gate: Arc<Gate>,
+    core: Arc<Core>,
     lifecycle: Lifecycle,
     side: Side,
     options: HttpServerOptions,
 }
 
 impl Connection {
-    pub async fn serve(gate: Arc<Gate>, lifecycle: Lifecycle, side: Side, mut socket: Socket) {
+    pub async fn serve(core: Arc<Core>, lifecycle: Lifecycle, side: Side, mut socket: Socket) {
         let mut options = HttpServerOptions::default();
         options.h2_idle_timeout = Some(IDLE);
-        let connection = Arc::new(Self { gate, lifecycle, side, options });
+        let connection = Arc::new(Self { core, lifecycle, side, options });
         // Pingora's own idle timer starts only after an HTTP/2 client's preface.
         if socket.speaks_h2 && !matches!(timeout(IDLE, socket.peek_beyond(23)).await, Ok(Ok(_))) {
             return;
@@ -72,7 +72,7 @@ impl Connection {
 
     async fn handle(&self, visit: &mut Visit<'_>) -> Result<After, Failure> {
         let malformed = |why| Code::Malformed.because(why);
-        self.gate.journal.check()?;
+        self.core.journal.check()?;
         target::check_head(visit.head()).map_err(malformed)?;
         check_framing(visit.down).map_err(|why| malformed(why.into()))?;
         match &self.side {
@@ -132,7 +132,11 @@ impl HttpServerApp for Connection {
         }
 
         let is_inbound = matches!(self.side, Side::Inbound { .. });
-        let mut visit = Visit::new(&self.gate, &mut down, is_inbound);
+        let gate = self.core.latest();
+        let mut visit = Visit::new(&gate, &mut down, is_inbound);
+        if read.is_ok() {
+            visit.begin_measuring();
+        }
         let outcome = match read {
             Ok(()) => self.handle(&mut visit).await,
             Err(why) => Ok(visit.refuse_unreadable(&Code::Malformed.because(why)).await),
@@ -142,6 +146,8 @@ impl HttpServerApp for Connection {
             Err(failure) => visit.fail(failure).await,
         };
 
+        let status = visit.down.response_written().map(|head| head.status.as_u16());
+        visit.end_measuring(status);
         match after {
             After::KeepAlive => {
                 let settings = HttpPersistentSettings::for_session(&down);
@@ -158,7 +164,7 @@ impl HttpServerApp for Connection {
                 drop(in_flight);
                 let socket = Self::take_over(down, outbound::ESTABLISHED).await?;
                 Box::pin(outbound::enter(
-                    &self.gate,
+                    &gate,
                     &self.lifecycle,
                     origin,
                     outbound::Way::Connect,

@@ -22,7 +22,7 @@ pub struct Proxy {
     pub credentials: Option<String>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Proxies {
     http: Option<Proxy>,
     https: Option<Proxy>,

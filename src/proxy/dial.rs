@@ -37,7 +37,7 @@ pub struct Dialer {
 }
 
 /// Where the gate stands in the network.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Surroundings {
     pub own_listeners: Vec<SocketAddr>,
     pub proxies: Proxies,

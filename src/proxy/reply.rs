@@ -12,7 +12,9 @@ use tokio::time::timeout;
 
 use super::pump::{DENIED_HEADER, write_head};
 use super::visit::{After, Failure, Visit};
+use crate::atn::Time;
 use crate::decide::{Code, Refusal};
+use crate::wire::commerce;
 use crate::wire::model::{Api, shape_error};
 use crate::wire::rpc::{Protocol, is_a2a_call, json_rpc_error, shape_rest_error};
 use crate::wire::target::{content_length, has_content_type, is_grpc};
@@ -57,9 +59,19 @@ pub fn problem(
     response
 }
 
+/// Changes the JSON body of one of our own replies.
+fn amend(response: &mut Response<Bytes>, change: impl FnOnce(&mut Value)) {
+    let mut body = serde_json::from_slice(response.body()).unwrap_or_default();
+    change(&mut body);
+    *response.body_mut() = format!("{body}\n").into();
+}
+
 fn refusal_reply(refusal: &Refusal, api: Option<Api>) -> Response<Bytes> {
     let code = refusal.code.as_str();
     let mut response = problem(refusal.status, code, &refusal.detail, api);
+    if let Some(id) = &refusal.approval {
+        amend(&mut response, |body| body["approval_id"] = json!(id));
+    }
     let headers = response.headers_mut();
     headers.insert(DENIED_HEADER, HeaderValue::from_static(code));
     match refusal.retry_after {
@@ -97,8 +109,16 @@ impl Visit<'_> {
     /// Answers a request of which no reply has been sent.
     pub async fn fail(&mut self, failure: Failure) -> After {
         self.subject.log_failure("refuse", &failure);
+        self.note_failure(&failure);
         let (mut response, message) = match &failure {
             Failure::ClientGone => return After::Close,
+            // The other side of a negotiation must not learn where the limits lie.
+            Failure::Refused(refusal)
+                if refusal.code == Code::MandateExceeded && self.subject.is_inbound =>
+            {
+                let refusal = refusal.code.because("the agent's answer is outside its mandate");
+                (refusal_reply(&refusal, None), refusal.to_string())
+            }
             Failure::Refused(refusal) => {
                 (refusal_reply(refusal, self.subject.api), refusal.to_string())
             }
@@ -114,6 +134,8 @@ impl Visit<'_> {
         };
         if is_grpc(self.head()) {
             response = for_grpc(response, &message);
+        } else if self.is_negotiation() {
+            self.shape_for_negotiation(&mut response, &failure);
         } else {
             self.shape_for_rpc(&mut response).await;
         }
@@ -122,6 +144,28 @@ impl Visit<'_> {
             self.down.set_keepalive(None);
         }
         self.respond(response).await
+    }
+
+    /// A request may be refused before it is read, and then only its head says what it is.
+    fn is_negotiation(&self) -> bool {
+        let shown = || commerce::recognise(self.head().uri.path(), &self.head().headers);
+        self.subject.protocol.or_else(shown).is_some_and(Protocol::is_commerce)
+    }
+
+    fn shape_for_negotiation(&self, response: &mut Response<Bytes>, failure: &Failure) {
+        let code = match failure {
+            Failure::Refused(Refusal { native: Some(code), .. }) => (*code).to_owned(),
+            Failure::Refused(Refusal { code: Code::MandateExceeded, .. }) => {
+                "MANDATE_INVALID".into()
+            }
+            Failure::Refused(Refusal { code: Code::Malformed, .. }) => {
+                commerce::Violation::INVALID.into()
+            }
+            Failure::Refused(refusal) => refusal.code.as_str().to_uppercase(),
+            _ => UPSTREAM_FAILED.to_uppercase(),
+        };
+        let request = self.subject.call.as_ref().and_then(|call| call.rpc.as_ref()?.deal.as_ref());
+        amend(response, |body| commerce::shape_error(body, &code, request, Time::now()));
     }
 
     /// Whatever refused it, a JSON-RPC request gets a JSON-RPC error, which is all that its

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use anyhow::Context;
 use bytes::BytesMut;
-use rustls::ServerConfig;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -15,13 +14,14 @@ use tokio::time::{sleep, timeout};
 use super::connection::{Connection, Lifecycle, Side};
 use super::socket::Socket;
 use super::tls::HANDSHAKE_TIMEOUT;
-use super::{Gate, transparent};
+use super::{Core, transparent};
 use crate::policy::{Listen, Policy};
 
 pub struct Listeners {
     inbound: Option<TcpListener>,
     agent_side: AgentSide,
     pub health: Option<TcpListener>,
+    pub admin: Option<TcpListener>,
 }
 
 /// The sockets that the agent's own traffic arrives on.
@@ -68,7 +68,7 @@ impl AgentSide {
     }
 }
 
-fn bind(name: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
+pub fn bind(name: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
     let listen = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
@@ -107,44 +107,45 @@ impl Listeners {
             inbound: inbound.transpose()?,
             agent_side,
             health: listen.health.map(|address| bind("health", address)).transpose()?,
+            admin: listen.admin.map(|address| bind("admin", address)).transpose()?,
         })
     }
 
-    /// The inbound, outbound and health addresses, as they were bound.
-    pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
-        let all = [self.inbound.as_ref(), Some(&self.agent_side.proxy), self.health.as_ref()];
+    /// The inbound, outbound, health and admin addresses, as they were bound.
+    pub fn addresses(&self) -> [Option<SocketAddr>; 4] {
+        let all = [
+            self.inbound.as_ref(),
+            Some(&self.agent_side.proxy),
+            self.health.as_ref(),
+            self.admin.as_ref(),
+        ];
         all.map(|listener| listener?.local_addr().ok())
     }
 
     /// Serves until `stop`, which says how long requests in flight then get to finish. Inbound
     /// ones drain first, since answering them may take outbound calls.
-    pub async fn serve(
-        self,
-        gate: Arc<Gate>,
-        tls: Option<Arc<ServerConfig>>,
-        stop: impl Future<Output = Duration>,
-    ) {
+    pub async fn serve(self, core: Arc<Core>, stop: impl Future<Output = Duration>) {
         let (inbound, outbound) = (Door::default(), Door::default());
         let (for_peers, for_agent) = (inbound.lifecycle(), outbound.lifecycle());
-        let peers = self.inbound.zip(tls).map(|(listener, tls)| {
-            let gate = gate.clone();
+        let peers = self.inbound.map(|listener| {
+            let core = core.clone();
             tokio::spawn(accept(listener, move |stream, client| {
-                serve_peer(gate.clone(), for_peers.clone(), tls.clone(), stream, client)
+                serve_peer(core.clone(), for_peers.clone(), stream, client)
             }))
         });
         let mut agent = JoinSet::new();
         for socket in self.agent_side.dns {
-            agent.spawn(transparent::serve_dns(gate.clone(), socket));
+            agent.spawn(transparent::serve_dns(core.clone(), socket));
         }
         for listener in self.agent_side.transparent {
-            let (gate, lifecycle) = (gate.clone(), for_agent.clone());
+            let (core, lifecycle) = (core.clone(), for_agent.clone());
             agent.spawn(accept(listener, move |stream, _| {
-                transparent::serve(gate.clone(), lifecycle.clone(), stream)
+                transparent::serve(core.latest(), lifecycle.clone(), stream)
             }));
         }
         agent.spawn(accept(self.agent_side.proxy, move |stream, _| {
             let socket = Socket::new(stream, BytesMut::new());
-            Connection::serve(gate.clone(), for_agent.clone(), Side::Proxy, socket)
+            Connection::serve(core.clone(), for_agent.clone(), Side::Proxy, socket)
         }));
 
         let patience = stop.await;
@@ -159,18 +160,13 @@ impl Listeners {
     }
 }
 
-async fn serve_peer(
-    gate: Arc<Gate>,
-    lifecycle: Lifecycle,
-    tls: Arc<ServerConfig>,
-    stream: TcpStream,
-    client: SocketAddr,
-) {
+async fn serve_peer(core: Arc<Core>, lifecycle: Lifecycle, stream: TcpStream, client: SocketAddr) {
+    let Some(tls) = core.latest().inbound_tls.clone() else { return };
     let handshake = Socket::new(stream, BytesMut::new()).accept_tls(tls);
     match timeout(HANDSHAKE_TIMEOUT, handshake).await {
         Ok(Ok((socket, channel))) => {
             let client = client.ip().to_canonical();
-            Connection::serve(gate, lifecycle, Side::Inbound { channel, client }, socket).await;
+            Connection::serve(core, lifecycle, Side::Inbound { channel, client }, socket).await;
         }
         Ok(Err(error)) => {
             tracing::debug!(event = "tls_failed", %client, detail = error.to_string())

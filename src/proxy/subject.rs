@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::telemetry;
 use super::visit::Failure;
 use crate::decide::{Call, Clearance, Grant, Refusal};
 use crate::evidence::Journal;
 use crate::policy::Act;
 use crate::wire::model::Api;
 use crate::wire::rpc::Intent;
+use crate::wire::rpc::Protocol;
 
 #[derive(Clone)]
 pub struct Subject {
@@ -20,6 +22,7 @@ pub struct Subject {
     pub is_silent: bool,
     /// The model API that its destination speaks, in whose shape errors are given.
     pub api: Option<Api>,
+    pub protocol: Option<Protocol>,
     pub peer: Option<String>,
     pub session_id: Option<String>,
     /// What it does inside that session.
@@ -51,6 +54,7 @@ impl Subject {
             call: None,
             is_silent: false,
             api: None,
+            protocol: None,
             peer: None,
             session_id: None,
             acts: Vec::new(),
@@ -66,6 +70,7 @@ impl Subject {
         let mut entry = match &clearance.waived {
             None => {
                 decision!(info, self, verdict = "allow", rule = clearance.rule);
+                telemetry::count_decision(self.direction(), "allow", None);
                 self.entry("allow")
             }
             Some(refusal) => self.refusal_entry("observe", refusal),
@@ -79,11 +84,12 @@ impl Subject {
     }
 
     /// `verdict` says whether the refusal came before the reply or cut it short.
-    pub fn log_refusal(&self, verdict: &str, refusal: &Refusal) {
-        self.journal.record("decision", self.refusal_entry(verdict, refusal));
+    pub fn log_refusal(&self, verdict: &'static str, refusal: &Refusal) {
+        let entry = self.refusal_entry(verdict, refusal);
+        self.journal.record("decision", entry);
     }
 
-    pub fn log_failure(&self, verdict: &str, failure: &Failure) {
+    pub fn log_failure(&self, verdict: &'static str, failure: &Failure) {
         let url = self.call.as_ref().map(|call| tracing::field::display(&call.url));
         match failure {
             Failure::Refused(refusal) => self.log_refusal(verdict, refusal),
@@ -99,15 +105,17 @@ impl Subject {
         self.journal.record("settlement", charge);
     }
 
-    fn refusal_entry(&self, verdict: &str, refusal: &Refusal) -> Value {
+    fn refusal_entry(&self, verdict: &'static str, refusal: &Refusal) -> Value {
         decision!(warn, self, verdict, code = refusal.code.as_str(), detail = refusal.detail);
+        telemetry::count_decision(self.direction(), verdict, Some(refusal.code));
         let mut entry = self.entry(verdict);
         entry["code"] = json!(refusal.code);
         entry["detail"] = refusal.detail.as_str().into();
+        self.journal.remember_refusal(&entry);
         entry
     }
 
-    fn entry(&self, verdict: &str) -> Value {
+    fn entry(&self, verdict: &'static str) -> Value {
         let call = self.call.as_ref();
         let rpc = call.and_then(|call| call.rpc.as_ref());
         let tools = rpc.iter().flat_map(|rpc| &rpc.intents).filter_map(|intent| match intent {

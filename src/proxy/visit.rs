@@ -13,8 +13,11 @@ use super::Gate;
 use super::body::{self, MAX_BODY};
 use super::pump::Splice;
 use super::subject::Subject;
+use super::telemetry::Measure;
 use crate::atn::url::Origin;
 use crate::decide::{Call, Code, Refusal};
+use crate::store::Unavailable;
+use crate::wire::commerce;
 use crate::wire::rpc::{Protocol, Rpc};
 use crate::wire::target::{content_length, is_grpc, is_websocket};
 
@@ -46,6 +49,12 @@ impl From<Refusal> for Failure {
     }
 }
 
+impl From<Unavailable> for Failure {
+    fn from(error: Unavailable) -> Self {
+        Self::Refused(error.into())
+    }
+}
+
 impl Failure {
     /// For an error in reading the request's body.
     pub fn of_client(error: &pingora_core::Error) -> Self {
@@ -64,6 +73,7 @@ pub struct Visit<'a> {
     pub subject: Subject,
     /// The request's body, if it has been read whole.
     pub body: Option<Bytes>,
+    pub(super) measure: Option<Measure>,
     has_continued: bool,
 }
 
@@ -74,6 +84,7 @@ impl<'a> Visit<'a> {
             down,
             subject: Subject::new(&gate.journal, is_inbound),
             body: None,
+            measure: None,
             has_continued: false,
         }
     }
@@ -126,20 +137,31 @@ impl<'a> Visit<'a> {
         Ok(self.body.insert(body?).clone())
     }
 
-    /// Reads what a request asks for, if it is one of MCP or A2A.
+    /// Reads what a request asks for, if it is in a protocol that is judged by its body.
     pub async fn read_rpc(
         &mut self,
         protocol: Option<Protocol>,
         call: &mut Call,
     ) -> Result<(), Failure> {
-        let Some(protocol) = protocol else {
+        // Under a mandate, what shows itself to be a negotiation is taken for one.
+        let shown = self
+            .gate
+            .policy
+            .mandate
+            .as_ref()
+            .and_then(|_| commerce::recognise(call.url.path.as_str(), &self.head().headers));
+        let protocol = protocol.filter(|own| own.is_commerce()).or(shown).or(protocol);
+        let Some(protocol) = protocol.filter(|_| call.rpc.is_none()) else {
             return Ok(());
         };
+        self.subject.protocol = Some(protocol);
         if is_websocket(self.head()) || is_grpc(self.head()) {
             let detail = format!("the gate reads {protocol} over plain HTTP only");
             return Err(Code::OutOfScope.because(detail).into());
         }
-        let body = self.read_body(MAX_BODY).await?;
+        let body = self
+            .read_body(if protocol.is_commerce() { commerce::MAX_MESSAGE } else { MAX_BODY })
+            .await?;
         let path = call
             .url
             .path

@@ -7,6 +7,7 @@ use arc_swap::ArcSwap;
 use tokio::sync::watch;
 
 use crate::decide::Grant;
+use crate::policy::Policy;
 
 #[derive(Clone, Default)]
 pub struct Snapshot {
@@ -20,6 +21,17 @@ pub struct Snapshot {
 impl Snapshot {
     pub fn picked(grants: Vec<Arc<Grant>>) -> Self {
         Self { grants, holders: Vec::new(), is_picked: true }
+    }
+
+    /// Held to `policy` as well, where that has been tightened since a capability was agreed.
+    pub fn under(self: Arc<Self>, policy: &Policy) -> Arc<Self> {
+        let mut narrowed = None;
+        for (at, grant) in self.grants.iter().enumerate() {
+            if let Some(less) = grant.narrowed(policy) {
+                narrowed.get_or_insert_with(|| Self::clone(&self)).grants[at] = Arc::new(less);
+            }
+        }
+        narrowed.map_or(self, Arc::new)
     }
 
     fn position(&self, grant: &Arc<Grant>) -> Option<usize> {
@@ -91,7 +103,7 @@ impl InForce {
         self.waiting.load(Ordering::Acquire) > 0
     }
 
-    fn announce(&self) {
+    pub fn announce(&self) {
         let _ = self.changes.send(());
     }
 }

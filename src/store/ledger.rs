@@ -169,6 +169,10 @@ impl Store {
         Ok((standing.room_now(), standing.room_at_best()))
     }
 
+    pub async fn balances(&self, budgets: &[Arc<Budget>]) -> Result<Vec<Balance>, Unavailable> {
+        Ok(self.standing(budgets).await?.1)
+    }
+
     async fn standing<'a>(&self, budgets: &'a [Arc<Budget>]) -> Result<Standing<'a>, Unavailable> {
         if budgets.is_empty() {
             return Ok(Standing(budgets, Vec::new()));

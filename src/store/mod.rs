@@ -1,8 +1,11 @@
 //! What the gate remembers: accounts, rates, sessions and half-finished handshakes.
 
+mod approvals;
 mod backend;
+mod deals;
 mod in_force;
 mod ledger;
+mod lock;
 mod permit;
 mod rates;
 mod records;
@@ -16,9 +19,12 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
+pub use approvals::Approval;
 pub use backend::{Backend, Balance, Unavailable};
+pub use deals::{MEMORY_OF_AGREED, Stake};
 pub use in_force::{Hold, InForce, Snapshot};
 pub use ledger::Reservation;
+pub use lock::{LOCK_LIFE, Lock};
 pub use permit::Permit;
 pub use records::{Owned, PendingOffer};
 pub use sessions::Session;
@@ -53,6 +59,7 @@ impl Store {
         loop {
             let upkeep = async {
                 self.backend.maintain(Time::now()).await?;
+                self.end_sessions_ended_elsewhere().await?;
                 self.end_sessions_closed_elsewhere().await
             };
             let outcome = upkeep.await;

@@ -63,8 +63,12 @@ impl Store {
 
     /// Remembers a nonce for as long as its message could pass for fresh. `false` on a replay.
     pub async fn first_use(&self, sender: &AgentId, nonce: &str, now: Time) -> Result<bool> {
-        let key = format!("nonce {}", Digest::of(format!("{sender} {nonce}")).hex());
-        let until = now + SKEW * 2 + Duration::from_secs(1);
+        self.use_once(&format!("{sender} {nonce}"), now + SKEW * 2 + Duration::from_secs(1)).await
+    }
+
+    /// Until `until`, only the first caller with this name is told `true`.
+    pub async fn use_once(&self, name: &str, until: Time) -> Result<bool> {
+        let key = format!("nonce {}", Digest::of(name).hex());
         self.backend.put(&key, "", until, Overwrite::No).await
     }
 

@@ -11,15 +11,21 @@ use super::Store;
 use super::backend::Result;
 use crate::atn::Time;
 use crate::atn::handshake::Agreement;
+use crate::atn::handshake::LONGEST_SESSION;
+use crate::decide::Refusal;
 use crate::decide::{Budget, Grant, Terms, tightest_budgets};
 use crate::jose::{self, Digest, Jws, json};
+use crate::policy::Basis;
 use crate::policy::Policy;
+use parking_lot::Mutex;
+
+/// The record of the sessions that operators have ended.
+const DISMISSED: &str = "dismissed";
 
 /// A session as it is stored, under the digest of its token.
 #[derive(Serialize, Deserialize)]
 struct Record<A, T> {
-    /// The terms of the policy that it was agreed under.
-    policy: Digest,
+    basis: Basis,
     agreement: A,
     terms: T,
     countersignature: Option<Jws>,
@@ -30,6 +36,9 @@ pub struct Session {
     pub agreement: Agreement,
     pub grants: Vec<Arc<Grant>>,
     token: Digest,
+    basis: Basis,
+    /// The terms of the last policy that was found to have that basis.
+    upheld_by: Mutex<Digest>,
     pub terms: Vec<Terms>,
     /// The client certificate that its token is bound to.
     pub certificate: Option<Digest>,
@@ -86,6 +95,8 @@ impl Session {
         };
         Self {
             grants: agreement.capabilities.iter().zip(&terms).map(grant).collect(),
+            basis: policy.basis(&agreement, terms.first().map_or(0, |own| own.anchor)),
+            upheld_by: Mutex::new(policy.terms),
             agreement,
             token,
             terms,
@@ -102,6 +113,15 @@ impl Session {
         self.countersignature.get().is_some()
     }
 
+    /// Whether the parts of the policy that it rests on are as they were.
+    fn stands_under(&self, policy: &Policy) -> bool {
+        let mut known = self.upheld_by.lock();
+        if *known != policy.terms && policy.anchor_for(&self.agreement, self.basis).is_some() {
+            *known = policy.terms;
+        }
+        *known == policy.terms
+    }
+
     fn is_live(&self, now: Time) -> bool {
         now < self.agreement.expires_at && !self.ended.is_cancelled()
     }
@@ -112,7 +132,7 @@ impl Session {
         let _ = tokio::time::timeout(left, self.ended.cancelled()).await;
     }
 
-    fn budgets(&self) -> impl Iterator<Item = &Arc<Budget>> {
+    pub fn budgets(&self) -> impl Iterator<Item = &Arc<Budget>> {
         self.grants.iter().flat_map(|grant| &grant.budgets)
     }
 }
@@ -130,7 +150,7 @@ impl Store {
         let session = Session::new(policy, Digest::of(&token), agreement, terms, certificate);
         let Agreement { session_id, expires_at, .. } = &session.agreement;
         self.save(&id_key(session_id), &session.token, *expires_at).await?;
-        self.save_session(policy, &session, None).await?;
+        self.save_session(&session, None).await?;
         for grant in &session.grants {
             self.save(&successor_key(&session, grant), &session.token, grant.expires_at).await?;
         }
@@ -138,14 +158,9 @@ impl Store {
         Ok(token)
     }
 
-    async fn save_session(
-        &self,
-        policy: &Policy,
-        session: &Session,
-        countersignature: Option<Jws>,
-    ) -> Result<()> {
+    async fn save_session(&self, session: &Session, countersignature: Option<Jws>) -> Result<()> {
         let record = Record {
-            policy: policy.terms,
+            basis: session.basis,
             agreement: &session.agreement,
             terms: &session.terms,
             countersignature,
@@ -154,13 +169,8 @@ impl Store {
         self.save(&record_key(session.token), &record, session.agreement.expires_at).await
     }
 
-    pub async fn countersign(
-        &self,
-        policy: &Policy,
-        session: &Session,
-        signature: Jws,
-    ) -> Result<()> {
-        self.save_session(policy, session, Some(signature.clone())).await?;
+    pub async fn countersign(&self, session: &Session, signature: Jws) -> Result<()> {
+        self.save_session(session, Some(signature.clone())).await?;
         let _ = session.countersignature.set(signature);
         Ok(())
     }
@@ -220,15 +230,15 @@ impl Store {
             Some(known) if known.is_countersigned() || !self.backend.is_shared() => Some(known),
             _ => self.load_session(policy, token).await?,
         };
-        Ok(session.filter(|session| session.is_live(now)))
+        Ok(session.filter(|session| session.is_live(now) && session.stands_under(policy)))
     }
 
     async fn load_session(&self, policy: &Policy, token: Digest) -> Result<Option<Arc<Session>>> {
         let record: Option<Record<Agreement, Vec<Terms>>> = self.load(&record_key(token)).await?;
         // After a change of policy the peer must shake hands again, which its gate does by itself.
-        let Some(record) = record.filter(|record| record.policy == policy.terms) else {
-            return Ok(None);
-        };
+        let anchor = record.as_ref().and_then(|own| policy.anchor_for(&own.agreement, own.basis));
+        let (Some(mut record), Some(anchor)) = (record, anchor) else { return Ok(None) };
+        record.terms.iter_mut().for_each(|terms| terms.anchor = anchor);
         let loaded =
             Session::new(policy, token, record.agreement, record.terms, record.certificate);
         if self.first_closed(&tightest_budgets(loaded.budgets())).await?.is_some() {
@@ -241,9 +251,47 @@ impl Store {
         Ok(Some(session))
     }
 
-    fn live_sessions(&self) -> impl Iterator<Item = Arc<Session>> {
+    /// Those that are in use at this replica.
+    pub fn live_sessions(&self) -> impl Iterator<Item = Arc<Session>> {
         let now = Time::now();
         self.sessions.iter().map(|(_, session)| session).filter(move |session| session.is_live(now))
+    }
+
+    pub async fn end_sessions_void_under(&self, policy: &Policy) {
+        let sessions: Vec<_> =
+            self.live_sessions().filter(|own| !own.stands_under(policy)).collect();
+        for session in sessions {
+            self.end_session(&session, "policy_changed", "what it rested on has changed").await;
+        }
+    }
+
+    /// Ends a session on an operator's word, here and at every replica.
+    pub async fn dismiss(self: &Arc<Self>, session: &Session) -> std::result::Result<(), Refusal> {
+        self.dismiss_here(session).await;
+        let _lock = self.lock(DISMISSED).await?;
+        let mut dismissed: Vec<(String, Time)> = self.load(DISMISSED).await?.unwrap_or_default();
+        dismissed.retain(|(_, until)| Time::now() < *until);
+        dismissed.push((session.agreement.session_id.clone(), session.agreement.expires_at));
+        Ok(self.save(DISMISSED, &dismissed, Time::now() + LONGEST_SESSION).await?)
+    }
+
+    async fn dismiss_here(&self, session: &Session) {
+        const WHY: &str = "an operator has ended the session";
+        let _ = session.revoked.set(WHY.into());
+        self.end_session(session, "operator", WHY).await;
+    }
+
+    pub(super) async fn end_sessions_ended_elsewhere(&self) -> Result<()> {
+        if self.backend.is_shared() {
+            let dismissed: Vec<(String, Time)> = self.load(DISMISSED).await?.unwrap_or_default();
+            let is_dismissed = |own: &Arc<Session>| {
+                dismissed.iter().any(|(id, _)| *id == own.agreement.session_id)
+            };
+            for session in self.live_sessions().filter(is_dismissed).collect::<Vec<_>>() {
+                self.dismiss_here(&session).await;
+            }
+        }
+        Ok(())
     }
 
     pub(super) async fn end_sessions_drawing_on(&self, account: &str) {

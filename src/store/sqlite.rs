@@ -76,6 +76,7 @@ impl Sqlite {
              WHERE held_tokens > 0 OR held_cost > 0",
             [],
         )?;
+        connection.execute("DELETE FROM records WHERE key GLOB ? || '*'", [super::lock::PREFIX])?;
         Ok(Self {
             connection: Mutex::new(connection),
             next_sweep: Mutex::new(Time::now() + SWEEP_EVERY),

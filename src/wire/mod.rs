@@ -1,6 +1,8 @@
-//! What bytes mean: request targets, framings, content codings model APIs, MCP and A2A. No I/O.
+//! What bytes mean: request targets, framings, content codings, model APIs, MCP, A2A and
+//! negotiations. No I/O.
 
 pub mod coding;
+pub mod commerce;
 pub mod framing;
 pub mod model;
 mod object;

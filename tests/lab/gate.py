@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import signal
 import socket
 import subprocess
 from pathlib import Path
@@ -56,6 +57,8 @@ class Gate:
             self.process = subprocess.Popen(command, stderr=log, env=self.env)
         eventually(lambda: len(self.events("ready")) > starts or self.process.poll() is not None)
         assert self.process.poll() is None, self.log.read_text()
+        ready = self.events("ready")[-1]
+        self.admin, self.health = f"http://{ready['admin']}", f"http://{ready['health']}"
 
     def kill(self) -> None:
         self.process.kill()
@@ -69,6 +72,26 @@ class Gate:
             self.file.write_text(json.dumps(self.policy))
         self.start()
 
+    def reload(self, **changes: Any) -> dict[str, Any]:
+        """Replaces these keys of its policy, and returns the event with which it answers."""
+
+        def answers() -> list[dict[str, Any]]:
+            return [own for own in self.events() if own.get("event") in ("reloaded", "reload_failed")]
+
+        before = len(answers())
+        self.policy |= changes
+        draft = self.file.with_suffix(".new")
+        draft.write_text(json.dumps(self.policy))
+        draft.replace(self.file)
+        self.process.send_signal(signal.SIGHUP)
+        return eventually(lambda: answers()[before:])[0]
+
+    def command(self, *arguments: object) -> subprocess.CompletedProcess[str]:
+        return cli(*arguments, "-p", self.file)
+
+    def status(self) -> Any:
+        return json.loads(self.command("status", "--json").stdout)
+
     def new_client(self, **options: Any) -> httpx.Client:
         """An agent's HTTP client: it has a proxy and a CA, and knows nothing more."""
         limits = httpx.Limits(max_connections=None)
@@ -76,10 +99,10 @@ class Gate:
             proxy=self.proxy, verify=trusting(self.ca), timeout=60, limits=limits, **options
         )
 
-    def events(self, kind: str, **fields: object) -> list[dict[str, Any]]:
+    def events(self, kind: str | None = None, **fields: object) -> list[dict[str, Any]]:
         lines = self.log.read_text().split("\n")[:-1]
         events = (json.loads(line) for line in lines if line.startswith("{"))
-        wanted = {"event": kind, **fields}
+        wanted = {"event": kind, **fields} if kind else fields
         return [event for event in events if wanted.items() <= event.items()]
 
     def connect(self) -> socket.socket:

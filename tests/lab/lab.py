@@ -69,7 +69,8 @@ class Lab:
             "hosts": dict.fromkeys(NAMES, "127.0.0.1"),
             "tls": {"extra_roots": [str(self.pki.ca)]},
         }
-        listen = {"outbound": f"127.0.0.1:{free_port()}", **policy.pop("listen", {})}
+        listen = {"admin": "127.0.0.1:0", "health": "127.0.0.1:0"}
+        listen |= {"outbound": f"127.0.0.1:{free_port()}", **policy.pop("listen", {})}
         folder = self.folder / f"gate-{len(self.gates)}"
         # With no roots of the system's, a gate starts faster and trusts only the test's CA.
         env = {"SSL_CERT_FILE": "/dev/null", "TOKIO_WORKER_THREADS": "2", **(env or {})}

@@ -82,9 +82,6 @@ impl Negotiation<'_> {
         {
             return dropped("counterparty_provenance needs an attestation".into());
         }
-        if asked.human_approval == Some(Need::Required) {
-            return dropped("this gate cannot enforce human_approval".into());
-        }
         Ok(())
     }
 

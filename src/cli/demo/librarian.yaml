@@ -1,6 +1,10 @@
 version: 1
 state_dir: librarian
-listen: {inbound: "127.0.0.1:$INBOUND", outbound: "127.0.0.1:0"}
+listen:
+  inbound: 127.0.0.1:$INBOUND
+  outbound: 127.0.0.1:0
+  admin: 127.0.0.1:0
+  health: 127.0.0.1:0
 hosts:
   catalogue.test: 127.0.0.1
   mirror.test: 127.0.0.1

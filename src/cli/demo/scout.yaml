@@ -1,6 +1,6 @@
 version: 1
 state_dir: scout
-listen: {outbound: "127.0.0.1:0"}
+listen: {outbound: "127.0.0.1:0", admin: "127.0.0.1:0", health: "127.0.0.1:0"}
 hosts: {librarian.test: 127.0.0.1, admin.docs.test: 127.0.0.1}
 agent: {id: "https://scout.test/agent"}
 trust:

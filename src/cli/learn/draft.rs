@@ -186,7 +186,7 @@ impl Draft {
     fn allow(&self) -> Vec<Value> {
         let services = self.services.iter().map(|((to, protocol), tools)| match protocol {
             Protocol::Mcp => json!({"to": to, "api": protocol, "tools": tools}),
-            Protocol::A2a => json!({"to": to, "api": protocol}),
+            _ => json!({"to": to, "api": protocol}),
         });
         let requests = self.requests.iter().flat_map(|((origin, method), paths)| {
             patterns::covering(paths, matches!(&**method, "GET" | "HEAD"))

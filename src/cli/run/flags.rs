@@ -63,7 +63,7 @@ impl Args {
     /// The named policy or an empty one, with what the flags and the environment allow.
     pub(super) fn policy(&self) -> Result<Policy> {
         let mut policy = match &self.policy {
-            Some(path) => PolicyArg { policy: path.clone() }.load()?,
+            Some(path) => PolicyArg { state_dir: None, policy: path.clone() }.load()?,
             None => Policy::parse("version: 1", Path::new(""), &|path| std::fs::read(path))?,
         };
         if self.observe {

@@ -64,6 +64,8 @@ async fn wrap(args: &Args) -> Result<u8> {
     let gate = Parts {
         audit_folder: places.make_audit_folder()?,
         is_lasting: places.is_lasting,
+        is_service: false,
+        probes: Default::default(),
         state: places.state.clone(),
         observer: Some(Box::new(move |entry| tally.lock().add(entry))),
         policy,
@@ -73,6 +75,7 @@ async fn wrap(args: &Args) -> Result<u8> {
         surroundings,
     }
     .assemble()
+    .await
     .inspect_err(|_| places.discard_audit_folder())?;
     let log = gate.audit.path.clone();
 

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
@@ -30,7 +30,8 @@ fn home() -> Option<PathBuf> {
 impl Places {
     pub fn choose(args: &Args, policy: &Policy) -> Result<Self> {
         // Peers know an agent by the key that `atn-gate identity` made in the state_dir.
-        if policy.names_state_dir || policy.agent.id.is_some() {
+        // `approve` looks there too, and a mandate's total must outlast the run.
+        if policy.names_state_dir || policy.agent.id.is_some() || policy.mandate.is_some() {
             return Ok(Self {
                 state: StateDir::open(&policy.state_dir)?,
                 is_lasting: true,
@@ -84,22 +85,8 @@ pub fn hidden(policy: &Policy) -> Vec<PathBuf> {
 
 /// What decides how the next run treats the command.
 pub fn read_only(args: &Args, policy: &Policy) -> Vec<PathBuf> {
-    let pinned = policy.trust.iter().filter_map(|entry| entry.ca.as_deref()).map(Path::new);
-    let named = (policy
-        .tls
-        .extra_roots
-        .iter()
-        .chain(&policy.tls.cert)
-        .chain(&policy.tls.client_ca)
-        .chain(&policy.dns.trust_anchors)
-        .chain(&policy.schema_files))
-    .map(PathBuf::as_path)
-    .chain(pinned)
-    .map(|path| policy.folder.join(path));
-    let all = named
-        .chain(policy.agent.delegation.clone())
-        .chain(policy.agent.provenance.iter().map(|(_, path)| path.clone()))
-        .chain(args.policy.clone());
+    let claims = policy.agent.provenance.iter().map(|(_, path)| path.clone());
+    let all = policy.public_files().chain(claims).chain(args.policy.clone());
     // A name such as /dev/stdin means something else to the process that builds the cell.
     all.filter(|path| path.is_file())
         .flat_map(|path| path.canonicalize().into_iter().chain([path]))

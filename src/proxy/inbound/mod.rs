@@ -14,7 +14,8 @@ use http::{HeaderName, HeaderValue, Method};
 use tokio::time::sleep;
 
 use super::Gate;
-use super::pump::{Filter, Messages, Outgoing, SizeLimit, Stops, ToolFilter, forward};
+use super::oversight::forward;
+use super::pump::{Filter, Messages, Outgoing, SizeLimit, Stops, ToolFilter};
 use super::visit::{After, Failure, Visit};
 use crate::atn::handshake::{COUNTERSIGNATURE_HEADER, TOKEN_HEADER};
 use crate::atn::url::{Origin, Scheme, Url};
@@ -49,19 +50,27 @@ pub async fn handle(
 
     let facade = Facade { inner: upstream.clone(), public: id.origin().clone() };
     let mut request = Outgoing::new(visit.head());
+    visit.propagate_trace(&mut request);
     facade.describe_client(&mut request, client);
     call.url.origin = upstream.clone();
     // On a public route too: the peer's gate takes any reply as proof that it has countersigned.
     let header = |name| visit.head().headers.get(name).map(HeaderValue::as_bytes);
     let session =
         peering.admit(header(TOKEN_HEADER), header(COUNTERSIGNATURE_HEADER), channel).await;
-    if let Some(clearance) = Clearance::public(&gate.policy, &call) {
+    let protocol = gate.policy.routes.protocol(&call.method, &call.url.path);
+    // The mandate binds the agent towards strangers too, and a session binds both of its sides.
+    let negotiation = protocol.filter(|own| own.is_commerce());
+    let public = Clearance::public(&gate.policy, &call).filter(|_| {
+        negotiation.is_none() || session.as_ref().is_err_and(|_| header(TOKEN_HEADER).is_none())
+    });
+    if let Some(mut clearance) = public {
+        visit.read_rpc(negotiation, &mut clearance.call).await?;
         request.may_ignore_body = true;
         let is_card = call.method == Method::GET
             && call.url.path.segments().is_some_and(|own| a2a::is_card(&own));
         let mut permit = gate.store.permit(clearance).await?;
         let mut filter = facade.filter(is_card);
-        return forward(visit, &mut permit, request, &mut Stops::default(), &mut filter)
+        return forward(visit, &mut permit, request, &mut Stops::default(), &mut filter, None)
             .await
             .deliver(visit)
             .await;
@@ -70,7 +79,7 @@ pub async fn handle(
     let session = session?;
     visit.subject.peer = Some(session.agreement.peer.to_string());
     visit.subject.session_id = Some(session.agreement.session_id.clone());
-    visit.read_rpc(gate.policy.routes.protocol(&call.method, &call.url.path), &mut call).await?;
+    visit.read_rpc(protocol, &mut call).await?;
     in_session(visit, &session, call, request, channel.transport, &facade).await
 }
 
@@ -100,6 +109,7 @@ async fn in_session(
     if let Some(rpc) = &rpc {
         tasks::check_ownership(gate, peer, rpc).await?;
     }
+    visit.seek_approval(&permit.clearance().call, session.over()).await?;
     introduce(&mut request, session, &grants)?;
 
     let follows_task = rpc.as_ref().is_some_and(|rpc| !rpc.tasks.is_empty());
@@ -116,9 +126,17 @@ async fn in_session(
     let mut stops = Stops {
         always: (!grants.is_empty()).then(|| Box::pin(turns::overstay(gate.clone(), grants)) as _),
         streaming: Some(Box::pin(outlast(gate.clone(), session.clone(), carried))),
-        uploading: None,
+        ..Stops::default()
     };
-    let mut ending = forward(visit, &mut permit, request, &mut stops, &mut filters).await;
+    let mut ending = forward(
+        visit,
+        &mut permit,
+        request,
+        &mut stops,
+        &mut filters,
+        Some(&session.agreement.capabilities),
+    )
+    .await;
 
     let (limit, mut filters) = filters;
     if let ((Some(watch), _), _) = &mut filters {
@@ -202,6 +220,7 @@ async fn outlast(gate: Arc<Gate>, mut session: Arc<Session>, grants: Vec<Arc<Gra
             return refusal;
         }
         sleep(GRACE).await;
+        let gate = gate.latest();
         match gate.store.successor(&gate.policy, &session, first, Time::now()).await {
             Ok(Some(next)) if carries_all(&next) => session = next,
             _ => break,

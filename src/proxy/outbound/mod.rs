@@ -9,11 +9,13 @@ use std::sync::Arc;
 
 pub use tunnel::{ESTABLISHED, Way, connect, enter, open};
 
-use super::pump::{Messages, Outgoing, Stop, Stops, ToolFilter, forward};
+use super::oversight::forward;
+use super::pump::{Messages, Outgoing, Stop, Stops, ToolFilter};
 use super::visit::{After, Failure, Visit};
 use super::{Gate, secrets};
 use crate::atn::url::Origin;
 use crate::decide::{Call, Code, Lane, Scope};
+use crate::decide::{Grant, Kind};
 use crate::policy::{Attribution, Mode};
 use crate::store::Snapshot;
 use crate::wire::target;
@@ -51,6 +53,9 @@ pub async fn handle(visit: &mut Visit<'_>, tunnel: Option<&Origin>) -> Result<Af
     }
 
     let mut request = Outgoing::new(visit.head());
+    if clearance.kind == Kind::Internal {
+        visit.propagate_trace(&mut request);
+    }
     let redactor = secrets::attach(&mut clearance, &gate.policy.folder, &mut request)?;
     let hides = rpc_rule
         .filter(|rule| lists_tools && rule.tools.is_some() && gate.policy.mode == Mode::Enforce);
@@ -63,7 +68,7 @@ pub async fn handle(visit: &mut Visit<'_>, tunnel: Option<&Origin>) -> Result<Af
         stops.uploading = Some(judge_again(gate, &snapshot, &clearance.call));
     }
     let mut permit = gate.store.permit(clearance).await?;
-    let ending = forward(visit, &mut permit, request, &mut stops, &mut filters).await;
+    let ending = forward(visit, &mut permit, request, &mut stops, &mut filters, None).await;
     if let (Some(fee), true) = (permit.clearance().fee, permit.is_committed()) {
         visit.subject.record_settlement(serde_json::json!({"basis": "flat", "cost_usd": fee}));
     }
@@ -73,17 +78,18 @@ pub async fn handle(visit: &mut Visit<'_>, tunnel: Option<&Origin>) -> Result<Af
 
 impl Visit<'_> {
     /// The capabilities that bind this call now.
-    fn in_force(&mut self) -> Arc<Snapshot> {
+    pub(super) fn in_force(&mut self) -> Arc<Snapshot> {
         let is_traced = self.gate.policy.agent.attribution == Attribution::Trace;
         let picked = is_traced.then(|| self.gate.traces.of(&self.head().headers)).flatten();
-        let snapshot = picked.map_or_else(|| self.gate.in_force.now(), Arc::new);
+        let snapshot =
+            picked.map_or_else(|| self.gate.in_force.now(), Arc::new).under(&self.gate.policy);
         self.subject.in_force.clone_from(&snapshot.grants);
         snapshot
     }
 }
 
 impl Gate {
-    fn scope<'a>(&'a self, snapshot: &'a Snapshot) -> Scope<'a> {
+    pub(super) fn scope<'a>(&'a self, snapshot: &'a Snapshot) -> Scope<'a> {
         Scope { policy: &self.policy, in_force: &snapshot.grants }
     }
 }
@@ -95,10 +101,18 @@ fn judge_again(gate: &Arc<Gate>, judged: &Arc<Snapshot>, call: &Call) -> Stop {
     Box::pin(async move {
         let mut changes = gate.in_force.changes();
         loop {
-            let now = gate.in_force.now();
-            let is_new = |grant| !judged.grants.iter().any(|old| Arc::ptr_eq(old, grant));
+            let (gate, unnarrowed) = (gate.latest(), gate.in_force.now());
+            let now = unnarrowed.under(&gate.policy);
+            let is_new = |grant: &Arc<Grant>| {
+                let is_same = |old: &Arc<Grant>| {
+                    Arc::ptr_eq(old, grant)
+                        || (old.session_id == grant.session_id
+                            && old.capability == grant.capability)
+                };
+                !judged.grants.iter().any(is_same)
+            };
             let newcomers: Vec<_> =
-                now.grants.iter().filter(|grant| is_new(*grant)).cloned().collect();
+                now.grants.iter().filter(|grant| is_new(grant)).cloned().collect();
             if !newcomers.is_empty() && !judged.is_picked {
                 let scope = Scope { policy: &gate.policy, in_force: &newcomers };
                 match scope.outbound(call.clone()).map(|clearance| clearance.lane) {

@@ -102,6 +102,7 @@ pub async fn call(
     visit.subject.record_settlement(
         json!({"model": model, "basis": basis, "tokens": spent.tokens, "cost_usd": spent.cost}),
     );
+    visit.note_model_call(call.format, &model, usage, spent.cost);
     tracing::info!(
         event = "settled",
         %origin,

@@ -13,9 +13,9 @@ use crate::decide::{self, Clearance, Code, Refusal};
 use crate::peering::{PeerSession, Peering};
 use crate::policy::Peer;
 use crate::proxy::inbound::GRACE;
+use crate::proxy::oversight::forward;
 use crate::proxy::pump::{
     DENIED_HEADER, Ending, Filter, Messages, Outgoing, Passed, SizeLimit, Stops, ToolFilter,
-    forward,
 };
 use crate::proxy::visit::{After, Failure, Visit};
 use crate::store::Snapshot;
@@ -85,7 +85,12 @@ impl Attempt<'_> {
         let capabilities: Vec<_> = fit.capabilities().into_iter().map(|at| &all[at]).collect();
         visit.subject.acts.clone_from(&fit.acts);
 
+        if self.is_first {
+            visit.seek_approval(call, std::future::pending()).await?;
+        }
+
         let mut request = Outgoing::new(visit.head());
+        visit.propagate_trace(&mut request);
         request.under = Some(&capabilities);
         request.set(HeaderName::from_static(TOKEN_HEADER), session.token.clone());
         if let Some(signature) = session.countersignature() {
@@ -96,6 +101,7 @@ impl Attempt<'_> {
         let outlast = self.peering.clone().outlast(renewable, session.clone(), fit.capabilities());
         let mut stops = Stops {
             always: None,
+            reloaded: None,
             streaming: Some(Box::pin(async {
                 outlast.await;
                 tokio::time::sleep(GRACE).await;
@@ -127,7 +133,8 @@ impl Attempt<'_> {
         }
 
         let mut permit = gate.store.permit(clearance).await?;
-        let mut ending = forward(visit, &mut permit, request, &mut stops, &mut filters).await;
+        let mut ending =
+            forward(visit, &mut permit, request, &mut stops, &mut filters, Some(all)).await;
         if let Some(splice) = ending.splice() {
             splice.limit = filters.0.limit;
         }

@@ -59,7 +59,7 @@ pub async fn connect(visit: &mut Visit<'_>) -> Result<After, Failure> {
 
 /// Judges a tunnel by its name alone, and dials it.
 pub async fn open(gate: &Arc<Gate>, subject: &Subject, origin: &Origin) -> Result<Splice, Failure> {
-    let (snapshot, call) = (gate.in_force.now(), Call::tunnel(origin));
+    let (snapshot, call) = (gate.in_force.now().under(&gate.policy), Call::tunnel(origin));
     let mut subject = subject.clone();
     subject.in_force.clone_from(&snapshot.grants);
     gate.journal.check()?;
@@ -68,8 +68,9 @@ pub async fn open(gate: &Arc<Gate>, subject: &Subject, origin: &Origin) -> Resul
     let route = gate.dialer.route(&permit).await?;
     subject.log_allowed(permit.clearance());
     let server = Socket::new(gate.dialer.tcp(route).await?, Default::default());
+    let reloaded = gate.refusal_after_reload(&subject);
     let mut splice = Splice::new(ESTABLISHED.into(), server, subject);
-    splice.stops.uploading = Some(stop);
+    (splice.stops.uploading, splice.stops.reloaded) = (Some(stop), Some(reloaded));
     Ok(splice)
 }
 
@@ -157,7 +158,7 @@ pub async fn enter(
             }
         };
     }
-    Connection::serve(gate.clone(), lifecycle.clone(), side, socket).await;
+    Connection::serve(gate.core.clone(), lifecycle.clone(), side, socket).await;
 }
 
 async fn read_opening(socket: &mut Socket) -> io::Result<Opening> {

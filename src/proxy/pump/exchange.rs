@@ -1,47 +1,25 @@
 //! Sends the request, relays the reply, and holds its very end back until the books are closed.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::{CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderValue, StatusCode, Version};
+use http::{HeaderValue, StatusCode, Version};
 use pingora_http::ResponseHeader;
 
-use super::headers::{clean_reply, not_forwarded};
+use super::MAX_WHOLE_REPLY;
+use super::ending::{Ending, Sent, Tail};
+use super::headers::clean_reply;
 use super::upstream::{Reply, send_some_h2};
 use super::{Filter, Outgoing, Part, Passed, Splice, Stops, Upstream, write_head};
+use crate::decide::Code;
 use crate::decide::check_transport;
-use crate::proxy::reply::UPSTREAM_FAILED;
-use crate::proxy::visit::{After, Failure, Visit};
+use crate::proxy::visit::{Failure, Visit};
 use crate::store::Permit;
 use crate::wire::framing::Framing;
-use crate::wire::model::{Api, error_event};
 use crate::wire::target::content_length;
 
-/// An exchange that is over for the server. The client has yet to learn that it is.
-pub struct Ending {
-    outcome: Result<Tail, Failure>,
-    sent: Sent,
-    /// The server's side, if we stopped listening while it was still at work.
-    pub unfinished: Option<Upstream>,
-}
-
-/// The last of a whole reply.
-enum Tail {
-    Head(ResponseHeader),
-    Body(Bytes, Option<HeaderMap>),
-    Switch(Box<Splice>),
-}
-
-/// How far the client has been served.
-#[derive(Default)]
-struct Sent {
-    head: bool,
-    /// The stream's framing, if an event of ours can be added to it.
-    framing: Option<Framing>,
-    is_mid_event: bool,
-}
+/// A body up to this size is over too soon for a change of policy to be worth watching for.
+const BRIEF: u64 = 64 << 10;
 
 pub async fn forward(
     visit: &mut Visit<'_>,
@@ -50,10 +28,11 @@ pub async fn forward(
     stops: &mut Stops,
     filter: &mut impl Filter,
 ) -> Ending {
-    let (is_websocket, is_to_gate) = (request.is_websocket, request.under.is_some());
+    let Outgoing { is_websocket, is_read_whole, .. } = request;
+    let is_to_gate = request.under.is_some();
     let mut exchange = match Exchange::start(visit, permit, request, stops).await {
         Ok(exchange) => exchange,
-        Err(failure) => return Ending::new(Err(failure), Sent::default()),
+        Err(failure) => return failure.into(),
     };
     let head = exchange.next(async |reply| reply.read_head().await).await.and_then(|mut head| {
         if head.status == StatusCode::SWITCHING_PROTOCOLS && !is_websocket {
@@ -67,6 +46,7 @@ pub async fn forward(
         Ok(head) if head.status == StatusCode::SWITCHING_PROTOCOLS => {
             return exchange.switch(&head);
         }
+        Ok(head) if is_read_whole => Box::pin(exchange.collect(head, filter)).await,
         Ok(head) => exchange.relay(head, filter).await,
         Err(failure) => Err(failure),
     };
@@ -115,6 +95,7 @@ impl<'e, 'v> Exchange<'e, 'v> {
         if let Some(reason) = stops.uploading.as_mut().and_then(|stop| stop.now_or_never()) {
             return Err(reason.into());
         }
+        visit.gate.check_still_allowed(&visit.subject)?;
         let route = dialer.route(permit).await?;
         visit.subject.log_allowed(clearance);
         let mut upstream = dialer
@@ -137,6 +118,10 @@ impl<'e, 'v> Exchange<'e, 'v> {
         // The client may have left while the call waited its turn.
         if request.body.is_some() && visit.down.read_body_or_idle(true).now_or_never().is_some() {
             return Err(Failure::ClientGone);
+        }
+        if request.is_websocket || (request.body.is_none() && length.is_none_or(|own| own > BRIEF))
+        {
+            stops.reloaded = Some(visit.gate.refusal_after_reload(&visit.subject));
         }
         permit.commit();
         upstream.send_head(request.head, &permit.clearance().call.url, length).await?;
@@ -238,6 +223,9 @@ impl<'e, 'v> Exchange<'e, 'v> {
         if left.is_none() && !head.headers.contains_key(CONTENT_ENCODING) {
             self.sent.framing = Framing::of(&head.headers);
         }
+        if left.is_none_or(|own| own > BRIEF) && self.stops.reloaded.is_none() {
+            self.stops.reloaded = Some(self.visit.gate.refusal_after_reload(&self.visit.subject));
+        }
         self.sent.head = true;
         write_head(self.visit.down, head, false).await.map_err(|_| Failure::ClientGone)?;
 
@@ -263,6 +251,29 @@ impl<'e, 'v> Exchange<'e, 'v> {
         }
     }
 
+    async fn collect(
+        &mut self,
+        mut head: ResponseHeader,
+        filter: &mut impl Filter,
+    ) -> Result<Tail, Failure> {
+        let mut body = Vec::new();
+        while let Part::Body(piece) = self.next(async |reply| reply.read().await).await? {
+            let Passed(piece, cut) = filter.pass(piece).await;
+            cut.map_or(Ok(()), Err)?;
+            body.extend_from_slice(&piece);
+            if body.len() > MAX_WHOLE_REPLY {
+                let detail = format!(
+                    "the gate must read this reply, and it is over {MAX_WHOLE_REPLY} bytes"
+                );
+                return Err(Code::ResponseTooLarge.because(detail).into());
+            }
+        }
+        body.extend_from_slice(&filter.end().await);
+        head.set_version(Version::HTTP_11);
+        head.set_content_length(body.len()).map_err(|_| Failure::ClientGone)?;
+        Ok(Tail::Whole(Box::new(head), body.into()))
+    }
+
     async fn send(&mut self, piece: Bytes) -> Result<(), Failure> {
         if let (Some(framing), false) = (self.sent.framing, piece.is_empty()) {
             self.sent.is_mid_event = !framing.ends_an_event(&piece);
@@ -284,84 +295,4 @@ impl<'e, 'v> Exchange<'e, 'v> {
         let outcome = splice.ok_or(Failure::Upstream("the server sent a 101 over HTTP/2".into()));
         Ending::new(outcome, self.sent)
     }
-}
-
-impl Ending {
-    fn new(outcome: Result<Tail, Failure>, sent: Sent) -> Self {
-        Self { outcome, sent, unfinished: None }
-    }
-
-    pub fn failure(&self) -> Option<&Failure> {
-        self.outcome.as_ref().err()
-    }
-
-    /// Whether the client got the reply's head.
-    pub fn has_begun(&self) -> bool {
-        self.sent.head
-    }
-
-    /// The WebSocket that the exchange has become, if it has.
-    pub fn splice(&mut self) -> Option<&mut Splice> {
-        match &mut self.outcome {
-            Ok(Tail::Switch(splice)) => Some(splice),
-            _ => None,
-        }
-    }
-
-    /// Hangs up on a server that is still at work.
-    pub fn abandon(&mut self) {
-        if let Some(upstream) = self.unfinished.take() {
-            upstream.abandon();
-        }
-    }
-
-    /// Gives the client the end of its reply. A failure comes back if none of it has been sent.
-    pub async fn deliver(mut self, visit: &mut Visit<'_>) -> Result<After, Failure> {
-        self.abandon();
-        let down = &mut *visit.down;
-        let written = match self.outcome {
-            Ok(Tail::Switch(splice)) => return Ok(After::Splice(splice)),
-            Ok(Tail::Head(head)) => write_head(down, head, true).await,
-            Ok(Tail::Body(last, Some(mut trailers))) if down.is_http2() => {
-                not_forwarded(&trailers).iter().for_each(|name| drop(trailers.remove(name)));
-                match down.write_response_body(last, false).await {
-                    Ok(()) => down.write_response_trailers(trailers).await,
-                    error => error,
-                }
-            }
-            Ok(Tail::Body(last, _)) => down.write_response_body(last, true).await,
-            Err(failure) if self.sent.head => return Ok(cut(visit, &self.sent, &failure).await),
-            Err(failure) => return Err(failure),
-        };
-        if written.is_ok() && !down.is_http2() {
-            // The server may have answered before the client finished its body.
-            visit.discard_body().await;
-        }
-        Ok(written.map_or(After::Close, |()| After::KeepAlive))
-    }
-}
-
-/// Ends a reply so that it cannot pass for whole, and says why where its framing allows.
-async fn cut(visit: &mut Visit<'_>, sent: &Sent, failure: &Failure) -> After {
-    visit.subject.log_failure("cut", failure);
-    let (status, code, detail) = match failure {
-        Failure::Refused(refusal) => (refusal.status, refusal.code.as_str(), &*refusal.detail),
-        Failure::Upstream(_) => (StatusCode::BAD_GATEWAY, UPSTREAM_FAILED, "the server broke off"),
-        Failure::ClientGone => return After::Close,
-    };
-    if let (Some(framing), false) = (sent.framing, sent.is_mid_event) {
-        let event = error_event(
-            framing,
-            visit.subject.api.unwrap_or(Api::OpenAi),
-            status.as_u16(),
-            code,
-            detail,
-        );
-        let _ = visit.down.write_response_body(event.into(), false).await;
-    }
-    if visit.down.is_http2() {
-        // A reset discards the frames that are still queued.
-        tokio::time::sleep(Duration::from_millis(100)).await;
-    }
-    After::Close
 }

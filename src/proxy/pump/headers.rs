@@ -74,6 +74,7 @@ pub struct Outgoing<'a> {
     pub under: Option<&'a [&'a Capability]>,
     pub(super) is_websocket: bool,
     is_grpc: bool,
+    pub(super) is_read_whole: bool,
 }
 
 impl Outgoing<'_> {
@@ -85,6 +86,7 @@ impl Outgoing<'_> {
             under: None,
             is_websocket: is_websocket(received),
             is_grpc: is_grpc(received),
+            is_read_whole: false,
         };
         for name in not_forwarded(&received.headers) {
             request.head.remove_header(&name);
@@ -101,6 +103,12 @@ impl Outgoing<'_> {
     pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
         // This fails only for a name that is invalid or a map with tens of thousands of entries.
         self.head.insert_header(name, value).expect("a valid header fits");
+    }
+
+    /// Has the pump keep all of the reply back, so that it can be judged as one.
+    pub fn read_reply_whole(&mut self) {
+        self.is_read_whole = true;
+        self.accept_readable_codings();
     }
 
     pub fn accept_readable_codings(&mut self) {

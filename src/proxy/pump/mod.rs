@@ -3,6 +3,7 @@
 //! One pump serves every kind of traffic, so that each gets the same timers, cuts and settlement.
 //! It never sends anything twice.
 
+mod ending;
 mod exchange;
 mod filter;
 mod headers;
@@ -16,7 +17,8 @@ use std::time::Duration;
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::ResponseHeader;
 
-pub use exchange::{Ending, forward};
+pub use ending::Ending;
+pub use exchange::forward;
 pub use filter::{Filter, Passed, SizeLimit};
 pub use headers::{DENIED_HEADER, Outgoing};
 pub use messages::{Editor, Messages, ToolFilter};
@@ -32,6 +34,9 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 /// How much of an unwanted reply is read, so that an endless one cannot keep a core busy.
 const MOST_DISCARDED: usize = 256 << 20;
+
+/// The largest reply that is kept back whole.
+const MAX_WHOLE_REPLY: usize = 16 << 20;
 
 /// HTTP/2 flow control, and so the most that is buffered for one stream.
 pub const STREAM_WINDOW: u32 = 256 << 10;

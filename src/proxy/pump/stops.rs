@@ -16,6 +16,8 @@ pub struct Stops {
     pub streaming: Option<Stop>,
     /// Watched for as long as the client can still send.
     pub uploading: Option<Stop>,
+    /// Fires if a new policy would refuse the exchange. Only long ones have it.
+    pub reloaded: Option<Stop>,
 }
 
 impl Stops {
@@ -23,6 +25,7 @@ impl Stops {
         poll_fn(|cx| {
             let all = [
                 (&mut self.always, true),
+                (&mut self.reloaded, true),
                 (&mut self.streaming, is_uploading || is_replying),
                 (&mut self.uploading, is_uploading),
             ];

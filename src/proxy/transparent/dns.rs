@@ -12,12 +12,13 @@ use tokio::net::UdpSocket;
 use tokio::sync::Semaphore;
 
 use crate::atn::url::Host;
+use crate::proxy::Core;
 use crate::proxy::Gate;
 
 const TTL_SECONDS: u32 = 30;
 const MAX_IN_FLIGHT: usize = 256;
 
-pub async fn serve_dns(gate: Arc<Gate>, socket: UdpSocket) {
+pub async fn serve_dns(core: Arc<Core>, socket: UdpSocket) {
     let (socket, slots) = (Arc::new(socket), Arc::new(Semaphore::new(MAX_IN_FLIGHT)));
     let search: Arc<[String]> =
         search_domains(&std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default()).into();
@@ -25,7 +26,7 @@ pub async fn serve_dns(gate: Arc<Gate>, socket: UdpSocket) {
     while let Ok(slot) = slots.clone().acquire_owned().await {
         let Ok((length, client)) = socket.recv_from(&mut packet).await else { continue };
         let Ok(question) = Message::from_vec(&packet[..length]) else { continue };
-        let (gate, socket, search) = (gate.clone(), socket.clone(), search.clone());
+        let (gate, socket, search) = (core.latest(), socket.clone(), search.clone());
         tokio::spawn(async move {
             if let Some(answer) = answer(&gate, &search, &question).await {
                 let _ = socket.send_to(&answer, client).await;

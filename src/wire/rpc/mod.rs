@@ -10,6 +10,7 @@ use serde_json::Value;
 
 pub use error::{is_a2a_call, json_rpc_error, shape_rest_error};
 
+use super::commerce;
 use super::object::Object;
 use crate::jose::json;
 
@@ -20,6 +21,15 @@ vocabulary! {
     Protocol {
         Mcp = "mcp",
         A2a = "a2a",
+        A2cn = "a2cn",
+        Oap = "oap",
+    }
+}
+
+impl Protocol {
+    /// Whether its messages can bind the agent's owner.
+    pub fn is_commerce(self) -> bool {
+        matches!(self, Self::A2cn | Self::Oap)
     }
 }
 
@@ -40,6 +50,7 @@ pub enum Intent {
     ReadTask,
     ListTasks,
     CancelTask,
+    Commit(commerce::Action),
     Unknown(String),
 }
 
@@ -58,6 +69,8 @@ pub struct Rpc {
     pub may_list_tools: bool,
     /// The task whose result is asked for.
     pub collected: Option<String>,
+    /// For A2CN and OAP, unless the protocol has no such endpoint.
+    pub deal: Option<commerce::Request>,
 }
 
 impl Rpc {
@@ -78,6 +91,7 @@ impl Rpc {
             is_rest: false,
             may_list_tools: protocol == Protocol::Mcp && headers.contains_key("last-event-id"),
             collected: None,
+            deal: None,
         };
         for id in headers.get_all("mcp-session-id").iter().filter(|_| protocol == Protocol::Mcp) {
             rpc.contexts.push(format!("MCP session {}", String::from_utf8_lossy(id.as_bytes())));
@@ -85,7 +99,13 @@ impl Rpc {
         if method != Method::POST && !body.is_empty() {
             return Err(format!("a {method} to {protocol} has no body"));
         }
-        if let Some(endpoint) =
+        if protocol.is_commerce() {
+            rpc.deal = commerce::Request::parse(protocol, method, path, headers, body)?;
+            rpc.intents.push(match &rpc.deal {
+                Some(request) => request.action().map_or(Intent::Housekeeping, Intent::Commit),
+                None => Intent::Unknown(format!("{method} /{}", path.join("/"))),
+            });
+        } else if let Some(endpoint) =
             a2a::Endpoint::at(method, path).filter(|_| protocol == Protocol::A2a)
         {
             rpc.is_rest = true;
@@ -114,10 +134,8 @@ impl Rpc {
             let message = Object::root(message);
             match (self.protocol, message.text(&["method"])?) {
                 (Protocol::Mcp, method) => self.read_mcp(method, &message, headers)?,
-                (Protocol::A2a, Some(method)) => {
-                    self.read_a2a(method, &message.child(&["params"])?)?
-                }
-                (Protocol::A2a, None) => return Err("the request has no method".into()),
+                (_, Some(method)) => self.read_a2a(method, &message.child(&["params"])?)?,
+                (_, None) => return Err("the request has no method".into()),
             }
         }
         Ok(())

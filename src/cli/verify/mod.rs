@@ -1,5 +1,7 @@
 //! `atn-gate verify`: checks one signed thing offline.
 
+mod commerce;
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Error, Result, bail};
@@ -14,16 +16,19 @@ use crate::evidence::receipt::Receipted;
 use crate::evidence::scitt::Statement;
 use crate::jose::{Jws, PublicKey, did, json};
 
-/// Check a receipt, artifact, Index, chain, message, checkpoint or statement
+/// Check any signed thing of ATN, the audit log, Concordia, A2CN or OAP
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  atn-gate verify receipt.json --key agent.jwk --key peer.jwk --at 2026-06-01T12:00:00Z"
 )]
 pub struct Args {
     file: PathBuf,
-    /// A key that should have signed it: a JWK, a JWK Set, or what `identity` prints
+    /// A key that should have signed it: a JWK, a JWK Set, a DID document, or what `identity` prints
     #[arg(long, value_name = "JWK_FILE")]
     key: Vec<PathBuf>,
+    /// The offer or request that an ApprovalReceipt should be for
+    #[arg(long, value_name = "FILE")]
+    offer: Option<PathBuf>,
     /// Judge its dates at this RFC 3339 time [default: now]
     #[arg(long, value_name = "TIME", value_parser = time)]
     at: Option<Time>,
@@ -38,6 +43,8 @@ fn time(text: &str) -> Result<Time, String> {
 
 struct Check {
     keys: Vec<PublicKey>,
+    documents: Vec<Value>,
+    offer: Option<Value>,
     now: Time,
     notes: Vec<String>,
     /// No verdict can be reached without a key.
@@ -49,6 +56,15 @@ type Outcome = Result<(), String>;
 pub fn run(args: &Args) -> Result<Verdict> {
     let mut check = Check {
         keys: files::read_public_keys(&args.key)?,
+        documents: args
+            .key
+            .iter()
+            .map(|path| files::read_json(path))
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .filter(|own| own["id"].is_string())
+            .collect(),
+        offer: args.offer.as_deref().map(files::read_json).transpose()?,
         now: args.at.unwrap_or_else(Time::now),
         notes: Vec::new(),
         lacks_key: false,
@@ -79,6 +95,9 @@ impl Check {
             true => json::parse(text.as_bytes())?,
             false => json!(text),
         };
+        if let Some(verdict) = self.commerce(&value) {
+            return Ok(verdict);
+        }
         if let Some(links) = value.as_array().or(value["chain"].as_array()) {
             return Ok(("chain", self.bare_chain(links)));
         }

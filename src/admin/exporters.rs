@@ -1,0 +1,142 @@
+//! Where spans and metrics go: over OTLP, as the `OTEL_*` variables say, and to `/metrics`.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use opentelemetry::{KeyValue, global};
+use opentelemetry_otlp::tonic_types::transport::ClientTlsConfig;
+use opentelemetry_otlp::{MetricExporter, SpanExporter, WithTonicConfig};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::metrics::SdkMeterProvider;
+use opentelemetry_sdk::trace::SdkTracerProvider;
+use prometheus::Registry;
+
+use crate::proxy::telemetry::{IS_TRACING, SCOPE};
+use crate::proxy::{Core, tls};
+
+/// How long a collector gets to take what is left at the end.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+pub struct Exporters {
+    pub prometheus: Registry,
+    metrics: SdkMeterProvider,
+    traces: Option<SdkTracerProvider>,
+}
+
+enum Transport {
+    Http,
+    Grpc,
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// How a signal, `TRACES` or `METRICS`, is exported. Nothing is unless a variable asks for it.
+fn transport(signal: &str) -> Result<Option<Transport>> {
+    let setting = |name| {
+        variable(&format!("OTEL_EXPORTER_OTLP_{signal}_{name}"))
+            .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
+    };
+    let is_wanted = match variable(&format!("OTEL_{signal}_EXPORTER")) {
+        Some(names) => names.split(',').any(|own| own.trim() == "otlp"),
+        None => setting("ENDPOINT").is_some(),
+    };
+    if !is_wanted
+        || variable("OTEL_SDK_DISABLED").is_some_and(|own| own.eq_ignore_ascii_case("true"))
+    {
+        return Ok(None);
+    }
+    tls::provider();
+    match setting("PROTOCOL").as_deref() {
+        None | Some("http/protobuf") => Ok(Some(Transport::Http)),
+        Some("grpc") => Ok(Some(Transport::Grpc)),
+        Some(other) => bail!("OTEL_EXPORTER_OTLP_PROTOCOL is http/protobuf or grpc, not {other:?}"),
+    }
+}
+
+fn resource() -> Resource {
+    let is_named = variable("OTEL_SERVICE_NAME").is_some()
+        || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|own| own.contains("service.name="));
+    let version = KeyValue::new("service.version", env!("CARGO_PKG_VERSION"));
+    let name = (!is_named).then(|| KeyValue::new("service.name", SCOPE));
+    Resource::builder().with_attributes(name.into_iter().chain([version])).build()
+}
+
+impl Exporters {
+    /// Each exporter has a thread and a bounded queue of its own, so no request waits for it.
+    pub fn start() -> Result<Self> {
+        let roots = || ClientTlsConfig::new().with_enabled_roots();
+        let prometheus = Registry::new();
+        let reader = opentelemetry_prometheus::exporter()
+            .with_registry(prometheus.clone())
+            .scope_info_enabled(false)
+            .build()?;
+        let mut metrics = SdkMeterProvider::builder().with_resource(resource()).with_reader(reader);
+        if let Some(transport) = transport("METRICS")? {
+            let exporter = match transport {
+                Transport::Http => MetricExporter::builder().with_http().build(),
+                Transport::Grpc => {
+                    MetricExporter::builder().with_tonic().with_tls_config(roots()).build()
+                }
+            };
+            metrics = metrics.with_periodic_exporter(exporter.context("cannot export metrics")?);
+        }
+        let metrics = metrics.build();
+        global::set_meter_provider(metrics.clone());
+
+        let exporter = transport("TRACES")?.map(|transport| match transport {
+            Transport::Http => SpanExporter::builder().with_http().build(),
+            Transport::Grpc => {
+                SpanExporter::builder().with_tonic().with_tls_config(roots()).build()
+            }
+        });
+        let traces = exporter.transpose().context("cannot export traces")?.map(|exporter| {
+            SdkTracerProvider::builder()
+                .with_resource(resource())
+                .with_batch_exporter(exporter)
+                .build()
+        });
+        if let Some(traces) = &traces {
+            global::set_tracer_provider(traces.clone());
+            IS_TRACING.store(true, Relaxed);
+        }
+        Ok(Self { prometheus, metrics, traces })
+    }
+
+    /// Adds the gauges, which are read when metrics are collected.
+    pub fn observe(&self, core: &Arc<Core>) {
+        let gauge = |name, what, read: fn(&Core) -> usize| {
+            let core = core.clone();
+            let builder = global::meter(SCOPE);
+            let builder = builder.u64_observable_gauge(name).with_description(what);
+            builder
+                .with_callback(move |observer| observer.observe(read(&core) as u64, &[]))
+                .build();
+        };
+        gauge("atn_gate.sessions", "Live sessions, in either role", |core| {
+            let own = core.latest().peering.as_ref().map_or(0, |own| own.own_sessions().count());
+            own + core.store.live_sessions().count()
+        });
+        gauge("atn_gate.policy.stale", "1 while a changed policy is refused", |core| {
+            core.reload_error.load().is_some().into()
+        });
+        gauge(
+            "atn_gate.audit.failing",
+            "1 while requests are refused for want of an audit log",
+            |core| core.journal.check().is_err().into(),
+        );
+    }
+
+    pub async fn finish(self) {
+        let Self { metrics, traces, .. } = self;
+        let flush = |work: Box<dyn FnOnce() + Send>| tokio::task::spawn_blocking(work);
+        let both = futures_util::future::join(
+            flush(Box::new(move || drop(traces.map(|own| own.shutdown())))),
+            flush(Box::new(move || drop(metrics.shutdown()))),
+        );
+        let _ = tokio::time::timeout(FAREWELL, both).await;
+    }
+}

@@ -1,0 +1,129 @@
+//! Runs the kubelet's probes of the agent, whose ports the fence has closed.
+//!
+//! Only the verdict goes out, so a probe gives the agent no way to say anything.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use pingora_core::connectors::http::Connector;
+use pingora_core::protocols::ALPN;
+use pingora_core::upstreams::peer::HttpPeer;
+use pingora_http::RequestHeader;
+use serde::Deserialize;
+
+pub const VARIABLE: &str = "ATN_GATE_PROBES";
+const TIMEOUT: Duration = Duration::from_secs(25);
+
+pub type Probes = HashMap<String, Probe>;
+
+/// A handler, as Kubernetes writes it.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Probe {
+    TcpSocket {
+        port: u16,
+    },
+    HttpGet {
+        port: u16,
+        path: Option<String>,
+        scheme: Option<String>,
+        http_headers: Option<Vec<Header>>,
+    },
+    Grpc {
+        port: u16,
+        service: Option<String>,
+    },
+}
+
+#[derive(Deserialize)]
+pub struct Header {
+    name: String,
+    value: String,
+}
+
+pub fn from_environment() -> Result<Probes> {
+    std::env::var(VARIABLE)
+        .map_or(Ok(Probes::new()), |text| serde_json::from_str(&text).context(VARIABLE))
+}
+
+impl Probe {
+    /// `pod` is the address at which the kubelet reached us.
+    pub async fn passes(&self, pod: IpAddr) -> bool {
+        matches!(tokio::time::timeout(TIMEOUT, self.run(pod.to_canonical())).await, Ok(Ok(true)))
+    }
+
+    async fn run(&self, pod: IpAddr) -> Result<bool> {
+        match self {
+            Self::TcpSocket { port } => {
+                Ok(tokio::net::TcpStream::connect((pod, *port)).await.is_ok())
+            }
+            Self::HttpGet { port, path, scheme, http_headers } => {
+                let (address, path) =
+                    (SocketAddr::new(pod, *port), path.as_deref().unwrap_or_default());
+                let path = format!("/{}", path.strip_prefix('/').unwrap_or(path));
+                let mut head = RequestHeader::build("GET", path.as_bytes(), None)?;
+                head.insert_header("Host", address.to_string())?;
+                head.insert_header("User-Agent", "kube-probe/atn-gate")?;
+                for Header { name, value } in http_headers.iter().flatten() {
+                    head.insert_header(name.clone(), value)?;
+                }
+                let mut peer =
+                    HttpPeer::new(address, scheme.as_deref() == Some("HTTPS"), "localhost".into());
+                // The kubelet checks no certificate either.
+                (peer.options.verify_cert, peer.options.verify_hostname) = (false, false);
+                Ok((200..400).contains(&exchange(&peer, head, None).await?.0))
+            }
+            Self::Grpc { port, service } => {
+                let address = SocketAddr::new(pod, *port);
+                let mut head = RequestHeader::build("POST", b"/grpc.health.v1.Health/Check", None)?;
+                head.insert_header("Host", address.to_string())?;
+                head.insert_header("Content-Type", "application/grpc")?;
+                head.insert_header("TE", "trailers")?;
+                let mut peer = HttpPeer::new(address, false, String::new());
+                peer.options.alpn = ALPN::H2;
+                let request = health_check(service.as_deref().unwrap_or_default());
+                const SERVING: [u8; 7] = [0, 0, 0, 0, 2, 0x08, 1];
+                Ok(exchange(&peer, head, Some(request)).await?.1 == SERVING)
+            }
+        }
+    }
+}
+
+/// A gRPC frame with a message whose first field is this text.
+fn health_check(service: &str) -> Bytes {
+    let (mut message, mut length) = (vec![0x0a], service.len());
+    while length >= 0x80 {
+        message.push(length as u8 | 0x80);
+        length >>= 7;
+    }
+    message.push(length as u8);
+    message.extend(service.bytes());
+    [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat().into()
+}
+
+/// Returns the status and, for a request with a body, the start of the reply's.
+async fn exchange(
+    peer: &HttpPeer,
+    head: RequestHeader,
+    body: Option<Bytes>,
+) -> Result<(u16, Vec<u8>)> {
+    static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(None));
+    let (mut session, _) = CONNECTOR.get_http_session(peer).await?;
+    session.write_request_header(Box::new(head)).await?;
+    if let Some(body) = &body {
+        session.write_request_body(body.clone(), true).await?;
+    }
+    session.finish_request_body().await?;
+    session.read_response_header().await?;
+    let (status, mut reply) =
+        (session.response_header().map_or(0, |own| own.status.as_u16()), Vec::new());
+    while body.is_some() && reply.len() < 64 {
+        let Some(piece) = session.read_response_body().await? else { break };
+        reply.extend_from_slice(&piece);
+    }
+    Ok((status, reply))
+}

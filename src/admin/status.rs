@@ -1,0 +1,108 @@
+//! What `status` and the console show.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use crate::atn::handshake::Agreement;
+use crate::decide::{Amount, Budget, Scope, tightest_budgets};
+use crate::proxy::Gate;
+use crate::store::{Approval, Unavailable};
+
+/// More would make a page that nobody reads.
+const MOST_SESSIONS: usize = 200;
+
+/// With the store down, it still says all that it knows without.
+pub async fn report(gate: &Gate) -> Value {
+    let mut served: Vec<_> =
+        gate.store.live_sessions().filter(|own| own.is_countersigned()).collect();
+    served.sort_by_key(|own| std::cmp::Reverse(own.agreement.expires_at));
+    let own: Vec<_> = gate.peering.iter().flat_map(|own| own.own_sessions()).collect();
+    let session_count = served.len() + own.len();
+    served.truncate(MOST_SESSIONS);
+    let sessions = (served.iter().map(|own| session("responder", &own.agreement)))
+        .chain(own.iter().map(|own| session("initiator", &own.agreement)));
+
+    let standing = Scope { policy: &gate.policy, in_force: &[] }.budgets();
+    let budgets =
+        tightest_budgets(standing.iter().chain(served.iter().flat_map(|own| own.budgets())));
+    let mut report = json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "agent_id": gate.policy.agent.id,
+        "mode": gate.policy.mode,
+        "policy": {"loaded_at": gate.loaded_at.whole_seconds(), "error": *gate.reload_error.load()},
+        "session_count": session_count,
+        "sessions": sessions.collect::<Vec<_>>(),
+        "budgets": [],
+        "approvals": [],
+        "refusals": gate.journal.recent_refusals(),
+    });
+    if let Err(error) = add_stored(gate, &budgets, &mut report).await {
+        report["store_error"] = error.0.into();
+    }
+    report
+}
+
+fn session(role: &str, agreement: &Agreement) -> Value {
+    json!({
+        "id": agreement.session_id,
+        "role": role,
+        "peer": agreement.peer,
+        "expires_at": agreement.expires_at,
+        "scope": agreement.capabilities,
+    })
+}
+
+/// Each bound of each budget is one bar.
+async fn add_stored(
+    gate: &Gate,
+    budgets: &[Arc<Budget>],
+    report: &mut Value,
+) -> Result<(), Unavailable> {
+    let mut bars = Vec::new();
+    for (budget, balance) in budgets.iter().zip(gate.store.balances(budgets).await?) {
+        let (name, room) = (&budget.name, balance.room(budget.limit));
+        let bar = |unit, limit, left, of: fn(Amount) -> Value| json!({"name": name, "unit": unit, "limit": limit, "spent": of(balance.spent), "held": of(balance.held), "left": left});
+        bars.extend(
+            budget.limit.tokens.map(|limit| {
+                bar("tokens", json!(limit), json!(room.tokens), |own| json!(own.tokens))
+            }),
+        );
+        bars.extend(
+            budget
+                .limit
+                .cost
+                .map(|limit| bar("USD", json!(limit), json!(room.cost), |own| json!(own.cost))),
+        );
+    }
+    if let Some((mandate, most)) =
+        gate.policy.mandate.as_ref().and_then(|own| Some((own, own.max_total?)))
+    {
+        let (deals, offers) = gate.store.committed(mandate).await?;
+        let number = |sum: rust_decimal::Decimal| sum.as_f64().max(0.0);
+        bars.push(json!({
+            "name": "mandate.max_total",
+            "unit": mandate.currency,
+            "limit": number(most.0),
+            "spent": number(deals.0),
+            "held": number(offers.0),
+            "left": number(most.0.saturating_sub(deals.0).saturating_sub(offers.0)),
+        }));
+    }
+    report["budgets"] = bars.into();
+    report["approvals"] = gate.store.pending_approvals().await?.iter().map(approval).collect();
+    Ok(())
+}
+
+fn approval(approval: &Approval) -> Value {
+    let id = approval.id();
+    json!({
+        "id": id,
+        "summary": approval.summary,
+        "with": approval.counterpart,
+        "asked_at": approval.asked_at.whole_seconds(),
+        "expires_at": approval.expires_at.whole_seconds(),
+        "approve": format!("atn-gate approve {id} --key approver.jwk"),
+        "deny": format!("atn-gate deny {id} --key approver.jwk"),
+    })
+}

@@ -1,0 +1,139 @@
+//! The artifacts of Concordia, A2CN and OAP.
+
+use serde_json::{Value, json};
+
+use super::{Check, Outcome};
+use crate::jose::did::{self, Method, Purposes};
+use crate::jose::{Digest, Embedded, json};
+use crate::wire::commerce::concordia::{Attestation, Receipt};
+use crate::wire::commerce::{Proof, Signed, a2cn, oap};
+
+impl Check {
+    /// `None` if it is none of these.
+    pub(super) fn commerce(&mut self, value: &Value) -> Option<(&'static str, Outcome)> {
+        // A line of the audit log holds one.
+        let is_line = value["seq"].is_u64();
+        let inner = ["receipt", "record", "agreement", "attestation"].map(|name| &value[name]);
+        if let (Some(redacted), true) = (value.get("redacted"), is_line) {
+            let why = format!(
+                "its terms {redacted} are redacted; compare its agreement_hash with the whole one's"
+            );
+            return Some(("OAP agreement", Err(why)));
+        }
+        let value = inner.into_iter().find(|own| is_line && own.is_object()).unwrap_or(value);
+        Some(if value["artifact_type"] == "ApprovalReceipt" {
+            ("ApprovalReceipt", self.approval(value))
+        } else if value["attestation_type"] == "FulfillmentAttestation" {
+            ("FulfillmentAttestation", self.attestation(value))
+        } else if a2cn::record::is_record(value) {
+            ("A2CN record", self.record(value))
+        } else if a2cn::is_act(value) {
+            ("A2CN act", self.act(value))
+        } else if value.get("agreement_hash").is_some() {
+            let proofs = oap::agreement_proofs(value, false).map_err(String::from);
+            ("OAP agreement", proofs.and_then(|all| all.iter().try_for_each(|own| self.prove(own))))
+        } else if value.get("negotiation_id").is_some() {
+            ("OAP message", self.oap_message(value))
+        } else {
+            return None;
+        })
+    }
+
+    /// A given DID document says which keys are a DID's. Without one, the given keys stand in.
+    fn prove(&mut self, proof: &Proof) -> Outcome {
+        let did = &proof.did;
+        if let Some(document) = self.documents.iter().find(|own| own["id"] == *did) {
+            proof.check(&did::methods(did, document, Purposes::Signing)?)?;
+            self.notes.push(format!("signed by {did}"));
+            return Ok(());
+        }
+        let named = did::resolve(did).ok();
+        self.lacks_key |= named.is_none() && self.keys.is_empty() && self.documents.is_empty();
+        let candidates = named.map_or_else(|| self.keys.clone(), |key| vec![key]);
+        let method = |key| [Method { id: None, key }];
+        let key = candidates.into_iter().find(|key| proof.check(&method(key.clone())).is_ok());
+        self.own_key(
+            &key.ok_or_else(|| {
+                format!("{} is not signed by {did}, by the keys at hand", proof.what)
+            })?,
+        )
+    }
+
+    fn prove_embedded(&mut self, signer: &str, signed: Embedded, what: &'static str) -> Outcome {
+        let (did, method) =
+            (did::without_fragment(signer).into(), signer.contains('#').then(|| signer.into()));
+        self.prove(&Proof { did, method, signed: Signed::Embedded(signed), what, code: "" })
+    }
+
+    fn approval(&mut self, value: &Value) -> Outcome {
+        self.notes.push(format!("its decision is {}", value["scope"]["decision"]));
+        if value.get("approver").is_none() {
+            self.notes.push(
+                "it is in A2CN's form, which a gate does not take as its own approval".into(),
+            );
+            self.prove(&a2cn::pause::proof(value)?)?;
+            if self
+                .offer
+                .as_ref()
+                .is_some_and(|own| own["protocol_act_hash"] != value["scope"]["offer_hash"])
+            {
+                return Err("it is for another offer".into());
+            }
+            return self.check_expiry(value, "expires_at");
+        }
+        let receipt = Receipt::read(value)?;
+        self.prove_embedded(&receipt.identity, receipt.signed.clone(), "the receipt")?;
+        self.notes.extend(
+            self.offer.is_none().then(|| "not compared with an offer; --offer names one".into()),
+        );
+        receipt.check(self.offer.as_ref().map(|own| Digest::of(json::canonical(own))), self.now)
+    }
+
+    fn attestation(&mut self, value: &Value) -> Outcome {
+        let Attestation { status, signer, signed, .. } = Attestation::read(value)?;
+        self.notes.push(format!("its status is {status}; in line, {}", status.in_line()));
+        // The signature does not cover the signer's name, so a given key counts for more.
+        let is_described = |own: &String| self.keys.is_empty() || own.starts_with("did:web:");
+        self.prove_embedded(
+            &signer.filter(is_described).unwrap_or("its signer".into()),
+            signed,
+            "the attestation",
+        )
+    }
+
+    fn record(&mut self, record: &Value) -> Outcome {
+        let (proofs, covers_terms) = a2cn::record::check(record)?;
+        proofs.iter().try_for_each(|own| self.prove(own))?;
+        self.notes.push(match covers_terms {
+            true => "the signatures cover agreed_terms, but not the summary or the offer chain".into(),
+            false => "in record version 0.1 the signatures do NOT cover agreed_terms; verify the offer too".into(),
+        });
+        Ok(())
+    }
+
+    /// An act does not say which version its session has.
+    fn act(&mut self, message: &Value) -> Outcome {
+        let mut read = [a2cn::Version::V03, a2cn::Version::V02].into_iter().map(|version| {
+            let proof = a2cn::Act::read(message, version)?.proof()?;
+            Ok::<_, String>((version, proof.ok_or("it is not signed")?))
+        });
+        let (version, proof) = read.by_ref().reduce(Result::or).expect("there are two versions")?;
+        self.notes.push(format!("it is a {} of wire version {version}", message["message_type"]));
+        self.prove(&proof)?;
+        self.check_expiry(message, "expires_at")
+    }
+
+    fn oap_message(&mut self, message: &Value) -> Outcome {
+        self.prove(&oap::message_proof(message)?)?;
+        self.check_expiry(message, "valid_until")
+    }
+
+    fn check_expiry(&self, value: &Value, name: &str) -> Outcome {
+        match json::member::<Option<crate::atn::Time>>(value, name)? {
+            Some(end) if self.now > end => {
+                Err(format!("it expired at {}; --at sets the time to judge at", json!(end)))
+            }
+            _ => Ok(()),
+        }
+    }
+}

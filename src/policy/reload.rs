@@ -1,0 +1,70 @@
+//! What a change of policy means for a running gate and for its sessions.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Policy, TrustFile};
+use crate::atn::handshake::Agreement;
+use crate::jose::{Digest, json};
+
+/// The parts of a policy that one session rests on. It outlives any change to the others.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Basis {
+    digest: Digest,
+    /// The place of its trust entry among those for the peer's origin.
+    rank: usize,
+}
+
+impl Policy {
+    fn entries_for<'a>(
+        &'a self,
+        agreement: &'a Agreement,
+    ) -> impl Iterator<Item = (usize, &'a TrustFile)> {
+        self.trust
+            .iter()
+            .enumerate()
+            .filter(|(_, entry)| entry.origin.spans(agreement.peer.origin()))
+    }
+
+    /// `anchor` is the position of the trust entry that let the peer in.
+    pub fn basis(&self, agreement: &Agreement, anchor: usize) -> Basis {
+        let (positions, entries): (Vec<_>, Vec<_>) = self.entries_for(agreement).unzip();
+        let declared: Vec<_> =
+            agreement.capabilities.iter().map(|own| self.declared.serves(&own.id)).collect();
+        let refusals = &self.declared.manifest.refusals;
+        let all = (&self.agent.id, self.identity, self.max_session, entries, declared, refusals);
+        let rank = positions.partition_point(|&own| own < anchor);
+        Basis { digest: Digest::of(json::canonical(&all)), rank }
+    }
+
+    /// The position that a session's trust entry has now, if the session still stands.
+    pub fn anchor_for(&self, agreement: &Agreement, basis: Basis) -> Option<usize> {
+        let (anchor, _) = self.entries_for(agreement).nth(basis.rank)?;
+        (self.basis(agreement, anchor).digest == basis.digest).then_some(anchor)
+    }
+
+    /// The first key that differs from `running`'s and takes effect only at a start.
+    pub fn needs_restart_from(&self, running: &Self) -> Option<&'static str> {
+        let keys = [
+            ("listen", self.listen == running.listen),
+            ("state_dir", self.state_dir == running.state_dir),
+            ("store", self.store == running.store),
+            ("audit", self.audit == running.audit),
+            ("transparency", self.transparency == running.transparency),
+            ("agent.id", self.agent.id == running.agent.id),
+            ("agent.upstream", self.agent.upstream.is_some() == running.agent.upstream.is_some()),
+        ];
+        keys.into_iter().find(|(_, is_same)| !is_same).map(|(key, _)| key)
+    }
+
+    /// The files that are read once for each policy, and hold no secret.
+    pub fn public_files(&self) -> impl Iterator<Item = PathBuf> {
+        let (tls, pinned) = (&self.tls, self.trust.iter().filter_map(|entry| entry.ca.as_deref()));
+        let named = (tls.extra_roots.iter().chain(&tls.cert).chain(&tls.client_ca))
+            .chain(&self.dns.trust_anchors)
+            .chain(&self.included);
+        let named = named.map(PathBuf::as_path).chain(pinned.map(Path::new));
+        named.map(|path| self.folder.join(path)).chain(self.agent.delegation.clone())
+    }
+}

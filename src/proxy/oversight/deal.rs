@@ -1,0 +1,346 @@
+//! One request of a negotiation and its reply: each is read whole, and judged before it passes.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use crate::atn::url::Origin;
+use crate::atn::{Capability, Time};
+use crate::decide::{self, Call, Code, Refusal};
+use crate::jose::did::Purposes;
+use crate::jose::{Digest, json};
+use crate::policy::{Mandate, Sum};
+use crate::proxy::Gate;
+use crate::proxy::pump::{self, Ending, Filter, Outgoing, Stops};
+use crate::proxy::visit::{Failure, Visit};
+use crate::store::{Approval, LOCK_LIFE, Lock, MEMORY_OF_AGREED, Permit, Stake};
+use crate::wire::commerce::concordia::Question;
+use crate::wire::commerce::{
+    Action, Commitment, Deal, Findings, Proof, Reply, Request, Violation, holds_commitment,
+};
+use crate::wire::rpc::{Protocol, Rpc};
+
+pub struct Dealing<'a> {
+    pub(super) gate: Arc<Gate>,
+    pub(super) protocol: Protocol,
+    request: &'a Request,
+    /// Whether our agent hosts the deal, so that its word is in the replies.
+    is_host: bool,
+    /// The origin that is called, or the peer that calls. Nobody else finds this deal.
+    pub(super) counterpart: String,
+    origin: Origin,
+    session: Option<&'a [Capability]>,
+}
+
+/// A deal as it stands after one message, which has passed.
+struct Judged {
+    deal: Deal,
+    found: Findings,
+    /// The deal's stake before the message raised it.
+    raised_from: Option<Option<Stake>>,
+}
+
+/// A commitment on our side, inside the mandate.
+struct Priced<'a> {
+    commitment: &'a Commitment,
+    mandate: &'a Mandate,
+    amount: Sum,
+}
+
+impl<'a> Dealing<'a> {
+    pub fn new(
+        visit: &Visit,
+        rpc: &'a Rpc,
+        origin: Origin,
+        session: Option<&'a [Capability]>,
+    ) -> Result<Self, Failure> {
+        let (protocol, is_host) = (rpc.protocol, visit.subject.is_inbound);
+        let unknown = || Code::OutOfScope.because(format!("{protocol} has no such endpoint"));
+        let counterpart = match (is_host, &visit.subject.peer) {
+            (true, Some(peer)) => peer.clone(),
+            (true, None) => "a caller without a session".into(),
+            (false, _) => origin.to_string(),
+        };
+        let request = rpc.deal.as_ref().ok_or_else(unknown)?;
+        Ok(Self {
+            gate: visit.gate.clone(),
+            protocol,
+            request,
+            is_host,
+            counterpart,
+            origin,
+            session,
+        })
+    }
+
+    fn key(&self, id: &str) -> Digest {
+        let place = (self.protocol, self.is_host, &self.counterpart, &self.request.base, id);
+        Digest::of(json::canonical(&place))
+    }
+
+    pub async fn forward(
+        &self,
+        visit: &mut Visit<'_>,
+        permit: &mut Permit<'_>,
+        mut outgoing: Outgoing<'_>,
+        stops: &mut Stops,
+        filter: &mut impl Filter,
+    ) -> Result<Ending, Failure> {
+        let (request, mut lock) = (self.request, None);
+        let sent = match &request.id {
+            Some(id) => {
+                let step = |deal: &mut Deal, found: &mut _| deal.request(request, found);
+                Some(self.judge(visit, id, &mut lock, !self.is_host, step).await?)
+            }
+            None => self.check_outside(visit).await.map(|()| None)?,
+        };
+
+        outgoing.read_reply_whole();
+        let exchange = pump::forward(visit, permit, outgoing, stops, filter);
+        let ending = tokio::time::timeout(LOCK_LIFE * 2 / 3, exchange).await;
+        if let (Some(Judged { deal, raised_from: Some(old), .. }), Some(mandate), false) =
+            (&sent, &self.gate.policy.mandate, permit.is_committed())
+        {
+            self.gate.store.restore_stake(mandate, self.key(&deal.table().id), old.clone()).await?;
+        }
+        let ending = ending
+            .map_err(|_| Failure::Upstream("the negotiation's host took over a minute".into()))?;
+        let Some((status, body)) = ending.whole_reply()? else { return Ok(ending) };
+
+        // An act that the host turns down uses nothing up.
+        if let Some(sent) = sent.filter(|_| status.is_success()) {
+            self.keep(sent).await?;
+        }
+        let body = match json::parse(&body) {
+            Err(why) if status.is_success() && !body.is_empty() => {
+                return Err(Refusal::from(of_reply(Violation::invalid(why))).into());
+            }
+            parsed => parsed.unwrap_or_default(),
+        };
+        let reply = Reply { is_success: status.is_success(), body: &body, is_ours: self.is_host };
+        match &request.id {
+            Some(id) => {
+                let step = |deal: &mut Deal, found: &mut _| {
+                    deal.reply(request, &reply, found).map_err(of_reply)
+                };
+                let judged = self.judge(visit, id, &mut lock, self.is_host, step).await?;
+                self.keep(judged).await?;
+            }
+            None => self.open(&reply).await?,
+        }
+        Ok(ending)
+    }
+
+    async fn check_outside(&self, visit: &mut Visit<'_>) -> Result<(), Refusal> {
+        let mut found = Findings::at(Time::now());
+        check_binds_nobody(&self.request.body)?;
+        Deal::check_outside(self.protocol, self.request, &mut found)?;
+        self.verify(visit, &found.proofs, (!self.is_host).then_some("")).await?;
+        self.use_token(&found).await
+    }
+
+    async fn open(&self, reply: &Reply<'_>) -> Result<(), Refusal> {
+        check_binds_nobody(reply.body).map_err(of_reply)?;
+        if reply.is_success && self.request.opens() {
+            let deal = Deal::open(self.protocol, self.request, reply.body, Time::now())
+                .map_err(of_reply)?;
+            let (store, key) = (&self.gate.store, self.key(&deal.table().id));
+            let _lock = store.lock(&key.hex()).await?;
+            // An opening that is answered twice must not wipe out what has been committed since.
+            if store.deal(key).await?.is_none() {
+                store.save_deal(key, &deal).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Shows one message to the deal, and holds what `is_leaving` to the mandate. The deal is
+    /// locked from then on, except while a person is being asked.
+    async fn judge(
+        &self,
+        visit: &mut Visit<'_>,
+        id: &str,
+        lock: &mut Option<Lock>,
+        is_leaving: bool,
+        step: impl Fn(&mut Deal, &mut Findings) -> Result<(), Violation>,
+    ) -> Result<Judged, Failure> {
+        let (store, key, arrived) = (&self.gate.store, self.key(id), Time::now());
+        loop {
+            if lock.is_none() {
+                *lock = Some(store.lock(&key.hex()).await?);
+            }
+            let mut deal = store.deal(key).await?.ok_or_else(|| {
+                Refusal::from(Violation::new(
+                    "SESSION_NOT_FOUND",
+                    "the gate did not see this negotiation open",
+                ))
+            })?;
+            let mut found = Findings::at(arrived);
+            step(&mut deal, &mut found).map_err(Refusal::from)?;
+            let table = deal.table();
+            let (ours, theirs) = if self.is_host {
+                (&table.host, &table.guest)
+            } else {
+                (&table.guest, &table.host)
+            };
+            self.verify(visit, &found.proofs, is_leaving.then_some(theirs)).await?;
+
+            let mut priced = Vec::new();
+            for commitment in &found.commitments {
+                self.session.map(|own| decide::check_in_session(own, commitment)).transpose()?;
+                // The agent chose its own name, so all that leaves counts, whatever name it bears.
+                if is_leaving || commitment.party == *ours {
+                    priced.push(self.price(visit, commitment)?);
+                }
+            }
+            if let Some((approval, cleared)) = self.first_unapproved(key, id, &priced).await? {
+                *lock = None;
+                let receipt = visit.await_approval(&approval, std::future::pending()).await?;
+                // A host may show its act again and again, in other forms, long after it was made.
+                let memory = if self.is_host { MEMORY_OF_AGREED } else { Default::default() };
+                store.clear(cleared, receipt.expires_at + memory).await?;
+                continue;
+            }
+            self.use_token(&found).await?;
+            let mut raised_from = None;
+            for own in &priced {
+                let old = store.raise_stake(own.mandate, self.stake(key, own), false).await?;
+                raised_from.get_or_insert(old);
+                self.record_commitment(id, own.commitment, &own.mandate.spell(own.amount));
+            }
+            return Ok(Judged { deal, found, raised_from });
+        }
+    }
+
+    /// To resolve a DID that the agent came up with is to make a call on its behalf. For its
+    /// messages, `vouched` is the one DID that is not its own word.
+    async fn verify(
+        &self,
+        visit: &mut Visit<'_>,
+        proofs: &[Proof],
+        vouched: Option<&str>,
+    ) -> Result<(), Refusal> {
+        let documents = &self.gate.documents;
+        for proof in proofs {
+            let did = &proof.did;
+            let unresolved = |why: String| {
+                Violation::new(proof.code, format!("{did} cannot be resolved: {why}"))
+            };
+            if let Some(url) =
+                documents.url_of(did).filter(|_| vouched.is_some_and(|own| own != did))
+                && !self.is_at_hand(&url.origin)
+                && let Err(refusal) =
+                    self.gate.scope(&visit.in_force()).outbound(Call::new(http::Method::GET, url))
+            {
+                return Err(unresolved(format!(
+                    "{}, or its document to did_documents",
+                    refusal.detail
+                ))
+                .into());
+            }
+            proof.check(&documents.methods(did, Purposes::Signing).await.map_err(unresolved)?)?;
+        }
+        Ok(())
+    }
+
+    fn is_at_hand(&self, place: &Origin) -> bool {
+        let own = self.gate.policy.agent.id.as_ref().map(|id| id.origin());
+        own == Some(place) || (!self.is_host && *place == self.origin)
+    }
+
+    /// Replay is the receiver's concern. A token of our agent's may well pass twice, since a
+    /// request that the other side's gate held is sent again.
+    async fn use_token(&self, found: &Findings) -> Result<(), Refusal> {
+        match found.token.as_ref().filter(|_| self.is_host) {
+            Some((name, until)) if !self.gate.store.use_once(name, *until).await? => {
+                Err(Violation::new("INVALID_JWT", "the bearer token has been used before").into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn price<'c>(
+        &'c self,
+        visit: &mut Visit<'_>,
+        commitment: &'c Commitment,
+    ) -> Result<Priced<'c>, Refusal> {
+        if !self.is_host {
+            self.gate.scope(&visit.in_force()).check_commitment(commitment)?;
+        }
+        let (mandate, amount) =
+            decide::check_mandate(&self.gate.policy, self.protocol, &commitment.offer)?;
+        Ok(Priced { commitment, mandate, amount })
+    }
+
+    fn stake(&self, deal: Digest, Priced { commitment, mandate, amount }: &Priced) -> Stake {
+        let (offer, is_firm) = (&commitment.offer, commitment.action == Action::Accept);
+        let until = match (is_firm, self.is_host) {
+            (true, _) => Time::now() + mandate.period(),
+            // We will see an acceptance in time, or refuse it.
+            (false, true) => offer.expires_at + LOCK_LIFE.min(mandate.period()),
+            // The host may accept without our ever hearing of it.
+            (false, false) => offer.expires_at + mandate.period(),
+        };
+        Stake { deal, offer: offer.digest(), amount: *amount, is_firm, until }
+    }
+
+    /// The question to ask, and the name under which its approval is remembered.
+    async fn first_unapproved(
+        &self,
+        deal: Digest,
+        id: &str,
+        priced: &[Priced<'_>],
+    ) -> Result<Option<(Approval, Digest)>, Refusal> {
+        let store = &self.gate.store;
+        for own in priced {
+            let Priced { commitment: Commitment { action, party, offer }, mandate, amount } = own;
+            let Some(threshold) = mandate.approval_above.filter(|threshold| amount > threshold)
+            else {
+                continue;
+            };
+            let cleared = Digest::of(json::canonical(&(deal, action, offer.digest())));
+            if store.is_cleared(cleared).await? {
+                continue;
+            }
+            // Nobody is troubled for what could not go ahead anyway.
+            store.raise_stake(mandate, self.stake(deal, own), true).await?;
+            let amount = mandate.spell(*amount);
+            let summary = format!("{action} {amount} for {}", offer.deal_type);
+            let question = Question {
+                subject: offer.message.clone(),
+                amount,
+                threshold_crossed: mandate.spell(threshold),
+                session: format!("urn:{}:session:{id}", self.protocol),
+            };
+            let approval = self.gate.approval(question, summary, self.counterpart.clone());
+            return Ok(Some((Approval { party: Some(party.clone()), ..approval }, cleared)));
+        }
+        Ok(None)
+    }
+
+    async fn keep(&self, Judged { deal, found, .. }: Judged) -> Result<(), Refusal> {
+        let (store, table) = (&self.gate.store, deal.table());
+        store.save_deal(self.key(&table.id), &deal).await?;
+        found.evidence.iter().for_each(|evidence| self.record(&table.id, evidence));
+        match &self.gate.policy.mandate {
+            Some(mandate) => store.settle_stake(mandate, self.key(&table.id), table).await,
+            None => Ok(()),
+        }
+    }
+}
+
+fn check_binds_nobody(message: &Value) -> Result<(), Violation> {
+    match holds_commitment(message) {
+        true => {
+            Err(Violation::invalid("it holds an offer or an acceptance outside any negotiation"))
+        }
+        false => Ok(()),
+    }
+}
+
+fn of_reply(violation: Violation) -> Violation {
+    // The request was not malformed, whatever the reply is.
+    let code =
+        if violation.code == Violation::INVALID { "INVALID_RESPONSE" } else { violation.code };
+    Violation::new(code, format!("the host's reply is withheld: {}", violation.detail))
+}

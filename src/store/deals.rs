@@ -1,0 +1,150 @@
+//! The negotiations that are followed, and the sum that they have committed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rust_decimal::Decimal;
+use serde::{Deserialize, Serialize};
+
+use super::Store;
+use super::backend::Result;
+use crate::atn::Time;
+use crate::decide::{Code, Refusal};
+use crate::jose::Digest;
+use crate::policy::{Mandate, Span, Sum};
+use crate::wire::commerce::{Deal, Table};
+
+/// How long a deal is remembered after its last message. Delivery can take months.
+pub const MEMORY_OF_AGREED: Duration = Duration::from_secs(400 * 86_400);
+const MEMORY_OF_OTHERS: Duration = Duration::from_secs(90 * 86_400);
+
+const MOST_STAKES: usize = 20_000;
+
+/// What one deal counts towards `max_total`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Stake {
+    pub deal: Digest,
+    pub offer: Digest,
+    pub amount: Sum,
+    /// It has been accepted, so nothing that is said later takes it back.
+    pub is_firm: bool,
+    pub until: Time,
+}
+
+fn stakes_key(mandate: &Mandate) -> String {
+    format!("stakes {}", mandate.currency)
+}
+
+fn sum<'a>(stakes: impl Iterator<Item = &'a Stake>) -> Sum {
+    Sum(stakes.fold(Decimal::ZERO, |sum, own| sum.saturating_add(own.amount.0)))
+}
+
+impl Store {
+    pub async fn deal(&self, key: Digest) -> Result<Option<Deal>> {
+        self.load(&format!("deal {}", key.hex())).await
+    }
+
+    pub async fn save_deal(&self, key: Digest, deal: &Deal) -> Result<()> {
+        let memory = if deal.table().is_agreed { MEMORY_OF_AGREED } else { MEMORY_OF_OTHERS };
+        self.save(&format!("deal {}", key.hex()), deal, Time::now() + memory).await
+    }
+
+    /// Whether a person has approved this commitment. It may be shown or sent more than once.
+    pub async fn is_cleared(&self, commitment: Digest) -> Result<bool> {
+        Ok(self.backend.get(&format!("cleared {}", commitment.hex())).await?.is_some())
+    }
+
+    pub async fn clear(&self, commitment: Digest, until: Time) -> Result<()> {
+        self.save(&format!("cleared {}", commitment.hex()), &true, until).await
+    }
+
+    async fn stakes(&self, mandate: &Mandate) -> Result<Vec<Stake>> {
+        let mut stakes: Vec<Stake> = self.load(&stakes_key(mandate)).await?.unwrap_or_default();
+        stakes.retain(|own| Time::now() < own.until);
+        Ok(stakes)
+    }
+
+    /// The sum of the deals in this period, and that of the open offers.
+    pub async fn committed(&self, mandate: &Mandate) -> Result<(Sum, Sum)> {
+        let stakes = self.stakes(mandate).await?;
+        let part = |is_firm| sum(stakes.iter().filter(|own| own.is_firm == is_firm));
+        Ok((part(true), part(false)))
+    }
+
+    /// Gives a deal's stake and the others' sum to `change`, and keeps what it returns. Returns
+    /// the stake as it was.
+    async fn restake(
+        self: &Arc<Self>,
+        mandate: &Mandate,
+        deal: Digest,
+        change: impl FnOnce(Option<&Stake>, &[Stake]) -> std::result::Result<Option<Stake>, Refusal>,
+    ) -> std::result::Result<Option<Stake>, Refusal> {
+        if mandate.max_total.is_none() {
+            return Ok(None);
+        }
+        let _lock = self.lock(&stakes_key(mandate)).await?;
+        let mut stakes = self.stakes(mandate).await?;
+        let old = stakes.iter().position(|own| own.deal == deal).map(|at| stakes.remove(at));
+        let new = change(old.as_ref(), &stakes)?;
+        stakes.extend(new);
+        self.save(&stakes_key(mandate), &stakes, Time::now() + Span::LONGEST).await?;
+        Ok(old)
+    }
+
+    /// Counts a commitment before it leaves; with `is_trial`, only finds out whether it would fit.
+    pub async fn raise_stake(
+        self: &Arc<Self>,
+        mandate: &Mandate,
+        mut new: Stake,
+        is_trial: bool,
+    ) -> std::result::Result<Option<Stake>, Refusal> {
+        self.restake(mandate, new.deal, |old, others| {
+            // The other side may still hold the earlier one.
+            if let Some(old) = old {
+                new.amount = new.amount.max(old.amount);
+                new.until = new.until.max(old.until);
+                new.is_firm |= old.is_firm;
+            }
+            let (most, total) = (mandate.max_total.unwrap_or_default(), sum(others.iter().chain([&new])));
+            if total > most || others.len() >= MOST_STAKES {
+                return Err(Code::MandateExceeded.because(format!(
+                    "{} deals and open offers come to {}, and mandate.max_total allows {} and {MOST_STAKES} deals",
+                    others.len() + 1,
+                    mandate.spell(total),
+                    mandate.spell(most)
+                )));
+            }
+            Ok(if is_trial { old.cloned() } else { Some(new) })
+        })
+        .await
+    }
+
+    /// For a commitment that never left.
+    pub async fn restore_stake(
+        self: &Arc<Self>,
+        mandate: &Mandate,
+        deal: Digest,
+        old: Option<Stake>,
+    ) -> std::result::Result<(), Refusal> {
+        self.restake(mandate, deal, |_, _| Ok(old)).await.map(drop)
+    }
+
+    /// Makes an open offer firm, or lets go of it, by what has become of it.
+    pub async fn settle_stake(
+        self: &Arc<Self>,
+        mandate: &Mandate,
+        deal: Digest,
+        table: &Table,
+    ) -> std::result::Result<(), Refusal> {
+        let settle = |stake: &Stake| match stake {
+            Stake { is_firm: true, .. } => Some(stake.clone()),
+            _ if table.is_agreed => Some(Stake {
+                is_firm: true,
+                until: Time::now() + mandate.period(),
+                ..stake.clone()
+            }),
+            _ => (!table.is_closed && !table.lapsed.contains(&stake.offer)).then(|| stake.clone()),
+        };
+        self.restake(mandate, deal, |old, _| Ok(old.and_then(settle))).await.map(drop)
+    }
+}

@@ -1,0 +1,310 @@
+//! An OAP negotiation (RFC 0002). Where the RFC is silent, this follows our own profile, which
+//! `docs/commerce.md` sets out.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::findings::require;
+use super::{
+    Evidence, Findings, MAX_ACTS, Offer, Proof, Reply, Request, Signed, Table, Violation, gather,
+    number, text, time,
+};
+use crate::atn::Time;
+use crate::jose::{Digest, Embedded, json};
+
+pub(super) const ACTS: [&str; 4] = ["propose", "accept", "reject", "withdraw"];
+const BAD_SIGNATURE: &str = "INVALID_SIGNATURE";
+
+pub fn is_agreement(value: &Value) -> bool {
+    !value["agreement_hash"].is_null() || !value["signatures"].is_null()
+}
+
+pub fn is_proposal(value: &Value) -> bool {
+    !value["terms"].is_null() && !value["proposal_id"].is_null()
+}
+
+pub(super) fn is_binding(value: &Value) -> bool {
+    is_proposal(value) || (is_agreement(value) && !value["negotiation_id"].is_null())
+}
+
+fn proof(
+    did: &str,
+    signed: Result<Embedded, crate::jose::Error>,
+    what: &'static str,
+) -> Result<Proof, Violation> {
+    let signed = signed.map_err(|why| Violation::new(BAD_SIGNATURE, format!("{what}: {why}")))?;
+    Ok(Proof {
+        did: did.into(),
+        method: None,
+        signed: Signed::Embedded(signed),
+        what,
+        code: BAD_SIGNATURE,
+    })
+}
+
+/// The signature of a proposal, or of an act that answers one.
+pub fn message_proof(message: &Value) -> Result<Proof, Violation> {
+    proof(
+        text(message, "from")?,
+        Embedded::bare(message, "signature", &message["signature"]),
+        "the message",
+    )
+}
+
+/// Checks an Agreement's hash, and returns its signatures: both parties', unless `may_be_draft`.
+pub fn agreement_proofs(agreement: &Value, may_be_draft: bool) -> Result<Vec<Proof>, Violation> {
+    let content = json::without(agreement, &["agreement_hash", "signatures"]);
+    let hash = format!("sha256-{}", Digest::of(json::canonical(&content)).hex());
+    require!(
+        agreement["agreement_hash"] == hash,
+        "INVALID_RECORD_HASH",
+        "agreement_hash is not its hash"
+    );
+    let parties: [String; 2] = json::member(agreement, "parties").map_err(Violation::invalid)?;
+    let signatures: Vec<_> = agreement["signatures"].as_object().into_iter().flatten().collect();
+    require!(
+        signatures.iter().all(|(did, _)| parties.contains(did))
+            && (may_be_draft || signatures.len() == 2),
+        BAD_SIGNATURE,
+        "the agreement must be signed by its two parties and no one else"
+    );
+    let read = |(did, value): (&String, _)| {
+        proof(did, Embedded::bare(agreement, "signatures", value), "the agreement")
+    };
+    signatures.into_iter().map(read).collect()
+}
+
+pub(super) fn check_outside(request: &Request) -> Result<(), Violation> {
+    if request.opens() {
+        let (from, to) = (text(&request.body, "from")?, text(&request.body, "to")?);
+        require!(from != to, Violation::INVALID, "the two parties are one");
+    }
+    Ok(())
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Negotiation {
+    pub table: Table,
+    round: u64,
+    /// The id of each proposal, and the digest of what its author signed.
+    proposals: Vec<(String, Digest)>,
+    /// The one Agreement that the acceptance led to, and whether both have signed it.
+    agreement: Option<(Value, bool)>,
+}
+
+impl Negotiation {
+    pub(super) fn open(request: &Request, reply: &Value) -> Result<Self, Violation> {
+        let table = Table {
+            id: text(reply, "negotiation_id")?.into(),
+            guest: text(&request.body, "from")?.into(),
+            host: text(&request.body, "to")?.into(),
+            ..Table::default()
+        };
+        Ok(Self { table, round: 0, proposals: Vec::new(), agreement: None })
+    }
+
+    pub(super) fn request(
+        &mut self,
+        request: &Request,
+        found: &mut Findings,
+    ) -> Result<(), Violation> {
+        if request.is_read {
+            return Ok(());
+        }
+        let (message, endpoint) = (&request.body, &*request.endpoint);
+        let draft = message.get("agreement").filter(|_| endpoint == "accept");
+        let rest = json::without(message, &[if draft.is_some() { "agreement" } else { "" }]);
+        let mut members = rest.as_object().into_iter().flatten();
+        require!(
+            !members.any(|(_, own)| super::holds_commitment(own))
+                && (endpoint == "propose" || !is_binding(message)),
+            Violation::INVALID,
+            "a proposal is sent alone, to /propose"
+        );
+        if endpoint == "propose" {
+            return self.propose(message, Some(found.now), found);
+        }
+
+        // The bodies are alike, so without its name one act could be sent again as another.
+        require!(
+            message.get("action").is_none_or(|own| own == endpoint),
+            Violation::INVALID,
+            "its action does not fit /{endpoint}"
+        );
+        let sender = self.sender(message, found)?;
+        // The host has accepted this party's proposal, and its Agreement lacks the second signature.
+        if let (Some(draft), Some((_, false))) = (draft, &self.agreement)
+            && self.table.offer.as_ref().is_some_and(|offer| offer.by == sender)
+        {
+            return self.agree(draft, false, found);
+        }
+        self.table.check_open()?;
+        if endpoint != "withdraw" {
+            let offer = self.table.named(|offer| offer["proposal_id"] == message["proposal_id"])?;
+            require!(
+                offer.by != sender,
+                "NOT_YOUR_TURN",
+                "a proposal is answered by the other party"
+            );
+        }
+        if endpoint != "accept" {
+            self.table.close();
+            return Ok(());
+        }
+        self.table.accept(found.now, found)?;
+        draft.map_or(Ok(()), |draft| self.agree(draft, true, found))
+    }
+
+    pub(super) fn reply(
+        &mut self,
+        request: &Request,
+        reply: &Reply,
+        found: &mut Findings,
+    ) -> Result<(), Violation> {
+        let revealed = gather(reply.body, &is_binding);
+        let (agreements, mut proposals): (Vec<_>, Vec<_>) =
+            revealed.into_iter().partition(|own| is_agreement(own));
+        proposals.sort_by_key(|own| own["round"].as_u64());
+        for proposal in proposals {
+            if !self.proposals.iter().any(|(_, digest)| *digest == signed_part(proposal)) {
+                self.propose(proposal, None, found)?;
+            }
+        }
+        let answers_acceptance = reply.is_success && request.endpoint == "accept";
+        require!(
+            !answers_acceptance || !agreements.is_empty(),
+            Violation::INVALID,
+            "an acceptance is answered with the Agreement"
+        );
+        for agreement in agreements {
+            self.agree(agreement, !answers_acceptance, found)?;
+        }
+        match reply.body["state"].as_str().filter(|_| reply.is_success && !self.table.is_agreed) {
+            // To say so is to tell the other side that its proposal is accepted.
+            Some("ACCEPTED") if reply.is_ours => self.table.note_acceptance(found)?,
+            Some("REJECTED" | "WITHDRAWN" | "EXPIRED") => self.table.close(),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn sender<'a>(&self, message: &'a Value, found: &mut Findings) -> Result<&'a str, Violation> {
+        require!(
+            text(message, "negotiation_id")? == self.table.id,
+            "SESSION_ID_MISMATCH",
+            "it is for another negotiation"
+        );
+        let sender = text(message, "from")?;
+        require!(self.table.has_party(sender), "UNAUTHORIZED_SENDER", "{sender} is no party");
+        found.proofs.push(message_proof(message)?);
+        Ok(sender)
+    }
+
+    /// A proposal from the history says nothing of when it was made, and has no `now`.
+    fn propose(
+        &mut self,
+        message: &Value,
+        now: Option<Time>,
+        found: &mut Findings,
+    ) -> Result<(), Violation> {
+        self.table.check_open()?;
+        let (sender, id) = (self.sender(message, found)?, text(message, "proposal_id")?);
+        require!(
+            message["to"] == *self.table.other(sender),
+            "UNAUTHORIZED_SENDER",
+            "it is not to the other party"
+        );
+        let live = self.table.offer.as_ref();
+        require!(
+            live.is_none_or(|own| own.by != sender),
+            "NOT_YOUR_TURN",
+            "the parties take turns; if the other has answered, fetch the history first"
+        );
+        require!(
+            message["previous_proposal_id"]
+                == *live.map_or(&Value::Null, |own| &own.message["proposal_id"]),
+            "SEQUENCE_ERROR",
+            "previous_proposal_id does not name the latest proposal that the gate has seen"
+        );
+        let round = number(message, "round")?;
+        require!(round > self.round, "SEQUENCE_ERROR", "the round must be above {}", self.round);
+        require!(
+            self.proposals.iter().all(|(own, _)| own != id),
+            "SEQUENCE_ERROR",
+            "an earlier proposal has this id"
+        );
+        require!(
+            self.proposals.len() < MAX_ACTS,
+            "ROUND_LIMIT_EXCEEDED",
+            "a negotiation has {MAX_ACTS} proposals at most"
+        );
+        let expires_at = time(message, "valid_until")?;
+        let earliest = live.map_or(expires_at, |own| own.expires_at.min(expires_at));
+        require!(
+            now.is_none_or(|now| now <= earliest),
+            "OFFER_EXPIRED",
+            "the negotiation expired at {earliest}"
+        );
+        require!(message["terms"].is_object(), Violation::INVALID, "terms is not an object");
+
+        let deal_type = text(message, "category")?.into();
+        self.table.put(
+            Offer { by: sender.into(), deal_type, message: message.clone(), expires_at },
+            found,
+        );
+        self.proposals.push((id.into(), signed_part(message)));
+        self.round = round;
+        Ok(())
+    }
+
+    /// The Agreement may be the first that we see of the host's acceptance.
+    fn agree(
+        &mut self,
+        agreement: &Value,
+        may_be_draft: bool,
+        found: &mut Findings,
+    ) -> Result<(), Violation> {
+        const CODE: &str = "INVALID_RECORD_HASH";
+        let proofs = agreement_proofs(agreement, may_be_draft)?;
+        let offer = self.table.named(|offer| json::same(&offer["terms"], &agreement["terms"]));
+        let offer = offer.map_err(|_| {
+            Violation::new(CODE, "the agreement's terms are not the latest proposal's")
+        })?;
+        let has_party = |did: &String| {
+            agreement["parties"].as_array().is_some_and(|all| all.iter().any(|own| own == did))
+        };
+        require!(
+            text(agreement, "negotiation_id")? == self.table.id
+                && has_party(&self.table.guest)
+                && has_party(&self.table.host),
+            CODE,
+            "the agreement is for another negotiation"
+        );
+        require!(
+            proofs.iter().any(|own| own.did != offer.by),
+            BAD_SIGNATURE,
+            "the accepting party has not signed the agreement"
+        );
+        let (hash, is_whole) = (&agreement["agreement_hash"], proofs.len() == 2);
+        require!(
+            self.agreement.as_ref().is_none_or(|(own, _)| own == hash),
+            CODE,
+            "another agreement has been signed"
+        );
+
+        if !self.table.is_agreed {
+            self.table.note_acceptance(found)?;
+            self.table.is_agreed = true;
+        }
+        if self.agreement.as_ref().is_none_or(|(_, was_whole)| !was_whole) {
+            found.evidence.extend(is_whole.then(|| Evidence::Agreement(agreement.clone())));
+            self.agreement = Some((hash.clone(), is_whole));
+        }
+        found.proofs.extend(proofs);
+        Ok(())
+    }
+}
+
+fn signed_part(proposal: &Value) -> Digest {
+    Digest::of(json::canonical(&json::without(proposal, &["signature"])))
+}
