@@ -1,0 +1,1 @@
+"""The gate, measured beside other proxies. `benches/compare` installs them and runs this."""

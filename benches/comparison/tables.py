@@ -1,0 +1,90 @@
+"""The results, as Markdown."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from .cases import CASES, Events
+from .handshakes import COLD, NONE, RENEWAL, WARM
+from .memory import STREAMS
+from .results import DIRECT, GATE, GATE_INFO, METERED, Results
+
+NAMES = {
+    GATE: "atn-gate",
+    GATE_INFO: "atn-gate, `info` log too",
+    METERED: "atn-gate, metered",
+    "pingora": "bare pingora",
+    "nginx": "nginx",
+    "haproxy": "HAProxy",
+    "envoy": "Envoy",
+}
+
+
+def table(title: str, head: Sequence[str], rows: Iterable[Sequence[str]], note: str = "") -> str:
+    lines = [f"| {' | '.join(row)} |" for row in (head, *rows)]
+    lines.insert(1, "|---" * len(head) + "|")
+    return "\n\n".join(filter(None, (f"### {title}", note, "\n".join(lines))))
+
+
+def cell(value: float | None, unit: str = "", digits: int = 0) -> str:
+    return "" if value is None else f"{value:z,.{digits}f} {unit}".strip()
+
+
+def render(results: Results) -> Iterator[str]:
+    yield from (warm_path(results, name) for name in CASES if results.rows(name))
+    if results.rows("handshakes"):
+        yield handshakes(results)
+    if results.rows("memory"):
+        yield memory(results)
+
+
+def warm_path(results: Results, name: str) -> str:
+    case = CASES[name]
+    columns = [("CPU each", "cpu", "µs")]
+    p50, p99 = (cell(results.median(name, DIRECT, own), "µs") for own in ("p50", "p99"))
+    note = f"Direct: p50 {p50}, p99 {p99}."
+    if not isinstance(case, Events):
+        columns += [("Requests/s", "throughput", ""), ("Core busy", "busy", "%")]
+        columns += [("Memory", "rss", "MiB")]
+        note += f" Latency at {case.rate} requests/s; the rest on {case.connections} connections."
+    rows = (
+        [
+            NAMES[row],
+            *(cell(results.added(name, row, own), "µs") for own in ("p50", "p99")),
+            *(cell(results.median(name, row, metric), unit) for _, metric, unit in columns),
+        ]
+        for row in results.rows(name)
+        if row != DIRECT
+    )
+    return table(case.title, ["", "Added p50", "Added p99", *(c[0] for c in columns)], rows, note)
+
+
+def handshakes(results: Results) -> str:
+    names = {
+        COLD: "A first call, with a cold handshake",
+        WARM: "A call with a warm handshake",
+        RENEWAL: "A renewal, from the call that starts it",
+        NONE: "A call with no handshake",
+    }
+
+    def row(kind: str) -> list[str]:
+        times = results.values("handshakes", kind, "ms")
+        p50, trips = (results.median("handshakes", kind, own) for own in ("ms", "round_trips"))
+        p99 = sorted(times)[(len(times) - 1) * 99 // 100]
+        return [names[kind], cell(p50, "ms", 1), cell(p99, "ms", 1), cell(trips), str(len(times))]
+
+    return table("Handshakes", ["", "p50", "p99", "Round trips", "Samples"], map(row, names))
+
+
+def memory(results: Results) -> str:
+    columns = [
+        ("Idle", "idle", "MiB"),
+        (f"Each of {STREAMS:,} streams", "stream", "KiB"),
+        ("The same, with TLS", "tls_stream", "KiB"),
+        ("Peak growth in a 1 GiB download", "download", "MiB"),
+    ]
+    if requests := results.median("memory", GATE, "requests"):
+        columns.append((f"Growth over {requests:,.0f} requests", "growth", "MiB"))
+    rows = (
+        [NAMES[row], *(cell(results.median("memory", row, m), unit, 1) for _, m, unit in columns)]
+        for row in results.rows("memory")
+    )
+    return table("Memory", ["", *(column[0] for column in columns)], rows)
