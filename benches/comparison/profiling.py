@@ -32,6 +32,8 @@ def record(rig: Rig, name: str, seconds: float, output: Path) -> str:
     def top(key: str) -> str:
         report = ["perf", "report", "-i", str(output), *flat, "--sort", key]
         lines = subprocess.run(report, capture_output=True, text=True, check=True).stdout
-        return "\n".join([line.rstrip(" -") for line in lines.splitlines() if line.strip()][:SYMBOLS])
+        return "\n".join(
+            [line.rstrip(" -") for line in lines.splitlines() if line.strip()][:SYMBOLS]
+        )
 
     return f"{top('dso')}\n\n{top('symbol')}"
