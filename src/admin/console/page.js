@@ -9,6 +9,9 @@
  * @typedef {{summary: string, with: string, asked_at: string, approve: string, deny: string}} Approval
  * @typedef {{time: string, verdict: string, direction: string, code: string, detail: string,
  *   method?: string, url?: string, peer?: string}} Refusal
+ * @typedef {{agent_id: string | null, mode: string, policy: {loaded_at: string, error: string | null},
+ *   store_error?: string, session_count: number, sessions: Session[], budgets: Budget[],
+ *   approvals: Approval[], refusals: Refusal[]}} Status
  */
 
 /** @param {string} id */
@@ -44,14 +47,18 @@ const row = (left, right) =>
 /** @param {Approval} own */
 const approval = (own) =>
   row(
-    [strong(own.summary), quiet(`with ${own.with}, since ${clock(own.asked_at)}`)],
+    [strong(own.summary), quiet(`with ${own.with}`), quiet(`since ${clock(own.asked_at)}`)],
     [code(own.approve), code(own.deny)],
   );
 
 /** @param {Budget} own */
 function budget(own) {
+  const cents = own.unit === "tokens" ? 0 : 2;
   const number = (/** @type {number} */ value) =>
-    value.toLocaleString("en", { maximumFractionDigits: 6 });
+    value.toLocaleString("en", {
+      minimumFractionDigits: cents,
+      maximumFractionDigits: value < 0.1 ? 6 : cents,
+    });
   const parts = /** @type {const} */ (["spent", "held", "left"]);
   const bars = parts.slice(0, 2).map((part) => {
     const bar = element("div", part);
@@ -83,9 +90,9 @@ function session(own) {
 /** @param {Refusal} own */
 function refusal(own) {
   const waived = own.verdict === "observe" && "let through";
-  const facts = [clock(own.time), own.direction, own.peer, waived].filter(Boolean).join(" · ");
+  const facts = [clock(own.time), own.direction, waived].filter(Boolean).join(" · ");
   return row(
-    [element("p", "bad", own.code), quiet(facts)],
+    [element("p", "bad", own.code), quiet(facts), quiet(own.peer ?? "")],
     [code(`${own.method ?? ""} ${own.url ?? ""}`), line(own.detail)],
   );
 }
@@ -109,7 +116,7 @@ function fill(id, items, render, otherwise) {
   }
 }
 
-/** @param {...(string | false | null)} problems */
+/** @param {...(string | false | null | undefined)} problems */
 const warn = (...problems) =>
   fill("problems", problems.filter(Boolean), (own) => element("p", "bad", String(own)), "");
 
@@ -120,6 +127,7 @@ async function refresh() {
   /** @type {HTMLElement} */ (document.querySelector("main")).hidden = !reply.ok;
   if (!reply.ok) return warn(token && "The gate does not take this token.");
 
+  /** @type {Status} */
   const status = await reply.json();
   const facts = [status.agent_id, `mode: ${status.mode}`, `policy of ${clock(status.policy.loaded_at)}`];
   byId("agent").replaceChildren(element("span", "", facts.filter(Boolean).join(" · ")));
