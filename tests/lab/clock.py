@@ -26,7 +26,6 @@ class Clock:
             # Otherwise a wait on a condition variable may end at once, and its thread spin.
             "FAKETIME_FORCE_MONOTONIC_FIX": "0",
             "NO_FAKE_STAT": "1",
-            "FAKETIME_DISABLE_SHM": "1",
         }
 
     def time(self) -> float:
