@@ -99,11 +99,7 @@ async fn route(gate: &Gate, request: &Request<Bytes>) -> Result<Option<Value>, R
 }
 
 async fn end(gate: &Gate, id: &str) -> Result<bool, Refusal> {
-    let own = gate
-        .peering
-        .iter()
-        .flat_map(|own| own.own_sessions())
-        .find(|own| own.agreement.session_id == id);
+    let own = gate.opened.live().find(|own| own.agreement.session_id == id);
     if let Some(session) = &own {
         session.end("operator", "an operator has ended the session");
     }

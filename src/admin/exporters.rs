@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use opentelemetry::{KeyValue, global};
-use opentelemetry_otlp::tonic_types::transport::ClientTlsConfig;
-use opentelemetry_otlp::{MetricExporter, SpanExporter, WithTonicConfig};
+use opentelemetry_otlp::tonic_types::transport::{Certificate, ClientTlsConfig};
+use opentelemetry_otlp::{MetricExporter, SpanExporter, WithHttpConfig, WithTonicConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use prometheus::Registry;
 
 use crate::proxy::telemetry::{IS_TRACING, SCOPE};
+use crate::proxy::tls::roots::{self, Certificates};
 use crate::proxy::{Core, tls};
 
 /// How long a collector gets to take what is left at the end.
@@ -57,6 +58,18 @@ fn transport(signal: &str) -> Result<Option<Transport>> {
     }
 }
 
+fn http_client(roots: &Certificates) -> Result<reqwest::blocking::Client> {
+    let roots = roots
+        .iter()
+        .map(|own| reqwest::Certificate::from_der(own))
+        .collect::<Result<Vec<_>, _>>()?;
+    let millis = variable("OTEL_EXPORTER_OTLP_TIMEOUT").and_then(|own| own.parse().ok());
+    let builder = reqwest::blocking::Client::builder().tls_certs_only(roots).no_proxy();
+    let builder = builder.timeout(Duration::from_millis(millis.unwrap_or(10_000)));
+    // It starts a runtime of its own, which cannot be done from inside ours.
+    Ok(std::thread::spawn(|| builder.build()).join().expect("building a client does not panic")?)
+}
+
 fn resource() -> Resource {
     let is_named = variable("OTEL_SERVICE_NAME").is_some()
         || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|own| own.contains("service.name="));
@@ -67,8 +80,22 @@ fn resource() -> Resource {
 
 impl Exporters {
     /// Each exporter has a thread and a bounded queue of its own, so no request waits for it.
-    pub fn start() -> Result<Self> {
-        let roots = || ClientTlsConfig::new().with_enabled_roots();
+    pub fn start(trusted: &Certificates) -> Result<Self> {
+        let roots = || {
+            let own = variable("OTEL_EXPORTER_OTLP_CERTIFICATE")
+                .map(|path| roots::read_pem(path.as_ref()));
+            anyhow::Ok(
+                own.transpose()
+                    .context("OTEL_EXPORTER_OTLP_CERTIFICATE")?
+                    .unwrap_or_else(|| trusted.clone()),
+            )
+        };
+        let tls = || {
+            anyhow::Ok(
+                ClientTlsConfig::new()
+                    .ca_certificate(Certificate::from_pem(roots::to_pem(&roots()?))),
+            )
+        };
         let prometheus = Registry::new();
         let reader = opentelemetry_prometheus::exporter()
             .with_registry(prometheus.clone())
@@ -77,9 +104,12 @@ impl Exporters {
         let mut metrics = SdkMeterProvider::builder().with_resource(resource()).with_reader(reader);
         if let Some(transport) = transport("METRICS")? {
             let exporter = match transport {
-                Transport::Http => MetricExporter::builder().with_http().build(),
+                Transport::Http => MetricExporter::builder()
+                    .with_http()
+                    .with_http_client(http_client(&roots()?)?)
+                    .build(),
                 Transport::Grpc => {
-                    MetricExporter::builder().with_tonic().with_tls_config(roots()).build()
+                    MetricExporter::builder().with_tonic().with_tls_config(tls()?).build()
                 }
             };
             metrics = metrics.with_periodic_exporter(exporter.context("cannot export metrics")?);
@@ -87,12 +117,18 @@ impl Exporters {
         let metrics = metrics.build();
         global::set_meter_provider(metrics.clone());
 
-        let exporter = transport("TRACES")?.map(|transport| match transport {
-            Transport::Http => SpanExporter::builder().with_http().build(),
-            Transport::Grpc => {
-                SpanExporter::builder().with_tonic().with_tls_config(roots()).build()
-            }
-        });
+        let exporter = match transport("TRACES")? {
+            None => None,
+            Some(transport) => Some(match transport {
+                Transport::Http => SpanExporter::builder()
+                    .with_http()
+                    .with_http_client(http_client(&roots()?)?)
+                    .build(),
+                Transport::Grpc => {
+                    SpanExporter::builder().with_tonic().with_tls_config(tls()?).build()
+                }
+            }),
+        };
         let traces = exporter.transpose().context("cannot export traces")?.map(|exporter| {
             SdkTracerProvider::builder()
                 .with_resource(resource())
@@ -117,8 +153,7 @@ impl Exporters {
                 .build();
         };
         gauge("atn_gate.sessions", "Live sessions, in either role", |core| {
-            let own = core.latest().peering.as_ref().map_or(0, |own| own.own_sessions().count());
-            own + core.store.live_sessions().count()
+            core.opened.live().count() + core.store.live_sessions().count()
         });
         gauge("atn_gate.policy.stale", "1 while a changed policy is refused", |core| {
             core.reload_error.load().is_some().into()

@@ -33,14 +33,10 @@ impl Health {
 
     async fn answer(&self, path: &str, own: Option<IpAddr>) -> Response<Bytes> {
         let unavailable = |why| text(StatusCode::SERVICE_UNAVAILABLE, why);
-        if let Some((probe, own)) =
-            path.strip_prefix("/probes/").and_then(|name| self.probes.get(name)).zip(own)
+        if let Some((name, own)) = path.strip_prefix("/probes/").zip(own)
+            && let Some(has_passed) = self.probes.run(name, own).await
         {
-            return if probe.passes(own).await {
-                text(StatusCode::OK, "ok")
-            } else {
-                unavailable("failed")
-            };
+            return if has_passed { text(StatusCode::OK, "ok") } else { unavailable("failed") };
         }
         match path {
             "/readyz" if self.is_draining.load(Ordering::Relaxed) => unavailable("draining"),

@@ -2,9 +2,10 @@
 //!
 //! Only the verdict goes out, so a probe gives the agent no way to say anything.
 
+use pingora_core::connectors::ConnectorOptions;
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::LazyLock;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -18,12 +19,13 @@ use serde::Deserialize;
 pub const VARIABLE: &str = "ATN_GATE_PROBES";
 const TIMEOUT: Duration = Duration::from_secs(25);
 
-pub type Probes = HashMap<String, Probe>;
+#[derive(Default)]
+pub struct Probes(Option<(HashMap<String, Probe>, Connector)>);
 
 /// A handler, as Kubernetes writes it.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
-pub enum Probe {
+enum Probe {
     TcpSocket {
         port: u16,
     },
@@ -40,23 +42,33 @@ pub enum Probe {
 }
 
 #[derive(Deserialize)]
-pub struct Header {
+struct Header {
     name: String,
     value: String,
 }
 
-pub fn from_environment() -> Result<Probes> {
-    std::env::var(VARIABLE)
-        .map_or(Ok(Probes::new()), |text| serde_json::from_str(&text).context(VARIABLE))
+impl Probes {
+    /// The connector wants a root even though it checks nothing, and any in `ca_file` will do.
+    pub fn from_environment(ca_file: &Path) -> Result<Self> {
+        let Ok(text) = std::env::var(VARIABLE) else { return Ok(Self(None)) };
+        let mut options = ConnectorOptions::new(1);
+        options.ca_file = Some(ca_file.to_string_lossy().into());
+        Ok(Self(Some((
+            serde_json::from_str(&text).context(VARIABLE)?,
+            Connector::new(Some(options)),
+        ))))
+    }
+
+    /// Whether the probe of this name passes. `pod` is the address at which the kubelet reached us.
+    pub async fn run(&self, name: &str, pod: IpAddr) -> Option<bool> {
+        let (probes, connector) = self.0.as_ref()?;
+        let run = probes.get(name)?.run(connector, pod.to_canonical());
+        Some(matches!(tokio::time::timeout(TIMEOUT, run).await, Ok(Ok(true))))
+    }
 }
 
 impl Probe {
-    /// `pod` is the address at which the kubelet reached us.
-    pub async fn passes(&self, pod: IpAddr) -> bool {
-        matches!(tokio::time::timeout(TIMEOUT, self.run(pod.to_canonical())).await, Ok(Ok(true)))
-    }
-
-    async fn run(&self, pod: IpAddr) -> Result<bool> {
+    async fn run(&self, connector: &Connector, pod: IpAddr) -> Result<bool> {
         match self {
             Self::TcpSocket { port } => {
                 Ok(tokio::net::TcpStream::connect((pod, *port)).await.is_ok())
@@ -75,7 +87,7 @@ impl Probe {
                     HttpPeer::new(address, scheme.as_deref() == Some("HTTPS"), "localhost".into());
                 // The kubelet checks no certificate either.
                 (peer.options.verify_cert, peer.options.verify_hostname) = (false, false);
-                Ok((200..400).contains(&exchange(&peer, head, None).await?.0))
+                Ok((200..400).contains(&exchange(connector, &peer, head, None).await?.0))
             }
             Self::Grpc { port, service } => {
                 let address = SocketAddr::new(pod, *port);
@@ -87,7 +99,7 @@ impl Probe {
                 peer.options.alpn = ALPN::H2;
                 let request = health_check(service.as_deref().unwrap_or_default());
                 const SERVING: [u8; 7] = [0, 0, 0, 0, 2, 0x08, 1];
-                Ok(exchange(&peer, head, Some(request)).await?.1 == SERVING)
+                Ok(exchange(connector, &peer, head, Some(request)).await?.1 == SERVING)
             }
         }
     }
@@ -107,12 +119,12 @@ fn health_check(service: &str) -> Bytes {
 
 /// Returns the status and, for a request with a body, the start of the reply's.
 async fn exchange(
+    connector: &Connector,
     peer: &HttpPeer,
     head: RequestHeader,
     body: Option<Bytes>,
 ) -> Result<(u16, Vec<u8>)> {
-    static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(None));
-    let (mut session, _) = CONNECTOR.get_http_session(peer).await?;
+    let (mut session, _) = connector.get_http_session(peer).await?;
     session.write_request_header(Box::new(head)).await?;
     if let Some(body) = &body {
         session.write_request_body(body.clone(), true).await?;

@@ -17,7 +17,7 @@ pub async fn report(gate: &Gate) -> Value {
     let mut served: Vec<_> =
         gate.store.live_sessions().filter(|own| own.is_countersigned()).collect();
     served.sort_by_key(|own| std::cmp::Reverse(own.agreement.expires_at));
-    let own: Vec<_> = gate.peering.iter().flat_map(|own| own.own_sessions()).collect();
+    let own: Vec<_> = gate.opened.live().collect();
     let session_count = served.len() + own.len();
     served.truncate(MOST_SESSIONS);
     let sessions = (served.iter().map(|own| session("responder", &own.agreement)))

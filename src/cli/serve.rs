@@ -104,7 +104,7 @@ async fn serve(args: &Args) -> Result<()> {
             own_listeners: agent_side.addresses(),
             ..Surroundings::default()
         },
-        probes: probes::from_environment()?,
+        probes: probes::Probes::from_environment(&ca_file)?,
         policy,
         state,
         roots,

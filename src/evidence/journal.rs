@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use super::Notary;
 use super::echo::Echo;
 use super::file::LogFile;
+use super::line::Fields;
 use super::line::Head;
 use crate::atn::Time;
 use crate::decide::{Code, Refusal};
@@ -30,7 +31,7 @@ const RECENT_REFUSALS: usize = 50;
 /// Sees every line as it is made.
 pub type Observer = Box<dyn FnMut(&Value) + Send>;
 
-struct Entry(Time, &'static str, Value);
+struct Entry(Time, &'static str, Fields);
 
 #[derive(Default)]
 struct Health {
@@ -40,7 +41,7 @@ struct Health {
     queued: AtomicU64,
     lost: AtomicU64,
     /// The latest refusals, newest first.
-    refusals: Mutex<VecDeque<Value>>,
+    refusals: Mutex<VecDeque<(Time, Fields)>>,
 }
 
 impl Health {
@@ -53,26 +54,36 @@ impl Health {
 pub struct Journal(Arc<(SyncSender<Entry>, Arc<Health>, OnFailure)>);
 
 impl Journal {
-    pub fn record(&self, kind: &'static str, fields: Value) {
+    pub fn record(&self, kind: &'static str, fields: impl Into<Fields>) {
         let (entries, health, _) = &*self.0;
-        // Refusals must not take the room that is kept for calls which went out.
-        let has_room = !health.is_behind() || fields["verdict"] != "refuse";
-        let is_queued = has_room && entries.try_send(Entry(Time::now(), kind, fields)).is_ok();
+        let is_queued = entries.try_send(Entry(Time::now(), kind, fields.into())).is_ok();
         let counter = if is_queued { &health.queued } else { &health.lost };
         counter.fetch_add(1, Relaxed);
     }
 
+    /// For what anyone can cause at will. It must not take the room that is kept for calls which
+    /// went out.
+    pub fn record_if_room(&self, kind: &'static str, fields: impl Into<Fields>) {
+        match self.0.1.is_behind() {
+            true => drop(self.0.1.lost.fetch_add(1, Relaxed)),
+            false => self.record(kind, fields),
+        }
+    }
+
     /// Keeps a refusal's entry at hand for the console.
-    pub fn remember_refusal(&self, entry: &Value) {
-        let mut entry = entry.clone();
-        entry["time"] = json!(Time::now());
+    pub fn remember_refusal(&self, entry: Fields) {
         let mut refusals = self.0.1.refusals.lock();
         refusals.truncate(RECENT_REFUSALS - 1);
-        refusals.push_front(entry);
+        refusals.push_front((Time::now(), entry));
     }
 
     pub fn recent_refusals(&self) -> Vec<Value> {
-        self.0.1.refusals.lock().iter().cloned().collect()
+        let dated = |(time, entry): &(Time, Fields)| {
+            let mut entry = entry.to_value();
+            entry["time"] = json!(time);
+            entry
+        };
+        self.0.1.refusals.lock().iter().map(dated).collect()
     }
 
     /// Refuses while a request could not be recorded. Half of the queue is kept for the
@@ -127,7 +138,7 @@ impl Writer {
         };
         if !torn.is_empty() {
             let repair = json!({"dropped_bytes": torn.len(), "dropped_digest": Digest::of(&torn)});
-            scribe.add(Entry(Time::now(), "repair", repair));
+            scribe.add(Entry(Time::now(), "repair", repair.into()));
         }
         let extra_roots = (policy.tls.extra_roots.iter()).filter_map(|path| {
             Some(std::path::absolute(policy.folder.join(path)).ok()?.to_str()?.to_owned())
@@ -141,7 +152,7 @@ impl Writer {
             "hosts": policy.hosts,
             "extra_roots": extra_roots.collect::<Vec<_>>(),
         });
-        scribe.add(Entry(Time::now(), "start", start));
+        scribe.add(Entry(Time::now(), "start", start.into()));
         // So that a log without any checkpoint is known to have been stripped.
         scribe.checkpoint();
         // The first request must already know whether the log can be written.
@@ -200,7 +211,7 @@ impl Scribe {
             self.add(entry);
         }
         if let lost @ 1.. = self.health.lost.swap(0, Relaxed) {
-            self.add(Entry(Time::now(), "gap", json!({"entries": lost})));
+            self.add(Entry(Time::now(), "gap", json!({"entries": lost}).into()));
         }
         let (signed, at) = self.checkpointed;
         let is_unsynced = self.health.is_unsynced.load(Relaxed);
@@ -238,15 +249,26 @@ impl Scribe {
 
     fn checkpoint(&mut self) {
         let now = Time::now();
-        self.add(Entry(now, "checkpoint", json!({"jws": self.head.checkpoint(&self.key, now)})));
+        self.add(Entry(
+            now,
+            "checkpoint",
+            json!({"jws": self.head.checkpoint(&self.key, now)}).into(),
+        ));
         self.checkpointed = (self.head, Instant::now());
     }
 
     fn add(&mut self, Entry(time, kind, mut fields): Entry) {
         if kind == "session" && self.notary.is_some() {
-            fields["publish"] = true.into();
+            let mut marked = fields.to_value();
+            marked["publish"] = true.into();
+            fields = marked.into();
         }
-        let line = self.head.append(&mut self.unwritten, time, kind, fields);
+        let line = self.head.append(&mut self.unwritten, time, kind, &fields);
+        let is_notarised = self.notary.is_some() && matches!(kind, "session" | "checkpoint");
+        if !is_notarised && self.observer.is_none() {
+            return;
+        }
+        let line = serde_json::from_slice(line).unwrap_or_default();
         if let Some(notary) = &mut self.notary {
             notary.note(&line);
         }

@@ -1,10 +1,12 @@
 //! The audit log's format. Each line is a JSON object that holds the digest of the one before.
 
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use crate::atn::Time;
 use crate::jose::{Digest, Jws, PrivateKey};
+use serde::Serialize;
+use std::io::Write;
 
 pub const FORMAT_VERSION: u64 = 1;
 pub const CHECKPOINT_VERSION: &str = "atn-gate-checkpoint-1";
@@ -19,6 +21,32 @@ pub struct Envelope {
     pub time: Time,
     #[serde(rename = "type")]
     pub kind: String,
+}
+
+/// A line's own members, as a JSON object.
+pub struct Fields(Vec<u8>);
+
+impl Fields {
+    pub fn of(object: &impl Serialize) -> Self {
+        let mut text = Vec::with_capacity(512);
+        serde_json::to_writer(&mut text, object).expect("an entry's keys are strings");
+        Self(text)
+    }
+
+    pub fn to_value(&self) -> Value {
+        serde_json::from_slice(&self.0).unwrap_or_default()
+    }
+}
+
+/// Members that are `null` are left out.
+impl From<Value> for Fields {
+    fn from(mut object: Value) -> Self {
+        object
+            .as_object_mut()
+            .into_iter()
+            .for_each(|members| members.retain(|_, own| !own.is_null()));
+        Self::of(&object)
+    }
 }
 
 /// The end of a chain.
@@ -41,27 +69,30 @@ impl Head {
         Ok(Self { seq: envelope.seq, digest: Some(Digest::of(line)) })
     }
 
-    /// Adds a line to `out`, and returns it as a value. Members that are `null` are left out.
-    pub fn append(&mut self, out: &mut Vec<u8>, time: Time, kind: &str, fields: Value) -> Value {
+    /// Adds a line to `out`, and returns it without its newline.
+    pub fn append<'a>(
+        &mut self,
+        out: &'a mut Vec<u8>,
+        time: Time,
+        kind: &str,
+        fields: &Fields,
+    ) -> &'a [u8] {
         self.seq += 1;
-        let mut line = Map::new();
-        let envelope = [
-            ("v", json!(FORMAT_VERSION)),
-            ("seq", json!(self.seq)),
-            ("prev", json!(self.digest)),
-            ("time", json!(time)),
-            ("type", json!(kind)),
-        ];
-        line.extend(envelope.map(|(name, value)| (name.to_owned(), value)));
-        if let Value::Object(fields) = fields {
-            line.extend(fields.into_iter().filter(|(_, value)| !value.is_null()));
+        let start = out.len();
+        let _ = write!(out, r#"{{"v":{FORMAT_VERSION},"seq":{},"#, self.seq);
+        if let Some(prev) = self.digest {
+            let _ = write!(out, r#""prev":"{prev}","#);
+        } else {
+            out.extend_from_slice(br#""prev":null,"#);
         }
-        let line = Value::Object(line);
-        let text = line.to_string();
-        self.digest = Some(Digest::of(&text));
-        out.extend_from_slice(text.as_bytes());
+        let _ = write!(out, r#""time":"{time}","type":"{kind}""#);
+        if fields.0 != b"{}" {
+            out.push(b',');
+        }
+        out.extend_from_slice(&fields.0[1..]);
+        self.digest = Some(Digest::of(&out[start..]));
         out.push(b'\n');
-        line
+        &out[start..out.len() - 1]
     }
 
     /// A signed statement that the chain ran as far as this.

@@ -35,6 +35,9 @@ impl Peering {
         let attempt = tokio::time::timeout(TIME_LIMIT, Box::pin(self.persist(&errand)));
         let too_slow = || Setback::Failed(format!("it took over {} s", TIME_LIMIT.as_secs()));
         let setback = match attempt.await.unwrap_or_else(|_| Err(too_slow())) {
+            Ok(_) if !self.opened.stands(self.bases[peer.position]) => {
+                Setback::Failed("the policy changed meanwhile".into())
+            }
             Ok(session) => return Ok(self.keep_watch(session)),
             Err(setback) => setback,
         };

@@ -23,7 +23,7 @@ pub use discovery::fetch_index;
 pub use dns::Directory;
 pub use documents::Documents;
 pub use responder::{Answer, Channel};
-pub use sessions::PeerSession;
+pub use sessions::{Opened, PeerSession};
 pub use transparency::Courier;
 
 use crate::atn::algebra::Dropped;
@@ -32,6 +32,7 @@ use crate::atn::url::{AgentId, Url};
 use crate::atn::{Capability, Identity, Kind, Need, Transport};
 use crate::decide::Terms;
 use crate::evidence::Journal;
+use crate::jose::Digest;
 use crate::jose::Jws;
 use crate::policy::Policy;
 use crate::store::Store;
@@ -74,7 +75,9 @@ pub struct Peering {
     identity: Identity,
     published: publisher::Published,
     caches: discovery::Caches,
-    sessions: sessions::Cache,
+    opened: Arc<Opened>,
+    /// What the policy says of each peer, by its position.
+    bases: Vec<Digest>,
     standings: revocation::Standings,
     directory: Option<Directory>,
 }
@@ -82,13 +85,15 @@ pub struct Peering {
 impl Peering {
     pub fn new(
         policy: Arc<Policy>,
-        store: Arc<Store>,
-        journal: Journal,
+        (store, journal, opened): (Arc<Store>, Journal, Arc<Opened>),
         fetcher: Arc<dyn Fetch>,
         documents: Arc<Documents>,
         identity: Identity,
         directory: Option<Directory>,
     ) -> Arc<Self> {
+        let bases: Vec<_> =
+            policy.peers.all().iter().map(|peer| policy.basis_towards(peer)).collect();
+        opened.keep_only(bases.clone());
         Arc::new(Self {
             policy,
             store,
@@ -98,7 +103,8 @@ impl Peering {
             identity,
             published: Default::default(),
             caches: Default::default(),
-            sessions: sessions::cache(),
+            opened,
+            bases,
             standings: revocation::standings(),
             directory,
         })

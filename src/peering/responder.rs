@@ -19,8 +19,8 @@ use crate::store::{PendingOffer, Unavailable};
 /// Bounds the offers and sessions that one trust entry's agents can make us keep.
 static HELLO_RATE: LazyLock<Rate> = LazyLock::new(|| "3000/min".parse().expect("a valid rate"));
 
-/// The HTTP reply to a handshake message.
 /// What TLS says of a peer's connection.
+#[derive(Clone)]
 pub struct Channel {
     pub transport: Transport,
     /// Its client certificate, which `tls.client_ca` vouches for.
@@ -40,6 +40,7 @@ impl Channel {
     }
 }
 
+/// The HTTP reply to a handshake message.
 pub struct Answer {
     pub status: StatusCode,
     pub message: Jws,
@@ -85,8 +86,10 @@ impl Peering {
             code = fault.code.as_str(),
             detail = fault.detail
         );
-        self.journal
-            .record("reject", serde_json::json!({"code": fault.code, "detail": fault.detail}));
+        self.journal.record_if_room(
+            "reject",
+            serde_json::json!({"code": fault.code, "detail": fault.detail}),
+        );
         Ok(Answer {
             status,
             message: reject(&self.identity.key, &fault, message.as_ref().ok(), Time::now()),

@@ -13,16 +13,53 @@ use super::discovery::{FAILURE_REUSE, Memo};
 use crate::atn::handshake::{Agreement, Request, Setback};
 use crate::atn::{Bounds, Capability, Count, SubInvocations, Time, Usd};
 use crate::decide::{Amount, Call, Code, Limit, Quote, Refusal, Scope, Throttle};
+use crate::jose::Digest;
 use crate::jose::Jws;
 use crate::policy::{Peer, Policy, Routes};
+use arc_swap::ArcSwap;
+use moka::future::Cache;
 
-/// A peer's position in the policy and, for a sub-invocation, the grants that it was made under.
-type Key = (usize, String);
+/// What the policy says of a peer and, for a sub-invocation, the grants that it was made under.
+type Key = (Digest, String);
 
-pub(super) type Cache = moka::future::Cache<Key, Memo<Arc<PeerSession>, Refusal>>;
+/// The sessions that this agent has opened. They outlast a reload that does not concern them.
+pub struct Opened {
+    sessions: Cache<Key, Memo<Arc<PeerSession>, Refusal>>,
+    /// The basis towards each peer of the policy in force.
+    standing: ArcSwap<Vec<Digest>>,
+}
 
-pub(super) fn cache() -> Cache {
-    Cache::builder().time_to_idle(Duration::from_secs(6 * 3600)).build()
+impl Default for Opened {
+    fn default() -> Self {
+        let sessions = Cache::builder().time_to_idle(Duration::from_secs(6 * 3600)).build();
+        Self { sessions, standing: Default::default() }
+    }
+}
+
+impl Opened {
+    /// Those that the agent's calls would use now.
+    pub fn live(&self) -> impl Iterator<Item = Arc<PeerSession>> {
+        self.sessions
+            .iter()
+            .filter(|(_, memo)| !is_spent(memo))
+            .filter_map(|(_, memo)| memo.outcome.ok())
+    }
+
+    pub(super) fn stands(&self, basis: Digest) -> bool {
+        self.standing.load().contains(&basis)
+    }
+
+    /// Ends those that rest on none of `bases`.
+    pub(super) fn keep_only(&self, bases: Vec<Digest>) {
+        self.standing.store(Arc::new(bases));
+        for (_, memo) in
+            self.sessions.iter().filter(|(key, memo)| !self.stands(key.0) && !is_spent(memo))
+        {
+            memo.outcome
+                .iter()
+                .for_each(|own| own.end("policy_changed", "what it rested on has changed"));
+        }
+    }
 }
 
 pub struct PeerSession {
@@ -167,13 +204,13 @@ impl Peering {
         }
         let mut parents: Vec<_> = scope.in_force.iter().map(|grant| &*grant.session_id).collect();
         parents.sort_unstable();
-        let key = (peer.position, format!("{id} {}", parents.join(" ")));
+        let key = (self.bases[peer.position], format!("{id} {}", parents.join(" ")));
         self.cached(key, self.sub_session(peer, scope, id)).await
     }
 
     /// The agent's own session with a peer. Using one in its last third starts the next.
     pub async fn session(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<Arc<PeerSession>, Refusal> {
-        let key = (peer.position, String::new());
+        let key = (self.bases[peer.position], String::new());
         let session =
             self.cached(key.clone(), self.shake_hands(peer, self.request(peer), None)).await?;
         if session.claim_renewal(Time::now()) {
@@ -182,7 +219,11 @@ impl Peering {
                 match peering.shake_hands(&peer, peering.request(&peer), Some(&old.agreement)).await
                 {
                     Ok(new) => {
-                        peering.sessions.insert(key, Memo::new(Ok(new), |s| s.usable_until())).await
+                        peering
+                            .opened
+                            .sessions
+                            .insert(key, Memo::new(Ok(new), |s| s.usable_until()))
+                            .await
                     }
                     Err(_) => old.renew_at.store((Time::now() + FAILURE_REUSE).millis(), Relaxed),
                 }
@@ -198,7 +239,7 @@ impl Peering {
         handshake: impl Future<Output = Result<Arc<PeerSession>, Refusal>>,
     ) -> Result<Arc<PeerSession>, Refusal> {
         let memo = async { Memo::new(handshake.await, |session| session.usable_until()) };
-        self.sessions.entry(key).or_insert_with_if(memo, is_spent).await.into_value().outcome
+        self.opened.sessions.entry(key).or_insert_with_if(memo, is_spent).await.into_value().outcome
     }
 
     fn request(&self, peer: &Peer) -> Request {
@@ -284,14 +325,6 @@ impl Peering {
             }
         }
         session.rest(session.agreement.expires_at.since(Time::now())).await;
-    }
-
-    /// The sessions that the agent's calls would use now.
-    pub fn own_sessions(&self) -> impl Iterator<Item = Arc<PeerSession>> {
-        self.sessions
-            .iter()
-            .filter(|(_, memo)| !is_spent(memo))
-            .filter_map(|(_, memo)| memo.outcome.ok())
     }
 
     /// Starts the sessions of the peers that have `prewarm`.

@@ -19,6 +19,7 @@ use super::syntax::{Span, or_empty};
 use crate::atn::url::{AgentId, Destination, Host, Origin};
 use crate::atn::{Count, Demand, Kind, SKEW, Usd, stated};
 use std::net::{Ipv4Addr, Ipv6Addr};
+use std::num::NonZeroUsize;
 
 vocabulary! {
     #[derive(Default)]
@@ -269,6 +270,7 @@ pub struct Sessions {
     pub max_duration: Span,
     pub max_hold: Span,
     pub max_skew: Span,
+    pub max_per_peer: NonZeroUsize,
 }
 
 impl Default for Sessions {
@@ -277,6 +279,7 @@ impl Default for Sessions {
             max_duration: Span(Duration::from_secs(3600)),
             max_hold: Span(Duration::from_secs(900)),
             max_skew: Span(SKEW),
+            max_per_peer: NonZeroUsize::new(10_000).expect("it is not zero"),
         }
     }
 }

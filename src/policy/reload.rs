@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Policy, TrustFile};
+use super::{Peer, Policy, TrustFile};
 use crate::atn::handshake::Agreement;
 use crate::jose::{Digest, json};
 
@@ -42,6 +42,27 @@ impl Policy {
     pub fn anchor_for(&self, agreement: &Agreement, basis: Basis) -> Option<usize> {
         let (anchor, _) = self.entries_for(agreement).nth(basis.rank)?;
         (self.basis(agreement, anchor).digest == basis.digest).then_some(anchor)
+    }
+
+    /// The same for the sessions that this agent opens with a peer.
+    pub fn basis_towards(&self, peer: &Peer) -> Digest {
+        let concerns =
+            |entry: &&TrustFile| peer.id.as_ref().is_none_or(|id| entry.origin.spans(id.origin()));
+        let entries: Vec<_> = self.trust.iter().filter(concerns).collect();
+        let manifest = &self.declared.manifest;
+        let declared: Vec<_> = peer.request.iter().map(|id| manifest.capability(id).ok()).collect();
+        let routes = peer.routes.as_ref().map(|own| own.published());
+        let asked = (
+            &peer.name,
+            &peer.domain,
+            &peer.base,
+            peer.disclose,
+            peer.duration,
+            &peer.purpose,
+            routes,
+        );
+        let ours = (&self.agent.id, self.identity, self.max_session, &manifest.refusals);
+        Digest::of(json::canonical(&(asked, ours, entries, declared)))
     }
 
     /// The first key that differs from `running`'s and takes effect only at a start.

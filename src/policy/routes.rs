@@ -256,6 +256,16 @@ impl Routes {
         self.routes.iter().find(|route| route.matches(method, &segments))?.api
     }
 
+    /// The negotiation protocol that the agent might take a request for, however it is spelled.
+    pub fn negotiation(&self, method: &Method, path: &Path) -> Option<Protocol> {
+        let mut hosted =
+            self.routes.iter().filter_map(|own| own.api).filter(|own| own.is_commerce());
+        let routed = self.protocol(method, path).filter(|own| own.is_commerce());
+        routed.or_else(|| {
+            hosted.find(|own| path.segments().is_some_and(|path| commerce::resembles(*own, &path)))
+        })
+    }
+
     /// The meaning that the first matching route gives to a request.
     pub fn classify(
         &self,

@@ -17,6 +17,7 @@ use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
 use super::pump::{STREAM_WINDOW, WRITE_TIMEOUT};
+use super::socket::Cork;
 use super::socket::Socket;
 use super::visit::{After, Failure, Visit};
 use super::{Core, inbound, outbound};
@@ -55,6 +56,7 @@ pub struct Connection {
     core: Arc<Core>,
     lifecycle: Lifecycle,
     side: Side,
+    cork: Cork,
     options: HttpServerOptions,
 }
 
@@ -62,7 +64,8 @@ impl Connection {
     pub async fn serve(core: Arc<Core>, lifecycle: Lifecycle, side: Side, mut socket: Socket) {
         let mut options = HttpServerOptions::default();
         options.h2_idle_timeout = Some(IDLE);
-        let connection = Arc::new(Self { core, lifecycle, side, options });
+        let connection =
+            Arc::new(Self { core, lifecycle, side, cork: socket.cork.clone(), options });
         // Pingora's own idle timer starts only after an HTTP/2 client's preface.
         if socket.speaks_h2 && !matches!(timeout(IDLE, socket.peek_beyond(23)).await, Ok(Ok(_))) {
             return;
@@ -133,7 +136,7 @@ impl HttpServerApp for Connection {
 
         let is_inbound = matches!(self.side, Side::Inbound { .. });
         let gate = self.core.latest();
-        let mut visit = Visit::new(&gate, &mut down, is_inbound);
+        let mut visit = Visit::new(&gate, &mut down, &self.cork, is_inbound);
         if read.is_ok() {
             visit.begin_measuring();
         }

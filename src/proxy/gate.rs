@@ -12,7 +12,7 @@ use super::{Dialer, Fetcher, inbound, tls, transparent};
 use crate::atn::{Identity, Time};
 use crate::evidence::Journal;
 use crate::jose::{PrivateKey, PublicKey};
-use crate::peering::{Directory, Documents, Peering};
+use crate::peering::{Directory, Documents, Opened, Peering};
 use crate::policy::Policy;
 use crate::store::{InForce, Store};
 
@@ -25,6 +25,7 @@ pub struct Core {
     /// Signs Concordia's attestations, which take Ed25519 alone.
     pub(super) attestation_key: PrivateKey,
     pub(super) authority: tls::Authority,
+    pub opened: Arc<Opened>,
     pub in_force: Arc<InForce>,
     pub(super) queue: inbound::attribution::Queue,
     pub(super) traces: inbound::attribution::Traces,
@@ -55,7 +56,7 @@ pub struct Gate {
     pub(super) dialer: Arc<Dialer>,
     pub(super) documents: Arc<Documents>,
     /// `None` for an agent without an id, which has no peers.
-    pub peering: Option<Arc<Peering>>,
+    pub(super) peering: Option<Arc<Peering>>,
     pub(super) inbound_tls: Option<Arc<ServerConfig>>,
     pub(super) replaced: CancellationToken,
 }
@@ -83,6 +84,7 @@ impl Core {
             key,
             attestation_key,
             authority,
+            opened: Arc::default(),
             in_force: Arc::default(),
             queue: Default::default(),
             traces: Default::default(),
@@ -101,16 +103,8 @@ impl Core {
         let Setup { policy, dialer, fetcher, identity, directory, inbound_tls } = setup;
         let documents = Documents::new(policy.clone(), fetcher.clone());
         let peering = identity.map(|identity| {
-            let (store, journal) = (self.store.clone(), self.journal.clone());
-            Peering::new(
-                policy.clone(),
-                store,
-                journal,
-                fetcher,
-                documents.clone(),
-                identity,
-                directory,
-            )
+            let lasting = (self.store.clone(), self.journal.clone(), self.opened.clone());
+            Peering::new(policy.clone(), lasting, fetcher, documents.clone(), identity, directory)
         });
         peering.iter().for_each(Peering::prewarm);
         let gate = Gate {

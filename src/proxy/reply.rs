@@ -10,7 +10,7 @@ use pingora_http::ResponseHeader;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::pump::{DENIED_HEADER, write_head};
+use super::pump::DENIED_HEADER;
 use super::visit::{After, Failure, Visit};
 use crate::atn::Time;
 use crate::decide::{Code, Refusal};
@@ -229,14 +229,9 @@ impl Visit<'_> {
     async fn send(&mut self, response: Response<Bytes>, head_only: bool) -> After {
         let (parts, body) = response.into_parts();
         let mut head = ResponseHeader::from(parts);
-        let is_last = head_only || body.is_empty();
         let send = async {
             head.set_content_length(body.len())?;
-            write_head(self.down, head, is_last).await?;
-            if !is_last {
-                self.down.write_response_body(body, true).await?;
-            }
-            pingora_core::Result::<()>::Ok(())
+            self.write_whole(head, if head_only { Bytes::new() } else { body }).await
         };
         send.await.map_or(After::Close, |()| After::KeepAlive)
     }

@@ -19,6 +19,9 @@ use tokio_rustls::TlsAcceptor;
 use crate::atn::Transport;
 use crate::jose::Digest;
 use crate::peering::Channel;
+use bytes::Buf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::ready;
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static {}
 
@@ -28,12 +31,31 @@ pub struct Socket {
     io: Box<dyn Io>,
     /// Read from `io`, but not yet by our reader.
     ahead: BytesMut,
+    /// Written while corked, and not yet to `io`.
+    behind: BytesMut,
+    pub cork: Cork,
     pub speaks_h2: bool,
+}
+
+/// While it is in, writes wait for the next one, so that a head and a short body leave together.
+#[derive(Clone, Default)]
+pub struct Cork(Arc<AtomicBool>);
+
+impl Cork {
+    pub fn set(&self, is_in: bool) {
+        self.0.store(is_in, Relaxed);
+    }
 }
 
 impl Socket {
     pub fn new(io: impl Io, ahead: BytesMut) -> Self {
-        Self { io: Box::new(io), ahead, speaks_h2: false }
+        Self {
+            io: Box::new(io),
+            ahead,
+            behind: BytesMut::new(),
+            cork: Cork::default(),
+            speaks_h2: false,
+        }
     }
 
     /// Looks at what is to come, without consuming it, until there is more than `seen` bytes.
@@ -45,6 +67,16 @@ impl Socket {
             }
         }
         Ok(&self.ahead)
+    }
+
+    fn poll_catch_up(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        while !self.behind.is_empty() {
+            match ready!(Pin::new(&mut self.io).poll_write(cx, &self.behind))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.behind.advance(written),
+            }
+        }
+        Poll::Ready(Ok(()))
     }
 
     pub fn has_spoken(&self) -> bool {
@@ -91,7 +123,21 @@ impl AsyncWrite for Socket {
         cx: &mut Context,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.io).poll_write(cx, buf)
+        if self.cork.0.load(Relaxed) {
+            self.behind.extend_from_slice(buf);
+            return Poll::Ready(Ok(buf.len()));
+        }
+        let Self { io, behind, .. } = &mut *self;
+        while !behind.is_empty() {
+            let both = [io::IoSlice::new(behind), io::IoSlice::new(buf)];
+            let written = ready!(Pin::new(&mut *io).poll_write_vectored(cx, &both))?;
+            let of_buf = written.saturating_sub(behind.len());
+            behind.advance(written - of_buf);
+            if of_buf > 0 || written == 0 {
+                return Poll::Ready(Ok(of_buf));
+            }
+        }
+        Pin::new(io).poll_write(cx, buf)
     }
 
     fn poll_write_vectored(
@@ -99,6 +145,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context,
         bufs: &[io::IoSlice],
     ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_catch_up(cx))?;
         Pin::new(&mut self.io).poll_write_vectored(cx, bufs)
     }
 
@@ -107,10 +154,12 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        ready!(self.poll_catch_up(cx))?;
         Pin::new(&mut self.io).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        ready!(self.poll_catch_up(cx))?;
         Pin::new(&mut self.io).poll_shutdown(cx)
     }
 }

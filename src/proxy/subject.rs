@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
-
 use super::telemetry;
 use super::visit::Failure;
+use crate::atn::url::Url;
+use crate::atn::{Effect, Region, Usd};
 use crate::decide::{Call, Clearance, Grant, Refusal};
+use crate::decide::{Code, Kind};
 use crate::evidence::Journal;
+use crate::evidence::line::Fields;
 use crate::policy::Act;
 use crate::wire::model::Api;
 use crate::wire::rpc::Intent;
 use crate::wire::rpc::Protocol;
+use serde::Serialize;
 
 #[derive(Clone)]
 pub struct Subject {
@@ -67,7 +70,7 @@ impl Subject {
     }
 
     pub fn log_allowed(&self, clearance: &Clearance) {
-        let mut entry = match &clearance.waived {
+        let entry = match &clearance.waived {
             None => {
                 decision!(info, self, verdict = "allow", rule = clearance.rule);
                 telemetry::count_decision(self.direction(), "allow", None);
@@ -75,18 +78,24 @@ impl Subject {
             }
             Some(refusal) => self.refusal_entry("observe", refusal),
         };
-        entry["rule"] = clearance.rule.into();
-        entry["to"] = json!(clearance.kind);
-        entry["effect"] = json!(clearance.effect);
-        entry["region"] = json!(clearance.region);
-        entry["secret_added"] = json!(clearance.secret.map(|_| true));
-        self.journal.record("decision", entry);
+        let entry = Entry {
+            rule: Some(clearance.rule),
+            to: Some(clearance.kind),
+            effect: clearance.effect,
+            region: clearance.region,
+            secret_added: clearance.secret.map(|_| true),
+            ..entry
+        };
+        self.journal.record("decision", Fields::of(&entry));
     }
 
     /// `verdict` says whether the refusal came before the reply or cut it short.
     pub fn log_refusal(&self, verdict: &'static str, refusal: &Refusal) {
-        let entry = self.refusal_entry(verdict, refusal);
-        self.journal.record("decision", entry);
+        let entry = Fields::of(&self.refusal_entry(verdict, refusal));
+        match verdict {
+            "refuse" => self.journal.record_if_room("decision", entry),
+            _ => self.journal.record("decision", entry),
+        }
     }
 
     pub fn log_failure(&self, verdict: &'static str, failure: &Failure) {
@@ -98,53 +107,82 @@ impl Subject {
         }
     }
 
-    /// `charge` is an object that says what the call cost.
-    pub fn record_settlement(&self, mut charge: Value) {
-        charge["url"] = json!(self.call.as_ref().map(|call| call.url.to_string()));
-        charge["in_force"] = self.in_force();
-        self.journal.record("settlement", charge);
+    /// `basis` says how the cost was arrived at. A model's call also has its name and tokens.
+    pub fn record_settlement(&self, basis: &str, cost_usd: Usd, model: Option<(&str, u64)>) {
+        let (url, (model, tokens)) = (self.call.as_ref().map(|call| &call.url), model.unzip());
+        let entry = Settlement { model, basis, tokens, cost_usd, url, in_force: self.in_force() };
+        self.journal.record("settlement", Fields::of(&entry));
     }
 
-    fn refusal_entry(&self, verdict: &'static str, refusal: &Refusal) -> Value {
+    fn refusal_entry<'a>(&'a self, verdict: &'static str, refusal: &'a Refusal) -> Entry<'a> {
         decision!(warn, self, verdict, code = refusal.code.as_str(), detail = refusal.detail);
         telemetry::count_decision(self.direction(), verdict, Some(refusal.code));
-        let mut entry = self.entry(verdict);
-        entry["code"] = json!(refusal.code);
-        entry["detail"] = refusal.detail.as_str().into();
-        self.journal.remember_refusal(&entry);
+        let entry = Entry {
+            code: Some(refusal.code),
+            detail: Some(&refusal.detail),
+            ..self.entry(verdict)
+        };
+        self.journal.remember_refusal(Fields::of(&entry));
         entry
     }
 
-    fn entry(&self, verdict: &'static str) -> Value {
+    fn entry(&self, verdict: &'static str) -> Entry<'_> {
         let call = self.call.as_ref();
         let rpc = call.and_then(|call| call.rpc.as_ref());
         let tools = rpc.iter().flat_map(|rpc| &rpc.intents).filter_map(|intent| match intent {
             Intent::CallTool(name) => Some(crate::atn::clip(name.clone())),
             _ => None,
         });
-        json!({
-            "verdict": verdict,
-            "direction": self.direction(),
-            "method": call.map(|call| call.method.as_str()),
-            "url": call.map(|call| call.url.to_string()),
-            "api": self.api.map(Api::as_str).or(rpc.map(|rpc| rpc.protocol.as_str())),
-            "tools": listed(tools),
-            "silent": self.is_silent.then_some(true),
-            "peer": self.peer,
-            "session_id": self.session_id,
-            "acts": listed(self.acts.iter().map(Act::without_query)),
-            "in_force": self.in_force(),
-        })
+        Entry {
+            verdict,
+            direction: self.direction(),
+            method: call.map(|call| call.method.as_str()),
+            url: call.map(|call| &call.url),
+            api: self.api.map(Api::as_str).or(rpc.map(|rpc| rpc.protocol.as_str())),
+            tools: listed(tools),
+            silent: self.is_silent.then_some(true),
+            peer: self.peer.as_deref(),
+            session_id: self.session_id.as_deref(),
+            acts: listed(self.acts.iter().map(Act::without_query)),
+            in_force: self.in_force(),
+            ..Entry::default()
+        }
     }
 
-    fn in_force(&self) -> Value {
-        let cite = |grant: &Arc<Grant>| json!({"session_id": grant.session_id, "capability": grant.capability.id});
-        listed(self.in_force.iter().map(cite))
+    fn in_force(&self) -> Option<Vec<Citation<'_>>> {
+        listed(
+            self.in_force.iter().map(|own| Citation {
+                session_id: &own.session_id,
+                capability: &own.capability.id,
+            }),
+        )
     }
 }
 
-/// A list, or `null` in place of an empty one.
-fn listed<T: serde::Serialize>(items: impl Iterator<Item = T>) -> Value {
-    let items: Vec<_> = items.collect();
-    json!((!items.is_empty()).then_some(items))
+/// A list, unless it is empty.
+fn listed<T>(items: impl Iterator<Item = T>) -> Option<Vec<T>> {
+    Some(items.collect::<Vec<_>>()).filter(|items| !items.is_empty())
 }
+
+/// An entry of the audit log, from which an optional member is left out if it is not there.
+macro_rules! entry {
+    ($name:ident { $($field:ident: $type:ty),*; $($optional:ident: $inner:ty),* $(,)? }) => {
+        #[derive(Default, Serialize)]
+        struct $name<'a> {
+            $($field: $type,)*
+            $(#[serde(skip_serializing_if = "Option::is_none")] $optional: Option<$inner>,)*
+        }
+    };
+}
+
+entry!(Entry {
+    verdict: &'a str, direction: &'a str;
+    method: &'a str, url: &'a Url, api: &'a str, tools: Vec<String>, silent: bool, peer: &'a str,
+    session_id: &'a str, acts: Vec<Act>, in_force: Vec<Citation<'a>>, code: Code, detail: &'a str,
+    rule: &'a str, to: Kind, effect: Effect, region: &'a Region, secret_added: bool,
+});
+entry!(Settlement {
+    basis: &'a str, cost_usd: Usd;
+    model: &'a str, tokens: u64, url: &'a Url, in_force: Vec<Citation<'a>>,
+});
+entry!(Citation { session_id: &'a str, capability: &'a str; });

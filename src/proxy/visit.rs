@@ -12,6 +12,8 @@ use tokio::time::timeout;
 use super::Gate;
 use super::body::{self, MAX_BODY};
 use super::pump::Splice;
+use super::pump::write_head;
+use super::socket::Cork;
 use super::subject::Subject;
 use super::telemetry::Measure;
 use crate::atn::url::Origin;
@@ -20,6 +22,7 @@ use crate::store::Unavailable;
 use crate::wire::commerce;
 use crate::wire::rpc::{Protocol, Rpc};
 use crate::wire::target::{content_length, is_grpc, is_websocket};
+use pingora_http::ResponseHeader;
 
 /// How long a body that we read whole may take to arrive.
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
@@ -70,6 +73,7 @@ impl Failure {
 pub struct Visit<'a> {
     pub gate: &'a Arc<Gate>,
     pub down: &'a mut ServerSession,
+    cork: &'a Cork,
     pub subject: Subject,
     /// The request's body, if it has been read whole.
     pub body: Option<Bytes>,
@@ -78,10 +82,16 @@ pub struct Visit<'a> {
 }
 
 impl<'a> Visit<'a> {
-    pub fn new(gate: &'a Arc<Gate>, down: &'a mut ServerSession, is_inbound: bool) -> Self {
+    pub fn new(
+        gate: &'a Arc<Gate>,
+        down: &'a mut ServerSession,
+        cork: &'a Cork,
+        is_inbound: bool,
+    ) -> Self {
         Self {
             gate,
             down,
+            cork,
             subject: Subject::new(&gate.journal, is_inbound),
             body: None,
             measure: None,
@@ -91,6 +101,23 @@ impl<'a> Visit<'a> {
 
     pub fn head(&self) -> &RequestHeader {
         self.down.req_header()
+    }
+
+    /// Sends a reply whose head gives its length.
+    pub async fn write_whole(
+        &mut self,
+        head: ResponseHeader,
+        body: Bytes,
+    ) -> pingora_core::Result<()> {
+        if body.is_empty() {
+            return write_head(self.down, head, true).await;
+        }
+        // HTTP/2 shares its socket among requests, and gathers their frames itself.
+        self.cork.set(!self.down.is_http2());
+        let written = write_head(self.down, head, false).await;
+        self.cork.set(false);
+        written?;
+        self.down.write_response_body(body, true).await
     }
 
     /// Whether the client holds its body back until it is told to go on.

@@ -39,6 +39,7 @@ pub struct Store {
     rates: rates::Buckets,
     /// The sessions in use here, by the digest of their token.
     sessions: moka::sync::Cache<Digest, Arc<Session>>,
+    opened: sessions::Opened,
     /// Wakes the calls that wait for a reservation to settle.
     settled: Notify,
 }
@@ -49,6 +50,7 @@ impl Store {
             backend,
             rates: rates::Buckets::default(),
             sessions: sessions::cache(),
+            opened: sessions::opened(),
             settled: Notify::new(),
         })
     }

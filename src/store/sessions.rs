@@ -18,6 +18,7 @@ use crate::jose::{self, Digest, Jws, json};
 use crate::policy::Basis;
 use crate::policy::Policy;
 use parking_lot::Mutex;
+use std::collections::VecDeque;
 
 /// The record of the sessions that operators have ended.
 const DISMISSED: &str = "dismissed";
@@ -64,6 +65,13 @@ pub(super) fn cache() -> Cache<Digest, Arc<Session>> {
         .max_capacity(256 << 20)
         .time_to_idle(Duration::from_secs(3600))
         .build()
+}
+
+/// For each peer, the tokens of the sessions that this process opened and their ends, oldest first.
+pub(super) type Opened = Cache<String, Arc<Mutex<VecDeque<(Digest, Time)>>>>;
+
+pub(super) fn opened() -> Opened {
+    Cache::builder().time_to_idle(LONGEST_SESSION).build()
 }
 
 fn id_key(session_id: &str) -> String {
@@ -154,8 +162,32 @@ impl Store {
         for grant in &session.grants {
             self.save(&successor_key(&session, grant), &session.token, grant.expires_at).await?;
         }
+        let oldest = self.count_in(&session, policy.max_sessions_per_peer);
         self.sessions.insert(session.token, Arc::new(session));
+        for token in oldest {
+            if let Some(old) = self.find_session(policy, token, Time::now()).await? {
+                self.end_session(
+                    &old,
+                    "limit_exceeded",
+                    "the peer has sessions.max_per_peer newer ones",
+                )
+                .await;
+                self.backend.remove(&id_key(&old.agreement.session_id)).await?;
+                self.sessions.invalidate(&token);
+            }
+        }
         Ok(token)
+    }
+
+    /// Returns the sessions that must make way for it.
+    fn count_in(&self, session: &Session, most: usize) -> Vec<Digest> {
+        let Agreement { peer, expires_at, .. } = &session.agreement;
+        let opened = self.opened.get_with_by_ref(peer.as_str(), Arc::default);
+        let (mut opened, now) = (opened.lock(), Time::now());
+        opened.retain(|(_, end)| now < *end);
+        opened.push_back((session.token, *expires_at));
+        let excess = opened.len().saturating_sub(most);
+        opened.drain(..excess).map(|(token, _)| token).collect()
     }
 
     async fn save_session(&self, session: &Session, countersignature: Option<Jws>) -> Result<()> {

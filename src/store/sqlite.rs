@@ -66,9 +66,13 @@ impl Sqlite {
             .with_context(|| format!("cannot use {}, which is left untouched", path.display()))?;
 
         let connection = Connection::open(path)?;
+        // No other process may use the file, so each transaction can do without file locks.
+        connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
         connection.pragma_update(None, "journal_mode", "WAL")?;
         // A commit survives a crash of the process, though not of the machine.
         connection.pragma_update(None, "synchronous", "NORMAL")?;
+        // A checkpoint waits for the disk, and so does every call meanwhile.
+        connection.pragma_update(None, "wal_autocheckpoint", 16_000)?;
         // Nobody knows what the calls that were in flight at a crash used, so they count in full.
         connection.execute(
             "UPDATE accounts SET spent_tokens = spent_tokens + held_tokens, held_tokens = 0,
@@ -102,16 +106,21 @@ impl Sqlite {
         change: impl FnOnce(&mut [Balance]) -> bool,
     ) -> Result<Vec<Balance>> {
         let mut connection = self.connection.lock();
-        let transaction = connection.transaction()?;
         let now = Time::now();
-        let balances = budgets.iter().map(|budget| read(&transaction, budget, now));
+        let balances = budgets.iter().map(|budget| read(&connection, budget, now));
         let mut balances = balances.collect::<rusqlite::Result<Vec<_>>>()?;
-        if change(&mut balances) {
-            for (budget, balance) in budgets.iter().zip(&balances) {
-                write(&transaction, budget, balance)?;
+        match (change(&mut balances), budgets) {
+            (false, _) => {}
+            // One statement is a transaction of its own.
+            (true, [only]) => drop(write(&connection, only, &balances[0])?),
+            (true, _) => {
+                let transaction = connection.transaction()?;
+                for (budget, balance) in budgets.iter().zip(&balances) {
+                    write(&transaction, budget, balance)?;
+                }
+                transaction.commit()?;
             }
         }
-        transaction.commit()?;
         Ok(balances)
     }
 }
@@ -120,6 +129,8 @@ impl Sqlite {
 fn create(path: &Path) -> anyhow::Result<()> {
     let draft = state_dir::draft_beside(path)?;
     let connection = Connection::open(draft.path())?;
+    // Every reservation writes a whole page to the log.
+    connection.pragma_update(None, "page_size", 1024)?;
     connection.pragma_update(None, "application_id", APPLICATION_ID)?;
     connection.pragma_update(None, "user_version", FORMAT_VERSION)?;
     connection.execute_batch(TABLES)?;

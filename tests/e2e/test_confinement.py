@@ -171,7 +171,7 @@ def test_the_gates_files_and_privileges_are_out_of_reach(lab, user):
     policy = json.dumps({"version": 1, "egress": {"allow": [rule]}})
     (folder / "conf/policy.yaml").write_text(policy)
     (folder / "attempts").write_text(f"{ATTEMPTS}\ncurl -s 127.0.0.1:{site.port}")
-    shutil.copy(BINARY, folder)
+    shutil.copy(BINARY, folder / "atn-gate")
     if user == "nobody":
         subprocess.run(["chown", "-R", "nobody", folder], check=True)
     done = subprocess.run(

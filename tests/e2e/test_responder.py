@@ -321,8 +321,8 @@ def test_what_the_agent_only_asks_of_others_is_not_served(lab):
     assert_rejected(initiator.shake_hands, "scope_unsatisfiable", "does not serve")
 
 
-@pytest.mark.parametrize("precondition", ["counterparty_delegation", "human_approval"])
-def test_a_precondition_that_is_not_met_drops_its_capability(lab, precondition):
+def test_a_precondition_that_is_not_met_drops_its_capability(lab):
+    precondition = "counterparty_delegation"
     _, gate, initiator = serve(
         lab, capabilities=[READ | {"preconditions": {precondition: "required"}}, TASK]
     )

@@ -76,7 +76,9 @@ class Gate:
         """Replaces these keys of its policy, and returns the event with which it answers."""
 
         def answers() -> list[dict[str, Any]]:
-            return [own for own in self.events() if own.get("event") in ("reloaded", "reload_failed")]
+            return [
+                own for own in self.events() if own.get("event") in ("reloaded", "reload_failed")
+            ]
 
         before = len(answers())
         self.policy |= changes

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::{Check, Outcome};
 use crate::jose::did::{self, Method, Purposes};
 use crate::jose::{Digest, Embedded, json};
+use crate::wire::commerce::a2cn::Version::{V02, V03};
 use crate::wire::commerce::concordia::{Attestation, Receipt};
 use crate::wire::commerce::{Proof, Signed, a2cn, oap};
 
@@ -113,11 +114,12 @@ impl Check {
 
     /// An act does not say which version its session has.
     fn act(&mut self, message: &Value) -> Outcome {
-        let mut read = [a2cn::Version::V03, a2cn::Version::V02].into_iter().map(|version| {
-            let proof = a2cn::Act::read(message, version)?.proof()?;
-            Ok::<_, String>((version, proof.ok_or("it is not signed")?))
-        });
-        let (version, proof) = read.by_ref().reduce(Result::or).expect("there are two versions")?;
+        let read = |(rules, label): (a2cn::Version, &'static str)| {
+            let proof = a2cn::Act::read_labelled(message, rules, label)?.proof()?;
+            Ok::<_, String>((label, proof.ok_or("it is not signed")?))
+        };
+        let (version, proof) =
+            read((V03, "0.3")).or_else(|_| read((V03, "0.2"))).or_else(|_| read((V02, "0.2")))?;
         self.notes.push(format!("it is a {} of wire version {version}", message["message_type"]));
         self.prove(&proof)?;
         self.check_expiry(message, "expires_at")

@@ -1,6 +1,7 @@
 //! The reverse proxy: peers' requests, admitted only inside a session's scope.
 
 pub mod attribution;
+mod desk;
 mod facade;
 mod published;
 pub mod tasks;
@@ -57,13 +58,12 @@ pub async fn handle(
     let header = |name| visit.head().headers.get(name).map(HeaderValue::as_bytes);
     let session =
         peering.admit(header(TOKEN_HEADER), header(COUNTERSIGNATURE_HEADER), channel).await;
-    let protocol = gate.policy.routes.protocol(&call.method, &call.url.path);
+    let (routes, has_token) = (&gate.policy.routes, header(TOKEN_HEADER).is_some());
     // The mandate binds the agent towards strangers too, and a session binds both of its sides.
-    let negotiation = protocol.filter(|own| own.is_commerce());
-    let public = Clearance::public(&gate.policy, &call).filter(|_| {
-        negotiation.is_none() || session.as_ref().is_err_and(|_| header(TOKEN_HEADER).is_none())
-    });
-    if let Some(mut clearance) = public {
+    let negotiation = routes.negotiation(&call.method, &call.url.path);
+    if let Some(mut clearance) = Clearance::public(&gate.policy, &call)
+        && !(has_token && negotiation.is_some())
+    {
         visit.read_rpc(negotiation, &mut clearance.call).await?;
         request.may_ignore_body = true;
         let is_card = call.method == Method::GET
@@ -79,7 +79,7 @@ pub async fn handle(
     let session = session?;
     visit.subject.peer = Some(session.agreement.peer.to_string());
     visit.subject.session_id = Some(session.agreement.session_id.clone());
-    visit.read_rpc(protocol, &mut call).await?;
+    visit.read_rpc(routes.protocol(&call.method, &call.url.path), &mut call).await?;
     in_session(visit, &session, call, request, channel.transport, &facade).await
 }
 

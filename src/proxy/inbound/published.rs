@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 
+use super::desk;
 use crate::atn::handshake::TOKEN_HEADER;
 use crate::atn::url::Path;
 use crate::atn::{HANDSHAKE_PATH, INDEX_PATH};
@@ -10,13 +11,14 @@ use crate::decide::Code;
 use crate::peering::{Channel, MAX_DOCUMENT, Peering};
 use crate::proxy::reply::{document, problem};
 use crate::proxy::visit::{Failure, Visit};
+use std::sync::Arc;
 
 const JOSE: &str = "application/jose";
 
 /// The reply, if the path is the gate's own.
 pub async fn answer(
     visit: &mut Visit<'_>,
-    peering: &Peering,
+    peering: &Arc<Peering>,
     path: &Path,
     channel: &Channel,
 ) -> Result<Option<Response<Bytes>>, Failure> {
@@ -54,14 +56,15 @@ pub async fn answer(
 
 async fn handshake(
     visit: &mut Visit<'_>,
-    peering: &Peering,
+    peering: &Arc<Peering>,
     channel: &Channel,
 ) -> Result<Response<Bytes>, Failure> {
     if visit.head().method != Method::POST {
         return Err(Code::Malformed.because("a handshake message is sent with POST").into());
     }
     let body = visit.read_body(MAX_DOCUMENT).await?;
-    let answer = Box::pin(peering.answer(&body, channel)).await?;
+    let (peering, channel) = (peering.clone(), channel.clone());
+    let answer = desk::run(async move { peering.answer(&body, &channel).await }).await??;
     let mut response = document(answer.status, JOSE, answer.message.to_string());
     if let Some(Ok(mut token)) = answer.token.map(http::HeaderValue::try_from) {
         token.set_sensitive(true);

@@ -70,7 +70,7 @@ pub async fn handle(visit: &mut Visit<'_>, tunnel: Option<&Origin>) -> Result<Af
     let mut permit = gate.store.permit(clearance).await?;
     let ending = forward(visit, &mut permit, request, &mut stops, &mut filters, None).await;
     if let (Some(fee), true) = (permit.clearance().fee, permit.is_committed()) {
-        visit.subject.record_settlement(serde_json::json!({"basis": "flat", "cost_usd": fee}));
+        visit.subject.record_settlement("flat", fee, None);
     }
     permit.settle_as_reserved().await;
     ending.deliver(visit).await

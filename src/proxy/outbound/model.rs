@@ -6,7 +6,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING};
 use pingora_http::RequestHeader;
-use serde_json::json;
 
 use super::metering::Metering;
 use crate::decide::{Amount, Circumstances, Clearance, Code, ModelCall, Refusal};
@@ -99,9 +98,7 @@ pub async fn call(
     if let (Some(id), Some(usage)) = (metering.meter.response_id(), usage) {
         gate.stored_contexts.insert(context_key(id), usage.total());
     }
-    visit.subject.record_settlement(
-        json!({"model": model, "basis": basis, "tokens": spent.tokens, "cost_usd": spent.cost}),
-    );
+    visit.subject.record_settlement(basis, spent.cost, Some((&model, spent.tokens)));
     visit.note_model_call(call.format, &model, usage, spent.cost);
     tracing::info!(
         event = "settled",

@@ -12,6 +12,7 @@ use crate::decide::{self, Call, Clearance, Code, Refusal};
 use crate::jose::Digest;
 use crate::peering::Fetch;
 use crate::proxy::body::MAX_BODY;
+use crate::proxy::pump::Outgoing;
 use crate::proxy::visit::{Failure, Visit};
 use crate::proxy::{Fetcher, Gate, secrets};
 use crate::store::Approval;
@@ -24,26 +25,22 @@ const POLL: Duration = Duration::from_millis(100);
 /// A longer body is shown to the approver by its digest alone.
 const SHOWN_BODY: usize = 64 << 10;
 
-/// These differ between a request and its retry, or only concern the way there. Every other header
-/// is part of what is approved.
-const INCIDENTAL: [&str; 16] = [
-    "accept-encoding",
-    "atn-",
-    "b3",
-    "baggage",
-    "connection",
-    "content-length",
-    "date",
-    "expect",
-    "host",
-    "proxy-",
-    "trace",
-    "transfer-encoding",
-    "x-b3-",
-    "x-forwarded-",
-    "x-request-id",
-    "x-stainless-",
-];
+/// Whether a header differs between a request and its retry, or only concerns the way there. Every
+/// other one is part of what is approved.
+fn is_incidental(name: &str) -> bool {
+    const NAMES: [&str; 9] = [
+        "accept-encoding",
+        "b3",
+        "baggage",
+        "content-length",
+        "date",
+        "host",
+        "traceparent",
+        "tracestate",
+        "x-request-id",
+    ];
+    NAMES.contains(&name) || ["x-b3-", "x-stainless-"].iter().any(|own| name.starts_with(own))
+}
 
 /// These are shown, and bound, by name alone.
 const CREDENTIALS: [&str; 5] = ["auth", "cookie", "key", "secret", "token"];
@@ -135,7 +132,12 @@ impl Visit<'_> {
         call: &Call,
         interrupted: impl Future<Output = ()>,
     ) -> Result<(), Failure> {
-        let needs = decide::needs_person(&self.gate.policy, &self.subject.acts);
+        let policy = if self.gate.is_latest() {
+            &self.gate.policy
+        } else {
+            &self.gate.latest().policy.clone()
+        };
+        let needs = decide::needs_person(policy, &self.subject.acts);
         let Some((_, issuer)) = needs.first() else { return Ok(()) };
         // One receipt answers for a whole batch, so an issuer counts only if it is everyone's.
         let issuer = issuer.clone().filter(|_| needs.iter().all(|(_, own)| own == issuer));
@@ -155,11 +157,8 @@ impl Visit<'_> {
             return Err(Code::OutOfScope.because(detail).into());
         }
         let body = self.read_body(MAX_BODY).await?;
-        let (headers, mut shown) = (&self.head().headers, Map::new());
-        for name in headers
-            .keys()
-            .filter(|name| !INCIDENTAL.iter().any(|own| name.as_str().starts_with(own)))
-        {
+        let (headers, mut shown) = (&Outgoing::new(self.head()).head.headers, Map::new());
+        for name in headers.keys().filter(|name| !is_incidental(name.as_str())) {
             let values =
                 headers.get_all(name).iter().map(|own| own.as_bytes().escape_ascii().to_string());
             let is_secret = CREDENTIALS.iter().any(|own| name.as_str().contains(own));
@@ -198,7 +197,7 @@ impl Visit<'_> {
         asked: &Approval,
         interrupted: impl Future<Output = ()>,
     ) -> Result<Receipt, Failure> {
-        let (gate, id, mut interrupted) = (self.gate, asked.id(), pin!(interrupted));
+        let (gate, id, mut interrupted) = (self.gate.latest(), asked.id(), pin!(interrupted));
         let deadline = Instant::now() + gate.policy.approvals.hold.0;
         let refusal = |detail: String| Refusal {
             approval: Some(id.as_str().into()),
@@ -216,7 +215,7 @@ impl Visit<'_> {
                 }
                 Some((Some(receipt), stored)) => {
                     // The policy may have changed since, and an id is too short to be proof.
-                    let is_valid = gate.check_receipt(asked, &receipt).is_ok();
+                    let is_valid = gate.latest().check_receipt(asked, &receipt).is_ok();
                     if gate.store.spend(&id, &receipt).await? && is_valid {
                         gate.record_approval("used", asked, stored.receipt.as_ref());
                         return Ok(receipt);
@@ -228,8 +227,7 @@ impl Visit<'_> {
             tokio::select! {
                 biased;
                 () = &mut interrupted => break,
-                () = gate.replaced.cancelled() => break,
-                _ = self.down.read_body_or_idle(true) => return Err(Failure::ClientGone),
+                                _ = self.down.read_body_or_idle(true) => return Err(Failure::ClientGone),
                 () = std::future::ready(()), if Instant::now() >= deadline => break,
                 () = sleep(POLL) => {}
             }

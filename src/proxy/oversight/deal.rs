@@ -6,10 +6,10 @@ use serde_json::Value;
 
 use crate::atn::url::Origin;
 use crate::atn::{Capability, Time};
-use crate::decide::{self, Call, Code, Refusal};
+use crate::decide::{self, Call, Code, Refusal, Source, Throttle};
 use crate::jose::did::Purposes;
 use crate::jose::{Digest, json};
-use crate::policy::{Mandate, Sum};
+use crate::policy::{Act, Mandate, Policy, Sum};
 use crate::proxy::Gate;
 use crate::proxy::pump::{self, Ending, Filter, Outgoing, Stops};
 use crate::proxy::visit::{Failure, Visit};
@@ -45,6 +45,8 @@ struct Priced<'a> {
     commitment: &'a Commitment,
     mandate: &'a Mandate,
     amount: Sum,
+    /// If `human_approval` has yet to be met for it: that precondition's issuer.
+    precondition: Option<Option<String>>,
 }
 
 impl<'a> Dealing<'a> {
@@ -99,7 +101,7 @@ impl<'a> Dealing<'a> {
         let exchange = pump::forward(visit, permit, outgoing, stops, filter);
         let ending = tokio::time::timeout(LOCK_LIFE * 2 / 3, exchange).await;
         if let (Some(Judged { deal, raised_from: Some(old), .. }), Some(mandate), false) =
-            (&sent, &self.gate.policy.mandate, permit.is_committed())
+            (&sent, &self.gate.latest().policy.mandate, permit.is_committed())
         {
             self.gate.store.restore_stake(mandate, self.key(&deal.table().id), old.clone()).await?;
         }
@@ -107,26 +109,31 @@ impl<'a> Dealing<'a> {
             .map_err(|_| Failure::Upstream("the negotiation's host took over a minute".into()))?;
         let Some((status, body)) = ending.whole_reply()? else { return Ok(ending) };
 
+        let parsed = json::parse(&body);
         // An act that the host turns down uses nothing up.
-        if let Some(sent) = sent.filter(|_| status.is_success()) {
+        if let Some(sent) =
+            sent.filter(|_| status.is_success() && request.is_confirmed_by(parsed.as_ref().ok()))
+        {
             self.keep(sent).await?;
         }
-        let body = match json::parse(&body) {
+        let body = match parsed {
             Err(why) if status.is_success() && !body.is_empty() => {
-                return Err(Refusal::from(of_reply(Violation::invalid(why))).into());
+                return Err(of_reply(Violation::invalid(why).into()).into());
             }
             parsed => parsed.unwrap_or_default(),
         };
         let reply = Reply { is_success: status.is_success(), body: &body, is_ours: self.is_host };
         match &request.id {
             Some(id) => {
-                let step = |deal: &mut Deal, found: &mut _| {
-                    deal.reply(request, &reply, found).map_err(of_reply)
-                };
-                let judged = self.judge(visit, id, &mut lock, self.is_host, step).await?;
-                self.keep(judged).await?;
+                let step = |deal: &mut Deal, found: &mut _| deal.reply(request, &reply, found);
+                let judged = self.judge(visit, id, &mut lock, self.is_host, step).await;
+                self.keep(judged.map_err(|failure| match failure {
+                    Failure::Refused(refusal) => of_reply(refusal).into(),
+                    other => other,
+                })?)
+                .await?;
             }
-            None => self.open(&reply).await?,
+            None => self.open(&reply).await.map_err(of_reply)?,
         }
         Ok(ending)
     }
@@ -136,14 +143,19 @@ impl<'a> Dealing<'a> {
         check_binds_nobody(&self.request.body)?;
         Deal::check_outside(self.protocol, self.request, &mut found)?;
         self.verify(visit, &found.proofs, (!self.is_host).then_some("")).await?;
-        self.use_token(&found).await
+        self.use_token(&found).await?;
+        if self.request.opens() {
+            let name = format!("the rate of new negotiations with {}", self.counterpart);
+            let rate = "10000/day".parse().expect("a valid rate");
+            self.gate.store.throttle(&Throttle::new(name, &rate, Source::Standing)).await?;
+        }
+        Ok(())
     }
 
     async fn open(&self, reply: &Reply<'_>) -> Result<(), Refusal> {
-        check_binds_nobody(reply.body).map_err(of_reply)?;
+        check_binds_nobody(reply.body)?;
         if reply.is_success && self.request.opens() {
-            let deal = Deal::open(self.protocol, self.request, reply.body, Time::now())
-                .map_err(of_reply)?;
+            let deal = Deal::open(self.protocol, self.request, reply.body, Time::now())?;
             let (store, key) = (&self.gate.store, self.key(&deal.table().id));
             let _lock = store.lock(&key.hex()).await?;
             // An opening that is answered twice must not wipe out what has been committed since.
@@ -177,20 +189,26 @@ impl<'a> Dealing<'a> {
             })?;
             let mut found = Findings::at(arrived);
             step(&mut deal, &mut found).map_err(Refusal::from)?;
-            let table = deal.table();
+            // The message may have been long in coming, and the mandate tightened meanwhile.
+            let (table, policy) = (deal.table(), self.gate.latest().policy.clone());
             let (ours, theirs) = if self.is_host {
                 (&table.host, &table.guest)
             } else {
                 (&table.guest, &table.host)
             };
-            self.verify(visit, &found.proofs, is_leaving.then_some(theirs)).await?;
+            let vouched = match (self.protocol, self.is_host) {
+                // Here the guest names the host.
+                (Protocol::Oap, false) => Some(""),
+                _ => is_leaving.then_some(theirs.as_str()),
+            };
+            self.verify(visit, &found.proofs, vouched).await?;
 
             let mut priced = Vec::new();
             for commitment in &found.commitments {
                 self.session.map(|own| decide::check_in_session(own, commitment)).transpose()?;
                 // The agent chose its own name, so all that leaves counts, whatever name it bears.
                 if is_leaving || commitment.party == *ours {
-                    priced.push(self.price(visit, commitment)?);
+                    priced.push(self.price(visit, &policy, commitment)?);
                 }
             }
             if let Some((approval, cleared)) = self.first_unapproved(key, id, &priced).await? {
@@ -207,6 +225,12 @@ impl<'a> Dealing<'a> {
                 let old = store.raise_stake(own.mandate, self.stake(key, own), false).await?;
                 raised_from.get_or_insert(old);
                 self.record_commitment(id, own.commitment, &own.mandate.spell(own.amount));
+            }
+            // Both sides have signed, whatever becomes of this message.
+            if let Some(mandate) =
+                policy.mandate.as_ref().filter(|_| table.is_agreed && !is_leaving)
+            {
+                store.settle_stake(mandate, key, table).await?;
             }
             return Ok(Judged { deal, found, raised_from });
         }
@@ -260,19 +284,29 @@ impl<'a> Dealing<'a> {
     }
 
     fn price<'c>(
-        &'c self,
+        &self,
         visit: &mut Visit<'_>,
+        policy: &'c Policy,
         commitment: &'c Commitment,
     ) -> Result<Priced<'c>, Refusal> {
         if !self.is_host {
             self.gate.scope(&visit.in_force()).check_commitment(commitment)?;
         }
-        let (mandate, amount) =
-            decide::check_mandate(&self.gate.policy, self.protocol, &commitment.offer)?;
-        Ok(Priced { commitment, mandate, amount })
+        let (mandate, amount) = decide::check_mandate(policy, self.protocol, &commitment.offer)?;
+        // A request that its route showed to be a commitment has been approved as a request.
+        let act = [Act::commitment(commitment.action, None)];
+        let is_unasked =
+            self.session.is_some() && (self.is_host || !visit.subject.acts.contains(&act[0]));
+        let precondition = decide::needs_person(policy, &act).pop().filter(|_| is_unasked);
+        Ok(Priced {
+            commitment,
+            mandate,
+            amount,
+            precondition: precondition.map(|(_, issuer)| issuer),
+        })
     }
 
-    fn stake(&self, deal: Digest, Priced { commitment, mandate, amount }: &Priced) -> Stake {
+    fn stake(&self, deal: Digest, Priced { commitment, mandate, amount, .. }: &Priced) -> Stake {
         let (offer, is_firm) = (&commitment.offer, commitment.action == Action::Accept);
         let until = match (is_firm, self.is_host) {
             (true, _) => Time::now() + mandate.period(),
@@ -293,11 +327,18 @@ impl<'a> Dealing<'a> {
     ) -> Result<Option<(Approval, Digest)>, Refusal> {
         let store = &self.gate.store;
         for own in priced {
-            let Priced { commitment: Commitment { action, party, offer }, mandate, amount } = own;
-            let Some(threshold) = mandate.approval_above.filter(|threshold| amount > threshold)
-            else {
-                continue;
-            };
+            let Priced {
+                commitment: Commitment { action, party, offer },
+                mandate,
+                amount,
+                precondition,
+            } = own;
+            let (threshold_crossed, issuer) =
+                match (mandate.approval_above.filter(|own| amount > own), precondition) {
+                    (Some(threshold), _) => (mandate.spell(threshold), None),
+                    (None, Some(issuer)) => ("human_approval".into(), issuer.clone()),
+                    (None, None) => continue,
+                };
             let cleared = Digest::of(json::canonical(&(deal, action, offer.digest())));
             if store.is_cleared(cleared).await? {
                 continue;
@@ -309,11 +350,14 @@ impl<'a> Dealing<'a> {
             let question = Question {
                 subject: offer.message.clone(),
                 amount,
-                threshold_crossed: mandate.spell(threshold),
+                threshold_crossed,
                 session: format!("urn:{}:session:{id}", self.protocol),
             };
             let approval = self.gate.approval(question, summary, self.counterpart.clone());
-            return Ok(Some((Approval { party: Some(party.clone()), ..approval }, cleared)));
+            return Ok(Some((
+                Approval { party: Some(party.clone()), issuer, ..approval },
+                cleared,
+            )));
         }
         Ok(None)
     }
@@ -322,7 +366,7 @@ impl<'a> Dealing<'a> {
         let (store, table) = (&self.gate.store, deal.table());
         store.save_deal(self.key(&table.id), &deal).await?;
         found.evidence.iter().for_each(|evidence| self.record(&table.id, evidence));
-        match &self.gate.policy.mandate {
+        match &self.gate.latest().policy.mandate {
             Some(mandate) => store.settle_stake(mandate, self.key(&table.id), table).await,
             None => Ok(()),
         }
@@ -338,9 +382,11 @@ fn check_binds_nobody(message: &Value) -> Result<(), Violation> {
     }
 }
 
-fn of_reply(violation: Violation) -> Violation {
-    // The request was not malformed, whatever the reply is.
-    let code =
-        if violation.code == Violation::INVALID { "INVALID_RESPONSE" } else { violation.code };
-    Violation::new(code, format!("the host's reply is withheld: {}", violation.detail))
+/// The request has been delivered, and was not malformed, whatever the reply is.
+fn of_reply(refusal: Refusal) -> Refusal {
+    let detail = format!("the host's reply is withheld: {}", refusal.detail);
+    match refusal.code {
+        Code::Malformed => Violation::new("INVALID_RESPONSE", detail).into(),
+        _ => Refusal { detail, ..refusal },
+    }
 }

@@ -28,7 +28,7 @@ pub(super) enum Tail {
     Head(ResponseHeader),
     Body(Bytes, Option<HeaderMap>),
     /// Of this one, nothing has been sent.
-    Whole(Box<ResponseHeader>, Bytes),
+    Whole(ResponseHeader, Bytes),
     Switch(Box<Splice>),
 }
 
@@ -95,10 +95,7 @@ impl Ending {
         let down = &mut *visit.down;
         let written = match self.outcome {
             Ok(Tail::Switch(splice)) => return Ok(After::Splice(splice)),
-            Ok(Tail::Whole(head, body)) => match write_head(down, *head, body.is_empty()).await {
-                Ok(()) if !body.is_empty() => down.write_response_body(body, true).await,
-                written => written,
-            },
+            Ok(Tail::Whole(head, body)) => visit.write_whole(head, body).await,
             Ok(Tail::Head(head)) => write_head(down, head, true).await,
             Ok(Tail::Body(last, Some(mut trailers))) if down.is_http2() => {
                 not_forwarded(&trailers).iter().for_each(|name| drop(trailers.remove(name)));
@@ -111,7 +108,7 @@ impl Ending {
             Err(failure) if self.sent.head => return Ok(cut(visit, &self.sent, &failure).await),
             Err(failure) => return Err(failure),
         };
-        if written.is_ok() && !down.is_http2() {
+        if written.is_ok() && !visit.down.is_http2() {
             // The server may have answered before the client finished its body.
             visit.discard_body().await;
         }

@@ -226,12 +226,33 @@ impl<'e, 'v> Exchange<'e, 'v> {
         if left.is_none_or(|own| own > BRIEF) && self.stops.reloaded.is_none() {
             self.stops.reloaded = Some(self.visit.gate.refusal_after_reload(&self.visit.subject));
         }
+        // Most short replies have come whole along with their head, and can leave with it.
+        let is_short = left.is_some_and(|own| own <= BRIEF)
+            && !self.client_has_more
+            && self.upstream.upload_ended;
+        let mut early =
+            is_short.then(|| self.upstream.read().now_or_never()).flatten().transpose()?;
+        if self.upstream.is_done()
+            && let Some(Part::Body(body)) = early.take_if(|own| matches!(own, Part::Body(_)))
+        {
+            let Passed(body, cut) = filter.pass(body).await;
+            cut.map_or(Ok(()), Err)?;
+            let rest = filter.end().await;
+            return Ok(Tail::Whole(
+                head,
+                if rest.is_empty() { body } else { [body, rest].concat().into() },
+            ));
+        }
         self.sent.head = true;
         write_head(self.visit.down, head, false).await.map_err(|_| Failure::ClientGone)?;
 
         let mut last = Bytes::new();
         loop {
-            let piece = match self.next(async |reply| reply.read().await).await? {
+            let part = match early.take() {
+                Some(part) => part,
+                None => self.next(async |reply| reply.read().await).await?,
+            };
+            let piece = match part {
                 Part::Body(piece) => piece,
                 Part::End(mut trailers) => {
                     trailers.iter_mut().for_each(|trailers| filter.trailers(trailers));
@@ -271,7 +292,7 @@ impl<'e, 'v> Exchange<'e, 'v> {
         body.extend_from_slice(&filter.end().await);
         head.set_version(Version::HTTP_11);
         head.set_content_length(body.len()).map_err(|_| Failure::ClientGone)?;
-        Ok(Tail::Whole(Box::new(head), body.into()))
+        Ok(Tail::Whole(head, body.into()))
     }
 
     async fn send(&mut self, piece: Bytes) -> Result<(), Failure> {

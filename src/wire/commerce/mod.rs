@@ -21,7 +21,10 @@ use crate::atn::Time;
 use crate::jose::json;
 
 /// The largest request. A deal's latest offer is kept whole.
-pub const MAX_MESSAGE: usize = 1 << 20;
+pub const MAX_MESSAGE: usize = 256 << 10;
+
+/// The largest request that opens a deal. Anyone may send one, and it is kept.
+const MAX_OPENING: usize = 16 << 10;
 
 /// The most acts in one deal.
 const MAX_ACTS: usize = 500;
@@ -51,7 +54,11 @@ impl Request {
         body: &[u8],
     ) -> Result<Option<Self>, String> {
         let Some((base, id, endpoint)) = locate(protocol, method, path) else { return Ok(None) };
-        let is_read = method == Method::GET;
+        let (is_read, most) =
+            (method == Method::GET, if id.is_some() { MAX_MESSAGE } else { MAX_OPENING });
+        if body.len() > most {
+            return Err(format!("this message may have {most} bytes"));
+        }
         let body = if is_read { Value::Null } else { json::parse(body)? };
         if !is_read && !body.is_object() {
             return Err("the body is not a JSON object".into());
@@ -72,6 +79,17 @@ impl Request {
             ("accept", _) | ("messages", Some("acceptance")) => Some(Action::Accept),
             _ => None,
         }
+    }
+
+    /// An A2CN host answers a `message_id` that it has seen with its first reply, so a success
+    /// alone does not show that an offer is off the table.
+    pub fn is_confirmed_by(&self, reply: Option<&Value>) -> bool {
+        let says_so = |reply: &Value| reply["state"] == "WITHDRAWN" && self.is_subject_of(reply);
+        self.body["message_type"] != "withdrawal" || reply.is_some_and(says_so)
+    }
+
+    fn is_subject_of(&self, reply: &Value) -> bool {
+        reply["session_id"].as_str().is_none_or(|own| Some(own) == self.id.as_deref())
     }
 
     pub fn opens(&self) -> bool {
@@ -125,6 +143,13 @@ pub fn recognise(path: &str, headers: &HeaderMap) -> Option<Protocol> {
         return Some(Protocol::A2cn);
     }
     path.contains("/oap/negotiation/").then_some(Protocol::Oap)
+}
+
+/// Whether a forgiving server might route a path to one of a protocol's endpoints.
+pub fn resembles(protocol: Protocol, path: &[String]) -> bool {
+    let word = if protocol == Protocol::A2cn { "sessions" } else { "negotiation" };
+    protocol.is_commerce()
+        && path.iter().any(|own| own.to_uppercase().to_lowercase().starts_with(word))
 }
 
 /// Adds the `error` that A2CN's clients read to an RFC 9457 `problem`. OAP defines none.

@@ -125,11 +125,12 @@ impl Negotiation {
             return self.propose(message, Some(found.now), found);
         }
 
-        // The bodies are alike, so without its name one act could be sent again as another.
+        // Without its name, a signed rejection would be a signed acceptance too.
+        let may_be_unnamed = endpoint == "accept" || message["proposal_id"].is_null();
         require!(
-            message.get("action").is_none_or(|own| own == endpoint),
+            message.get("action").map_or(may_be_unnamed, |own| own == endpoint),
             Violation::INVALID,
-            "its action does not fit /{endpoint}"
+            "it must hold, and sign, \"action\": {endpoint:?}"
         );
         let sender = self.sender(message, found)?;
         // The host has accepted this party's proposal, and its Agreement lacks the second signature.

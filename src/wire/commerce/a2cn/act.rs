@@ -67,7 +67,7 @@ impl<'a> Act<'a> {
     }
 
     /// A stored record may follow one version's rules under another's `label`.
-    pub(super) fn read_labelled(
+    pub fn read_labelled(
         message: &'a Value,
         version: Version,
         label: &str,

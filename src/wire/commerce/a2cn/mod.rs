@@ -123,6 +123,11 @@ impl Session {
             self.reveal(message, found)?;
         }
         if reply.is_success {
+            require!(
+                request.is_subject_of(reply.body),
+                "SESSION_ID_MISMATCH",
+                "it is about another session"
+            );
             self.note_state(reply, found)?;
             require!(
                 request.endpoint != "record" || !records.is_empty(),
