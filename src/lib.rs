@@ -28,4 +28,6 @@ pub mod confine;
 
 pub mod admin;
 
+pub mod kube;
+
 pub mod cli;

@@ -59,9 +59,12 @@ impl PolicyArg {
     }
 }
 
-/// Reads UTF-8, or the UTF-16 that some Windows tools write, without a byte-order mark.
 pub fn read_text(path: &Path) -> Result<String> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    decode(std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?, path)
+}
+
+/// Reads UTF-8, or the UTF-16 that some Windows tools write, without a byte-order mark.
+pub fn decode(bytes: Vec<u8>, path: &Path) -> Result<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
         String::from_utf16(&units)

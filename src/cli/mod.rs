@@ -18,6 +18,8 @@ mod fence;
 mod files;
 mod identity;
 mod init;
+mod inject;
+mod injector;
 mod intersect;
 mod key;
 mod learn;
@@ -85,6 +87,8 @@ enum Command {
     /// Check the audit log
     #[command(subcommand, after_help = "Example:\n  atn-gate audit verify -p atn-gate.yaml")]
     Audit(audit::Command),
+    Inject(inject::Args),
+    Injector(injector::Args),
     Fence(fence::Args),
     #[command(name = confine::HELPER, hide = true)]
     Helper {
@@ -120,6 +124,8 @@ pub fn main() -> ExitCode {
         Command::Deny(args) => remote::approve::run(&args, Decision::Deny),
         Command::Verify(args) => verify::run(&args),
         Command::Audit(command) => audit::run(command),
+        Command::Inject(args) => inject::run(args),
+        Command::Injector(args) => injector::run(args),
         Command::Fence(args) => fence::run(args),
         Command::Helper { command } => confine::enter(&command).map(Verdict::Passed),
         Command::Identity(args) => identity::run(&args),

@@ -21,6 +21,7 @@ use self::summary::Summary;
 use super::assembly::Parts;
 use super::{Verdict, printable};
 use crate::admin::logs;
+use crate::confine::clients::for_clients;
 use crate::proxy::Proxies;
 use crate::proxy::tls::{Authority, roots};
 
@@ -56,8 +57,7 @@ async fn wrap(args: &Args) -> Result<u8> {
 
     let (child, agent_side, mut surroundings) = Prepared::new(args, &policy, &places).await?;
     surroundings.proxies = proxies;
-    let variables =
-        environment::for_clients(agent_side.proxy.local_addr()?, bundle.path(), !args.no_confine);
+    let variables = for_clients(agent_side.proxy.local_addr()?, bundle.path(), !args.no_confine);
 
     let summary = Arc::new(Mutex::new(Summary::default()));
     let tally = summary.clone();

@@ -1,0 +1,159 @@
+//! Adds the gate to every workload in a file of manifests.
+
+use std::io;
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::settings::{INJECT, POLICY, REPLICAS, STATE_CLAIM, Settings};
+use super::shape::{items, name, object};
+use super::sidecar::{POLICY_FILE, is_our_volume};
+use super::workload::{Object, objects};
+use super::{Error, Result, Sidecar, pod, stream};
+use crate::policy::Policy;
+
+const DEFAULT_CONFIG_MAP: &str = "atn-gate-policy";
+
+pub struct Injector<'a> {
+    pub sidecar: &'a Sidecar,
+    /// For workloads that name none.
+    pub config_map: Option<&'a str>,
+    /// Stands for each ConfigMap that is not in the input.
+    pub policy: Option<&'a Policy>,
+}
+
+pub struct Injected {
+    pub text: String,
+    pub warnings: Vec<String>,
+}
+
+impl Injector<'_> {
+    /// A refusal has the reasons of all the workloads.
+    pub fn inject(&self, text: &str) -> Result<Injected> {
+        let documents = stream::split(text)?;
+        let mut values: Vec<_> = documents.iter().map(|own| own.value.clone()).collect();
+        let input: Vec<_> = (documents.iter().enumerate())
+            .flat_map(|(number, document)| objects(&document.value, number))
+            .filter(|object| !object.value.is_null())
+            .collect();
+
+        let (mut warnings, mut reasons) = (Vec::new(), Vec::new());
+        for object in &input {
+            let about = |text: String| format!("{} {}: {text}", object.kind, object.name());
+            let (number, pointer) = &object.place;
+            if object.kind.is_empty() {
+                return Err(Error::Malformed(format!("document {} has no kind", number + 1)));
+            }
+            let Some(within) = object.pod() else {
+                let warning = "it has containers, but is of no known kind and gets no gate";
+                warnings.extend(object.seems_to_make_pods().then(|| about(warning.into())));
+                continue;
+            };
+            let outcome = match values[*number].pointer_mut(&format!("{pointer}{within}")) {
+                Some(pod) => self.workload(object, pod, &input),
+                None => Err(Error::Malformed("it has no pod template".into())),
+            };
+            match outcome {
+                Ok(own) => warnings.extend(own.into_iter().map(about)),
+                Err(Error::Refused(own)) => reasons.extend(own.into_iter().map(about)),
+                Err(Error::Malformed(why)) => return Err(Error::Malformed(about(why))),
+            }
+        }
+        if !reasons.is_empty() {
+            return Err(Error::Refused(reasons));
+        }
+        if input.iter().all(|object| object.pod().is_none()) {
+            warnings.push("the input has no workload".into());
+        }
+        let texts = documents.iter().zip(&values).map(|(document, value)| {
+            if document.value == *value {
+                Ok(document.text.into())
+            } else {
+                document.rewritten(value)
+            }
+        });
+        Ok(Injected { text: texts.collect::<Result<_>>()?, warnings })
+    }
+
+    fn workload(&self, own: &Object, pod: &mut Value, input: &[Object]) -> Result<Vec<String>> {
+        if pod["metadata"]["labels"][INJECT] == "disabled" {
+            return Ok(vec![format!("it has the label {INJECT}: disabled, and gets no gate")]);
+        }
+        let mut warnings = Vec::new();
+        // What is decided here goes into annotations, so that the webhook would decide the same.
+        let annotations = object(object(pod, "metadata")?, "annotations")?;
+        if annotations.get(POLICY).is_none() {
+            annotations[POLICY] = self.config_map.unwrap_or(DEFAULT_CONFIG_MAP).into();
+            warnings.extend(self.config_map.is_none().then(|| {
+                format!(
+                    "it has no annotation {POLICY}, so its policy is the key {POLICY_FILE} of the \
+                     ConfigMap {DEFAULT_CONFIG_MAP}"
+                )
+            }));
+        }
+        let mut settings = Settings::of(pod)?;
+        let mut reasons = Vec::new();
+        if let Some(why) = own.replication(input) {
+            let obstacle = self.obstacle_to_sharing(own, &settings, input)?;
+            reasons.extend(obstacle.map(|obstacle| format!("{why}, {obstacle}")));
+            settings.is_replicated = true;
+            pod["metadata"]["annotations"][REPLICAS] = "shared".into();
+        }
+
+        let spec = &own.value["spec"];
+        // The controller would put such a claim in the place of our volume.
+        let claims = items(&spec["volumeClaimTemplates"]).iter().map(|own| name(&own["metadata"]));
+        reasons.extend(claims.filter(|claim| is_our_volume(claim)).map(|claim| {
+            format!("the claim template {claim} has a name of the gate's; use {STATE_CLAIM}")
+        }));
+        let overlaps = own.kind == "Deployment" && spec["strategy"]["type"] != "Recreate";
+        if overlaps && settings.state_claim.is_some() {
+            warnings.push("two gates cannot use one claim, so set strategy.type: Recreate".into());
+        }
+
+        match pod::inject(pod, &settings, self.sidecar) {
+            Ok(more) => warnings.extend(more),
+            Err(Error::Refused(more)) => reasons.extend(more),
+            Err(malformed) => return Err(malformed),
+        }
+        if reasons.is_empty() { Ok(warnings) } else { Err(Error::Refused(reasons)) }
+    }
+
+    fn obstacle_to_sharing(
+        &self,
+        workload: &Object,
+        settings: &Settings,
+        input: &[Object],
+    ) -> Result<Option<String>> {
+        if settings.state_claim.is_some() {
+            return Ok(Some(format!("and two gates cannot use one {STATE_CLAIM}")));
+        }
+        let config_map = input.iter().find(|own| {
+            own.kind == "ConfigMap" && own.name() == settings.policy && own.may_be_beside(workload)
+        });
+        let in_input = config_map.map(read_policy).transpose()?;
+        let remedy = match in_input.as_ref().or(self.policy) {
+            Some(policy) if policy.store.is_none() => "give the policy a shared `store`".into(),
+            Some(Policy { agent, .. }) if agent.id.is_some() && agent.key.is_none() => {
+                return Ok(Some("and each would make its own key; set `agent.key`".into()));
+            }
+            None if !settings.is_replicated => format!(
+                "show that the policy has a shared `store` and `agent.key`: add its ConfigMap to \
+                 the input, pass -p FILE, or set the annotation {REPLICAS}: shared"
+            ),
+            _ => return Ok(None),
+        };
+        Ok(Some(format!("which would multiply every budget; {remedy}")))
+    }
+}
+
+fn read_policy(config_map: &Object) -> Result<Policy> {
+    let file = |key: &str| config_map.value["data"][key].as_str();
+    let read = |path: &Path| {
+        let content = path.file_name().and_then(|name| file(name.to_str()?));
+        content.map(Vec::from).ok_or(io::ErrorKind::NotFound.into())
+    };
+    let text = file(POLICY_FILE).ok_or_else(|| format!("it has no key {POLICY_FILE}"));
+    text.and_then(|text| Policy::parse(text, Path::new(""), &read).map_err(|why| why.to_string()))
+        .map_err(|why| Error::Malformed(format!("the ConfigMap {}: {why}", config_map.name())))
+}

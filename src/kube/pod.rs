@@ -1,0 +1,101 @@
+//! The one patch behind `inject` and `injector`.
+
+use serde_json::Value;
+
+use super::agent::Treatment;
+use super::probes::{self, Probes};
+use super::settings::{MODE, Settings};
+use super::shape::{items, list, members, name, object};
+use super::sidecar::{self, GATE, Sidecar, is_our_container, is_our_volume};
+use super::vet::Vetter;
+use super::{Error, Result};
+
+const CONTAINER_LISTS: [&str; 3] = ["initContainers", "containers", "ephemeralContainers"];
+
+/// Adds the gate to a pod or a pod template, and gives warnings. After an error, `pod` is spoilt.
+///
+/// Nothing counts as a sign of an earlier injection, since a pod could forge it: whatever has one
+/// of our names is taken out, and ours goes in afresh.
+pub fn inject(pod: &mut Value, settings: &Settings, sidecar: &Sidecar) -> Result<Vec<String>> {
+    let mode = if settings.is_advisory { "advisory" } else { "fenced" };
+    object(object(pod, "metadata")?, "labels")?[MODE] = mode.into();
+    let spec = object(pod, "spec")?;
+    let earlier = probes::moved(spec);
+    strip(spec)?;
+
+    let mut warnings = Vec::from_iter(settings.is_advisory.then(|| {
+        "advisory mode: with no fence, an agent that ignores its proxy variables is not gated, \
+         and its ports are open to the cluster"
+            .to_owned()
+    }));
+    // With no fence to catch them, calls to a local model reach the gate only as a proxy.
+    let is_loopback_direct = !settings.is_advisory || settings.local_ports.is_empty();
+    let treatment = treatment(spec, is_loopback_direct);
+    let mut moved = Probes::new();
+    for key in CONTAINER_LISTS {
+        for container in members(spec, key) {
+            probes::restore(container, &earlier)?;
+            if !settings.is_advisory {
+                probes::redirect(container, &mut moved)?;
+                warnings.extend(probes::blocked_hooks(container));
+            }
+            warnings.extend(treatment.apply(container)?);
+        }
+    }
+    list(spec, "initContainers")?.splice(..0, sidecar.containers(settings, moved));
+    list(spec, "volumes")?.extend(sidecar::volumes(settings));
+
+    let vetter = Vetter::new(spec);
+    let containers = CONTAINER_LISTS.iter().flat_map(|key| items(&spec[key]));
+    let own = containers.filter(|container| !is_our_container(name(container)));
+    refuse_for(vetter.pod().into_iter().chain(own.flat_map(|own| vetter.container(own))))?;
+    Ok(warnings)
+}
+
+/// Treats the ephemeral containers that `pod` has gained since `old`; the others cannot change.
+pub fn admit_ephemeral(pod: &mut Value, old: &Value) -> Result<Vec<String>> {
+    let spec = object(pod, "spec")?;
+    if !items(&spec["initContainers"]).iter().any(|own| name(own) == GATE) {
+        return Ok(vec!["this pod has no gate, since it was labelled after its creation".into()]);
+    }
+    let known = items(&old["spec"]["ephemeralContainers"]);
+    let is_new = |container: &Value| known.iter().all(|own| name(own) != name(container));
+
+    let vetter = Vetter::new(spec);
+    let new = items(&spec["ephemeralContainers"]).iter().filter(|own| is_new(own));
+    refuse_for(new.flat_map(|container| vetter.container(container)))?;
+
+    let treatment = treatment(spec, true);
+    let mut warnings = Vec::new();
+    for container in members(spec, "ephemeralContainers").filter(|own| is_new(own)) {
+        warnings.extend(treatment.apply(container)?);
+    }
+    Ok(warnings)
+}
+
+fn treatment(spec: &Value, is_loopback_direct: bool) -> Treatment {
+    let pod_names_user = !spec["securityContext"]["runAsUser"].is_null();
+    Treatment { pod_names_user, is_loopback_direct }
+}
+
+fn strip(spec: &mut Value) -> Result<()> {
+    for key in CONTAINER_LISTS {
+        if spec.get(key).is_some() {
+            let containers = list(spec, key)?;
+            if containers.iter().any(|container| name(container).is_empty()) {
+                return Err(Error::Malformed(format!("one of the {key} has no name")));
+            }
+            containers.retain(|container| !is_our_container(name(container)));
+        }
+    }
+    if items(&spec["containers"]).is_empty() {
+        return Err(Error::Malformed(format!("the pod has no container other than {GATE}")));
+    }
+    list(spec, "volumes")?.retain(|volume| !is_our_volume(name(volume)));
+    Ok(())
+}
+
+fn refuse_for(faults: impl Iterator<Item = String>) -> Result<()> {
+    let faults: Vec<_> = faults.collect();
+    if faults.is_empty() { Ok(()) } else { Err(Error::Refused(faults)) }
+}

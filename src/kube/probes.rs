@@ -1,0 +1,88 @@
+//! The fence keeps the kubelet from the agent's ports, so the gate runs its probes for it.
+
+use serde_json::{Map, Value, json};
+
+use super::shape::{items, name};
+use super::sidecar::{GATE, HEALTH_PORT, PROBES_VARIABLE};
+use super::{Error, Result};
+
+/// Probe handlers, by the name under which the gate serves each.
+pub type Probes = Map<String, Value>;
+
+const KINDS: [&str; 3] = ["startup", "readiness", "liveness"];
+const HANDLERS: [&str; 3] = ["httpGet", "tcpSocket", "grpc"];
+const PATH: &str = "/probes/";
+
+/// Those that an earlier injection moved to the gate.
+pub fn moved(spec: &Value) -> Probes {
+    let gates = items(&spec["initContainers"]).iter().filter(|own| name(own) == GATE);
+    (gates.flat_map(|gate| items(&gate["env"])))
+        .find(|variable| name(variable) == PROBES_VARIABLE)
+        .and_then(|variable| serde_json::from_str(variable["value"].as_str()?).ok())
+        .unwrap_or_default()
+}
+
+/// Undoes `redirect`.
+pub fn restore(container: &mut Value, moved: &Probes) -> Result<()> {
+    for kind in KINDS {
+        let Some(Value::Object(probe)) = container.get_mut(format!("{kind}Probe")) else {
+            continue;
+        };
+        let to_gate = probe.get("httpGet").filter(|get| get["port"] == HEALTH_PORT);
+        let Some(key) = to_gate.and_then(|get| get["path"].as_str()?.strip_prefix(PATH)) else {
+            continue;
+        };
+        let original = moved.get(key).and_then(Value::as_object).ok_or_else(|| {
+            Error::Malformed(format!("the probe {PATH}{key} is not in {PROBES_VARIABLE}"))
+        })?;
+        probe.shift_remove("httpGet");
+        probe.extend(original.clone());
+    }
+    Ok(())
+}
+
+/// Points the container's probes at the gate, and adds what they were to `moved`.
+pub fn redirect(container: &mut Value, moved: &mut Probes) -> Result<()> {
+    let (owner, ports) = (name(container).to_owned(), container["ports"].clone());
+    for kind in KINDS {
+        let Some(Value::Object(probe)) = container.get_mut(format!("{kind}Probe")) else {
+            continue;
+        };
+        let is_for_pod = |key: &&str| probe.get(*key).is_some_and(aims_at_pod);
+        let Some(handler) = HANDLERS.into_iter().find(is_for_pod) else { continue };
+        let mut action = probe.shift_remove(handler).unwrap_or_default();
+        action["port"] = number(&action["port"], &ports).ok_or_else(|| {
+            let port = &action["port"];
+            Error::Malformed(format!("container {owner} has no port {port} for its {kind}Probe"))
+        })?;
+        let key = format!("{owner}/{kind}");
+        probe
+            .insert("httpGet".into(), json!({"path": format!("{PATH}{key}"), "port": HEALTH_PORT}));
+        moved.insert(key, json!({handler: action}));
+    }
+    Ok(())
+}
+
+/// Warnings for the hooks that the kubelet would send into the fence.
+pub fn blocked_hooks(container: &Value) -> impl Iterator<Item = String> {
+    let is_blocked = |hook: &&str| aims_at_pod(&container["lifecycle"][hook]["httpGet"]);
+    ["postStart", "preStop"].into_iter().filter(is_blocked).map(|hook| {
+        let owner = name(container);
+        format!("container {owner} has an httpGet {hook} hook, which the fence blocks; use exec")
+    })
+}
+
+/// With a `host`, the kubelet calls that and not the pod.
+fn aims_at_pod(action: &Value) -> bool {
+    action.is_object() && action["host"].as_str().is_none_or(str::is_empty)
+}
+
+fn number(port: &Value, declared: &Value) -> Option<Value> {
+    let port = match port {
+        Value::String(_) => {
+            &items(declared).iter().find(|own| own["name"] == *port)?["containerPort"]
+        }
+        _ => port,
+    };
+    matches!(port.as_u64(), Some(1..=65535)).then(|| port.clone())
+}
