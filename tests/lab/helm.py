@@ -1,0 +1,60 @@
+"""The real Helm, the chart's example, and Kubernetes' schemas."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .gate import BINARY, ROOT
+
+Object = dict[str, Any]
+
+CHART, EXAMPLE = ROOT / "helm/atn-gate", ROOT / "helm/example"
+
+
+def helm(
+    *arguments: object, version: int = 4, kubeconfig: Path = Path(os.devnull)
+) -> subprocess.CompletedProcess[str]:
+    """It knows of no cluster but the one in `kubeconfig`."""
+    command = [str(ROOT / f"target/helm/helm{version}"), *map(str, arguments)]
+    env = {"KUBECONFIG": str(kubeconfig), "HOME": str(ROOT / "target/helm/home")}
+    return subprocess.run(command, capture_output=True, text=True, env=env, timeout=100)
+
+
+def load(text: str) -> list[Object]:
+    return [document for document in yaml.safe_load_all(text) if document]
+
+
+def render(*flags: object, **options: Any) -> list[Object]:
+    done = helm("template", "atn-gate", CHART, "-n", "gates", *flags, **options)
+    assert done.returncode == 0, done.stderr
+    return load(done.stdout)
+
+
+def find(objects: list[Object], kind: str, name: str | None = None) -> Object:
+    [found] = (o for o in objects if o["kind"] == kind and name in (None, o["metadata"]["name"]))
+    return found
+
+
+def example(folder: Path) -> list[Object]:
+    """All that following the example's steps would put in a cluster."""
+    env = {"PATH": f"{BINARY.parent}:{os.environ['PATH']}"}
+    subprocess.run([EXAMPLE / "keys.sh", folder], env=env, check=True)
+    chart = render("-f", EXAMPLE / "values.yaml", "-f", folder / "pins.yaml")
+    secrets, agents = folder / "secrets.yaml", EXAMPLE / "agents.yaml"
+    return [*load(secrets.read_text()), *chart, *load(agents.read_text())]
+
+
+def validate(objects: list[Object], folder: Path, version: str = "1.37") -> None:
+    file = folder / "manifests.yaml"
+    file.write_text("\n---\n".join(map(json.dumps, objects)))
+    tool = Path(sys.executable).with_name("kubernetes-validate")
+    command = [str(tool), "--strict", "-k", version, str(file)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    # It passes over a kind that it has no schema for.
+    assert done.stdout.count("INFO") == len(objects), done.stdout + done.stderr
+    assert done.returncode == 0, done.stdout
