@@ -1,0 +1,12 @@
+FROM rust:1.95-bookworm AS build
+WORKDIR /src
+COPY . .
+RUN cargo build --release --locked && scripts/image-root target/release/atn-gate /image
+
+FROM scratch
+COPY --from=build /image /
+ENV PATH=/usr/local/bin
+# The uid that the fence lets through. Never build an agent's image on this one.
+USER 1337:1337
+ENTRYPOINT ["atn-gate"]
+CMD ["--help"]
