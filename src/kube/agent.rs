@@ -16,7 +16,8 @@ const DROPPED: [&str; 3] = ["NET_RAW", "SETUID", "SETGID"];
 
 /// What a container's treatment depends on.
 pub struct Treatment {
-    pub pod_names_user: bool,
+    /// Whether there is a fence, and the pod leaves the choice of user to each image.
+    pub needs_user: bool,
     /// Whether clients may reach the pod's own ports without the proxy.
     pub is_loopback_direct: bool,
 }
@@ -26,7 +27,7 @@ impl Treatment {
     pub fn apply(&self, container: &mut Value) -> Result<Vec<String>> {
         let mut warnings = harden(container)?;
         warnings.extend(self.point_at_gate(container)?);
-        if !self.pod_names_user && container["securityContext"]["runAsUser"].is_null() {
+        if self.needs_user && container["securityContext"]["runAsUser"].is_null() {
             warnings.push(format!(
                 "sets no runAsUser; if its image runs as {GATE_UID}, it passes the fence"
             ));

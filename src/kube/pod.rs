@@ -6,7 +6,7 @@ use super::agent::Treatment;
 use super::probes::{self, Probes};
 use super::settings::{MODE, Settings};
 use super::shape::{items, list, members, name, object};
-use super::sidecar::{self, GATE, Sidecar, is_our_container, is_our_volume};
+use super::sidecar::{self, FENCE, GATE, Sidecar, is_our_container, is_our_volume};
 use super::vet::Vetter;
 use super::{Error, Result};
 
@@ -28,9 +28,7 @@ pub fn inject(pod: &mut Value, settings: &Settings, sidecar: &Sidecar) -> Result
          and its ports are open to the cluster"
             .to_owned()
     }));
-    // With no fence to catch them, calls to a local model reach the gate only as a proxy.
-    let is_loopback_direct = !settings.is_advisory || settings.local_ports.is_empty();
-    let treatment = treatment(spec, is_loopback_direct);
+    let treatment = treatment(spec, !settings.is_advisory, !settings.local_ports.is_empty());
     let mut moved = Probes::new();
     for key in CONTAINER_LISTS {
         for container in members(spec, key) {
@@ -55,7 +53,8 @@ pub fn inject(pod: &mut Value, settings: &Settings, sidecar: &Sidecar) -> Result
 /// Treats the ephemeral containers that `pod` has gained since `old`; the others cannot change.
 pub fn admit_ephemeral(pod: &mut Value, old: &Value) -> Result<Vec<String>> {
     let spec = object(pod, "spec")?;
-    if !items(&spec["initContainers"]).iter().any(|own| name(own) == GATE) {
+    let has = |ours| items(&spec["initContainers"]).iter().any(|own| name(own) == ours);
+    if !has(GATE) {
         return Ok(vec!["this pod has no gate, since it was labelled after its creation".into()]);
     }
     let known = items(&old["spec"]["ephemeralContainers"]);
@@ -65,7 +64,7 @@ pub fn admit_ephemeral(pod: &mut Value, old: &Value) -> Result<Vec<String>> {
     let new = items(&spec["ephemeralContainers"]).iter().filter(|own| is_new(own));
     refuse_for(new.flat_map(|container| vetter.container(container)))?;
 
-    let treatment = treatment(spec, true);
+    let treatment = treatment(spec, has(FENCE), false);
     let mut warnings = Vec::new();
     for container in members(spec, "ephemeralContainers").filter(|own| is_new(own)) {
         warnings.extend(treatment.apply(container)?);
@@ -73,9 +72,12 @@ pub fn admit_ephemeral(pod: &mut Value, old: &Value) -> Result<Vec<String>> {
     Ok(warnings)
 }
 
-fn treatment(spec: &Value, is_loopback_direct: bool) -> Treatment {
-    let pod_names_user = !spec["securityContext"]["runAsUser"].is_null();
-    Treatment { pod_names_user, is_loopback_direct }
+fn treatment(spec: &Value, is_fenced: bool, has_local_ports: bool) -> Treatment {
+    Treatment {
+        needs_user: is_fenced && spec["securityContext"]["runAsUser"].is_null(),
+        // With no fence to catch them, calls to a local model reach the gate only as a proxy.
+        is_loopback_direct: is_fenced || !has_local_ports,
+    }
 }
 
 fn strip(spec: &mut Value) -> Result<()> {

@@ -141,6 +141,14 @@ def test_probes_move_to_the_gate_and_come_back_in_advisory_mode():
     assert agent["readinessProbe"] == {"httpGet": get, "periodSeconds": 7}
 
 
+def test_without_a_fence_a_local_port_is_reached_through_the_proxy():
+    def direct(fence):
+        manifest = pod({"atn-gate/local-ports": "11434", "atn-gate/fence": fence})
+        return variables(injected(manifest)["spec"]["containers"][0])["NO_PROXY"]
+
+    assert (direct("enabled"), direct("disabled")) == ("localhost,127.0.0.1,::1", "")
+
+
 def test_annotations_outrank_flags():
     annotations = {
         "atn-gate/env": "OTEL_SERVICE_NAME=scout\nOTEL_RESOURCE_ATTRIBUTES=a=b,c=d\n",
