@@ -15,7 +15,7 @@ use crate::admin::{logs, probes};
 use crate::policy::{Listen, Policy};
 use crate::proxy::tls::Authority;
 use crate::proxy::tls::roots::{self, Certificates};
-use crate::proxy::{AgentSide, Surroundings};
+use crate::proxy::{AgentSide, Surroundings, accept, bind};
 use crate::store::state_dir::{self, PUBLIC, StateDir};
 
 /// How long requests in flight get to finish. Kubernetes waits 30 s by default.
@@ -95,6 +95,10 @@ async fn serve(args: &Args) -> Result<()> {
     let (authority, ca_file) = Authority::open(&state)?;
     args.write_bundle(&state, &roots)?;
     let agent_side = AgentSide::bind(&policy.listen).await?;
+    if args.pod && policy.agent.upstream.is_none() {
+        // The fence leaves this port open, so an agent that took it could talk past the gate.
+        tokio::spawn(accept(bind("inbound", policy.listen.inbound)?, |_, _| async {}));
+    }
     let parts = Parts {
         is_lasting: true,
         is_service: true,
