@@ -59,7 +59,8 @@ impl From<SidecarArgs> for Sidecar {
 }
 
 pub fn run(args: Args) -> Result<Verdict> {
-    let policy = args.policy.map(|policy| PolicyArg { policy }.load()).transpose()?;
+    let policy =
+        args.policy.map(|policy| PolicyArg { policy, state_dir: None }.load()).transpose()?;
     let bytes = read(&args.file)?;
     let mark = if bytes.starts_with(BYTE_ORDER_MARK.as_bytes()) { BYTE_ORDER_MARK } else { "" };
     let text = files::decode(bytes, &args.file)?;

@@ -134,7 +134,7 @@ impl Injector<'_> {
         let in_input = config_map.map(read_policy).transpose()?;
         let remedy = match in_input.as_ref().or(self.policy) {
             Some(policy) if policy.store.is_none() => "give the policy a shared `store`".into(),
-            Some(Policy { agent, .. }) if agent.id.is_some() && agent.key.is_none() => {
+            Some(policy) if !policy.suits_replicas() => {
                 return Ok(Some("and each would make its own key; set `agent.key`".into()));
             }
             None if !settings.is_replicated => format!(

@@ -3,8 +3,9 @@
 use serde_json::{Map, Value, json};
 
 use super::shape::{items, name};
-use super::sidecar::{GATE, HEALTH_PORT, PROBES_VARIABLE};
+use super::sidecar::{GATE, HEALTH_PORT};
 use super::{Error, Result};
+use crate::admin::probes::VARIABLE as PROBES_VARIABLE;
 
 /// Probe handlers, by the name under which the gate serves each.
 pub type Probes = Map<String, Value>;

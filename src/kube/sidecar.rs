@@ -4,6 +4,7 @@ use indexmap::IndexMap;
 use serde_json::{Map, Value, json};
 
 use super::settings::Settings;
+use crate::admin::probes::VARIABLE as PROBES_VARIABLE;
 
 pub const GATE: &str = "atn-gate";
 pub const FENCE: &str = "atn-gate-fence";
@@ -17,7 +18,6 @@ pub const PORTS: [u16; 6] = [INBOUND_PORT, 14000, PROXY_PORT, 14002, HEALTH_PORT
 
 /// The ConfigMap's key.
 pub const POLICY_FILE: &str = "atn-gate.yaml";
-pub const PROBES_VARIABLE: &str = "ATN_GATE_PROBES";
 
 pub const CA_VOLUME: &str = "atn-gate-ca";
 pub const CA_FOLDER: &str = "/run/atn-gate/ca";

@@ -74,7 +74,7 @@ def test_the_two_agents_shake_hands_and_are_held_to_what_they_agreed(cluster):
         "403 destination_not_listed https://paste.example/",
     ]
     for pod in (cluster.scout, cluster.librarian):
-        assert '"event":"session"' in pod.logs("atn-gate")
+        eventually(lambda pod=pod: '"event":"session"' in pod.logs("atn-gate"))
     assert "scout.research" in cluster.librarian.exec("atn-gate", "atn-gate", "status")
 
 
