@@ -75,6 +75,22 @@ def test_of_racing_retries_one_passes(start, person):
     assert len(pair.agent.seen) == 1
 
 
+def test_a_header_that_was_approved_cannot_be_taken_off_on_the_way(lab, start, person):
+    pair = start()
+    initiator = python_initiator(lab)
+    initiator.shake_hands(capability_ids=["task-execute"])
+
+    def send(**more):
+        headers = initiator.headers | {"X-Dry-Run": "true", "Date-From": "May"} | more
+        return initiator.client.post("/tasks/ship", headers=headers)
+
+    person.approve(pair.callee, asked(send()))
+    asked(send(Connection="x-dry-run"))
+    asked(send(**{"Date-From": "June"}))
+    assert not pair.agent.seen
+    assert send().text == "ok"
+
+
 def test_a_changed_request_is_another_question(start, person):
     pair = start()
     question = asked(order(pair))
