@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Digest, Error, decode, encode, json, random};
+use parking_lot::Mutex;
 
 vocabulary! {
     /// A key serves one algorithm, so a header cannot choose another.
@@ -50,6 +51,10 @@ pub struct PublicKey {
     /// For P-256, the uncompressed point.
     bytes: Arc<[u8]>,
 }
+
+/// Signatures that have verified, each named with its key and its input. A peer's artifacts come
+/// again with every handshake.
+static VERIFIED: [Mutex<Option<Digest>>; 256] = [const { Mutex::new(None) }; 256];
 
 impl PublicKey {
     pub fn from_jwk(jwk: &Value) -> Result<Self, Error> {
@@ -112,6 +117,14 @@ impl PublicKey {
         if alg != own.as_str() && (alg, own) != ("Ed25519", Algorithm::EdDsa) {
             return Err(Error(format!("alg {alg:?} does not fit a key for {own}")));
         }
+        let name = Digest::of(
+            [&Digest::of(&self.bytes).as_bytes()[..], Digest::of(input).as_bytes(), signature]
+                .concat(),
+        );
+        let slot = &VERIFIED[usize::from(name.as_bytes()[0])];
+        if *slot.lock() == Some(name) {
+            return Ok(());
+        }
         let check =
             |method| UnparsedPublicKey::new(method, &self.bytes).verify(input, signature).is_ok();
         let is_valid = match (own.ml_dsa(), own) {
@@ -121,7 +134,9 @@ impl PublicKey {
                 .and_then(|key| key.verify_strict(input, &Signature::from_slice(signature)?))
                 .is_ok(),
         };
-        is_valid.then_some(()).ok_or_else(|| Error::new("the signature does not verify"))
+        is_valid
+            .then(|| *slot.lock() = Some(name))
+            .ok_or_else(|| Error::new("the signature does not verify"))
     }
 }
 

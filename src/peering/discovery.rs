@@ -14,6 +14,7 @@ use crate::atn::{
 };
 use crate::jose::{Digest, Jws};
 use crate::policy::{Peer, Routes};
+use std::ops::Range;
 
 /// How long a peer's Index is used before it is fetched again.
 const INDEX_REUSE: Duration = Duration::from_secs(300);
@@ -39,17 +40,18 @@ impl Discovered {
 #[derive(Clone)]
 pub(super) struct Memo<T, E> {
     pub outcome: Result<T, E>,
-    pub until: Time,
+    stands: Range<Time>,
 }
 
 impl<T, E> Memo<T, E> {
     pub fn new(outcome: Result<T, E>, until: impl FnOnce(&T) -> Time) -> Self {
         let until = outcome.as_ref().map_or(Time::now() + FAILURE_REUSE, until);
-        Self { outcome, until }
+        Self { outcome, stands: Time::now() - Duration::from_secs(1)..until }
     }
 
+    /// Also if the clock has been set back.
     pub fn is_stale(&self) -> bool {
-        Time::now() >= self.until
+        !self.stands.contains(&Time::now())
     }
 }
 

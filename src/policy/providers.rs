@@ -7,7 +7,7 @@ use crate::wire::model::Api;
 pub struct Provider {
     /// Its name in the price table.
     pub name: &'static str,
-    /// A name in which one `*` may stand for any text.
+    /// A name in which one `*` may stand for any text, but not among the last six characters.
     pub host: &'static str,
     pub api: Api,
     /// The environment variables in which its SDKs look for the key, and for another address.
@@ -59,7 +59,10 @@ impl Provider {
         let Host::Name(name) = host else {
             return None;
         };
-        PROVIDERS.iter().find(|provider| match provider.host.split_once('*') {
+        // Every call comes this way, and most can be told from a provider's by how the name ends.
+        let ends_alike =
+            |own: &&Self| own.host.as_bytes().last_chunk::<6>() == name.as_bytes().last_chunk();
+        PROVIDERS.iter().filter(ends_alike).find(|provider| match provider.host.split_once('*') {
             Some((start, end)) => name.starts_with(start) && name.ends_with(end),
             None => name == provider.host,
         })

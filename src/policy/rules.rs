@@ -10,6 +10,7 @@ pub struct Rules {
     rules: Vec<Rule>,
     /// Positions by exact name and by suffix. A suffix starts with a dot, so they cannot clash.
     by_name: HashMap<String, Vec<usize>>,
+    has_suffixes: bool,
     networks: Vec<usize>,
 }
 
@@ -21,6 +22,7 @@ impl Rules {
     }
 
     pub(super) fn push(&mut self, rule: Rule) {
+        self.has_suffixes |= matches!(rule.to.host(), HostPattern::Suffix(_));
         let positions = match rule.to.host() {
             HostPattern::Name(name) | HostPattern::Suffix(name) => {
                 self.by_name.entry(name.clone()).or_default()
@@ -49,6 +51,7 @@ impl Rules {
             |positions: &Vec<usize>| positions.iter().copied().find(|&at| accept(&self.rules[at]));
         let position = match host {
             Host::Ip(_) => first_of(&self.networks),
+            Host::Name(name) if !self.has_suffixes => self.by_name.get(name).and_then(first_of),
             Host::Name(name) => {
                 let suffixes = name.match_indices('.').map(|(at, _)| &name[at..]);
                 let lists = suffixes.chain([&**name]).filter_map(|key| self.by_name.get(key));

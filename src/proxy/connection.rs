@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use http::header::{HOST, TRANSFER_ENCODING};
+use http::header::HOST;
 use pingora_core::apps::{
     HttpPersistentSettings, HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp,
 };
@@ -25,6 +25,7 @@ use crate::atn::url::{Origin, Scheme};
 use crate::decide::{Call, Code, Refusal};
 use crate::peering::Channel;
 use crate::wire::target;
+use futures_util::future::BoxFuture;
 
 /// How long a connection may be idle, and so how long a request's head may take to arrive.
 const IDLE: Duration = Duration::from_secs(90);
@@ -61,7 +62,17 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn serve(core: Arc<Core>, lifecycle: Lifecycle, side: Side, mut socket: Socket) {
+    /// The future is boxed because a tunnel holds a connection of its own.
+    pub fn serve(
+        core: Arc<Core>,
+        lifecycle: Lifecycle,
+        side: Side,
+        socket: Socket,
+    ) -> BoxFuture<'static, ()> {
+        Box::pin(Self::serve_all(core, lifecycle, side, socket))
+    }
+
+    async fn serve_all(core: Arc<Core>, lifecycle: Lifecycle, side: Side, mut socket: Socket) {
         let mut options = HttpServerOptions::default();
         options.h2_idle_timeout = Some(IDLE);
         let connection =
@@ -70,14 +81,35 @@ impl Connection {
         if socket.speaks_h2 && !matches!(timeout(IDLE, socket.peek_beyond(23)).await, Ok(Ok(_))) {
             return;
         }
-        connection.process_new(Box::new(socket), &connection.lifecycle.closing).await;
+        if socket.speaks_h2 {
+            connection.process_new(Box::new(socket), &connection.lifecycle.closing).await;
+        } else {
+            connection.serve_http1(socket).await;
+        }
+    }
+
+    /// Pingora's own loop would allocate, and copy, the state of each request.
+    async fn serve_http1(&self, socket: Socket) {
+        let mut down = ServerSession::new_http1(Box::new(socket));
+        down.set_keepalive(Some(60));
+        while let Some((stream, settings)) =
+            self.serve_one(down).await.map(ReusedHttpStream::consume)
+        {
+            down = ServerSession::new_http1(stream);
+            if let Some(settings) = settings {
+                settings.apply_to_session(&mut down);
+            }
+        }
     }
 
     async fn handle(&self, visit: &mut Visit<'_>) -> Result<After, Failure> {
         let malformed = |why| Code::Malformed.because(why);
         self.core.journal.check()?;
         target::check_head(visit.head()).map_err(malformed)?;
-        check_framing(visit.down).map_err(|why| malformed(why.into()))?;
+        if let Some(session) = visit.down.as_http1() {
+            target::check_framing(&session.get_headers_raw_bytes())
+                .map_err(|why| malformed(why.into()))?;
+        }
         match &self.side {
             Side::Inbound { channel, client } => inbound::handle(visit, channel, *client).await,
             Side::Proxy if visit.head().method == "CONNECT" => outbound::connect(visit).await,
@@ -112,15 +144,8 @@ impl Connection {
         socket.flush().await.ok()?;
         Some(socket)
     }
-}
 
-#[async_trait]
-impl HttpServerApp for Connection {
-    async fn process_new_http(
-        self: &Arc<Self>,
-        mut down: ServerSession,
-        closing: &ShutdownWatch,
-    ) -> Option<ReusedHttpStream> {
+    async fn serve_one(&self, mut down: ServerSession) -> Option<ReusedHttpStream> {
         down.set_pipelining_enabled(true);
         down.set_read_timeout(None);
         down.set_write_timeout(Some(WRITE_TIMEOUT));
@@ -130,7 +155,7 @@ impl HttpServerApp for Connection {
             Err(error) => forgive_spelling(&mut down, &error),
         };
         let in_flight = self.lifecycle.requests.token();
-        if *closing.borrow() || read.is_err() {
+        if *self.lifecycle.closing.borrow() || read.is_err() {
             down.set_keepalive(None);
         }
 
@@ -146,7 +171,7 @@ impl HttpServerApp for Connection {
         };
         let after = match outcome {
             Ok(after) => after,
-            Err(failure) => visit.fail(failure).await,
+            Err(failure) => Box::pin(visit.fail(failure)).await,
         };
 
         let status = visit.down.response_written().map(|head| head.status.as_u16());
@@ -161,7 +186,7 @@ impl HttpServerApp for Connection {
             After::Splice(splice) => {
                 drop(in_flight);
                 let socket = Self::take_over(down, &splice.head).await?;
-                splice.run(socket).await;
+                Box::pin(splice.run(socket)).await;
             }
             After::Connect(origin) => {
                 drop(in_flight);
@@ -177,6 +202,17 @@ impl HttpServerApp for Connection {
             }
         }
         None
+    }
+}
+
+#[async_trait]
+impl HttpServerApp for Connection {
+    async fn process_new_http(
+        self: &Arc<Self>,
+        down: ServerSession,
+        _: &ShutdownWatch,
+    ) -> Option<ReusedHttpStream> {
+        self.serve_one(down).await
     }
 
     fn h2_options(&self) -> Option<H2Options> {
@@ -217,19 +253,4 @@ fn forgive_spelling(down: &mut ServerSession, error: &pingora_core::Error) -> Re
         return session.validate_request().map_err(|_| "the request's framing is invalid".into());
     }
     Err(format!("this is not a valid HTTP request: {complaint}"))
-}
-
-/// Pingora quietly drops a `Content-Length` that comes with `Transfer-Encoding`. We refuse both.
-fn check_framing(down: &ServerSession) -> Result<(), &'static str> {
-    let is_length =
-        |line: &[u8]| line.get(..15).is_some_and(|n| n.eq_ignore_ascii_case(b"content-length:"));
-    match down.as_http1() {
-        Some(session)
-            if session.get_header(TRANSFER_ENCODING).is_some()
-                && session.get_headers_raw_bytes().split(|&byte| byte == b'\n').any(is_length) =>
-        {
-            Err("the request has both Content-Length and Transfer-Encoding")
-        }
-        _ => Ok(()),
-    }
 }

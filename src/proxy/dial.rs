@@ -14,6 +14,8 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
 use super::detour::{Proxies, Proxy, Tunnelled};
+use super::pool::{Key, Pool, Way};
+use super::pump::Home;
 use super::pump::{STREAM_WINDOW, Upstream, describe};
 use super::tls::roots;
 use super::visit::Failure;
@@ -21,6 +23,8 @@ use crate::atn::url::{Destination, Host, Origin, Scheme};
 use crate::decide::{Code, Kind};
 use crate::policy::Policy;
 use crate::store::Permit;
+use pingora_core::protocols::http::client::HttpSession;
+use pingora_core::protocols::http::v1::client::HttpSession as Http1Session;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const NAME_REUSE: Duration = Duration::from_secs(15);
@@ -32,6 +36,7 @@ pub struct Dialer {
     public: Connectors,
     /// A pool for each trust entry with a `ca`, so that no connection crosses a trust domain.
     pinned: Vec<(Destination, Connectors)>,
+    idle: Arc<Pool>,
     names: moka::future::Cache<String, Arc<[IpAddr]>>,
     around: Surroundings,
 }
@@ -106,6 +111,7 @@ impl Dialer {
                 .max_capacity(4096)
                 .time_to_live(NAME_REUSE)
                 .build(),
+            idle: Pool::new(),
             policy,
             pinned,
             around,
@@ -196,45 +202,71 @@ impl Dialer {
         versions: ALPN,
         upgrades: bool,
     ) -> Result<Upstream, Failure> {
-        let origin = route.origin;
         // Many proxies take plain HTTP only as a request, and not as a tunnel.
-        let is_plain = origin.scheme == Scheme::Http && versions == ALPN::H1 && !upgrades;
-        let relay = route.proxy.as_ref().filter(|_| is_plain);
+        let is_plain = route.origin.scheme == Scheme::Http && versions == ALPN::H1 && !upgrades;
+        let way = match route.proxy {
+            _ if route.is_to_agent => Way::ToAgent,
+            Some(_) if is_plain => Way::Relayed,
+            Some(_) => Way::Tunnelled,
+            None => Way::Direct,
+        };
+        let key = |address| Key {
+            origin: route.origin.clone(),
+            address,
+            way,
+            offers_h2: versions != ALPN::H1,
+            is_to_peer: route.is_to_peer,
+        };
+        let relay = || route.proxy.clone().filter(|_| way == Way::Relayed);
+        for key in route.addresses.iter().copied().map(key).filter(|_| versions != ALPN::H2) {
+            if let Some(stream) = self.idle.take(&key) {
+                let session = HttpSession::H1(Http1Session::new(stream));
+                return Ok(Upstream::new(session, Home::Pool(self.idle.clone(), key), relay()));
+            }
+        }
+        let connect = |address| self.connect(key(address), route.proxy.as_ref(), versions.clone());
+        let (session, home) = Box::pin(route.first(connect)).await?;
+        Ok(Upstream::new(session, home, relay()))
+    }
+
+    /// Makes a connection, or takes a stream on one that speaks HTTP/2.
+    async fn connect(
+        &self,
+        key: Key,
+        proxy: Option<&Proxy>,
+        versions: ALPN,
+    ) -> Result<(HttpSession, Home), String> {
+        let Key { origin, address, .. } = &key;
         let pinned = self.pinned.iter().find(|(pattern, _)| pattern.spans(origin));
         let both = pinned.map_or(&self.public, |(_, connectors)| connectors);
-        let connector = if route.is_to_peer { &both.for_peers } else { &both.anonymous };
-        let connect = |address| {
-            let mut peer =
-                HttpPeer::new(address, origin.scheme == Scheme::Https, origin.host.bare());
-            if route.is_to_agent {
-                peer.group_key = u64::MAX;
-                peer.options.custom_l4.clone_from(&self.around.to_agent);
-            } else if let (Some(proxy), None) = (&route.proxy, relay) {
-                // The pool tells connections apart by address and name, and the address is the proxy's.
-                peer.group_key = origin.port.into();
-                peer.options.custom_l4 =
-                    Some(Arc::new(Tunnelled(proxy.clone(), address, origin.clone())));
-            }
-            peer.options.alpn = versions.clone();
-            peer.options.total_connection_timeout = Some(CONNECT_TIMEOUT);
-            peer.options.max_h2_streams = STREAMS_PER_CONNECTION as usize;
-            peer.options.h2_stream_window_size = Some(STREAM_WINDOW);
-            // With room for every stream's window, a stalled one cannot stall the rest.
-            peer.options.h2_connection_window_size = Some(STREAM_WINDOW * STREAMS_PER_CONNECTION);
-            async move {
-                let mut outcome = connector.get_http_session(&peer).await;
-                // A pooled HTTP/2 connection may have died. Nothing has been sent yet.
-                if outcome
-                    .as_ref()
-                    .is_err_and(|error| error.etype == pingora_core::ErrorType::H2Error)
-                {
-                    outcome = connector.get_http_session(&peer).await;
-                }
-                let (session, _) = outcome.map_err(|error| describe(&error))?;
-                Ok(Upstream::new(session, peer, connector.clone(), relay.cloned()))
-            }
-        };
-        route.first(connect).await
+        let connector = if key.is_to_peer { &both.for_peers } else { &both.anonymous };
+
+        let mut peer = HttpPeer::new(address, origin.scheme == Scheme::Https, origin.host.bare());
+        if key.way == Way::ToAgent {
+            peer.group_key = u64::MAX;
+            peer.options.custom_l4.clone_from(&self.around.to_agent);
+        } else if let (Some(proxy), Way::Tunnelled) = (proxy, key.way) {
+            // Pingora tells connections apart by address and name, and the address is the proxy's.
+            peer.group_key = origin.port.into();
+            peer.options.custom_l4 =
+                Some(Arc::new(Tunnelled(proxy.clone(), *address, origin.clone())));
+        }
+        peer.options.alpn = versions;
+        peer.options.total_connection_timeout = Some(CONNECT_TIMEOUT);
+        peer.options.max_h2_streams = STREAMS_PER_CONNECTION as usize;
+        peer.options.h2_stream_window_size = Some(STREAM_WINDOW);
+        // With room for every stream's window, a stalled one cannot stall the rest.
+        peer.options.h2_connection_window_size = Some(STREAM_WINDOW * STREAMS_PER_CONNECTION);
+
+        let mut outcome = connector.get_http_session(&peer).await;
+        // A pooled HTTP/2 connection may have died. Nothing has been sent yet.
+        if outcome.as_ref().is_err_and(|error| error.etype == pingora_core::ErrorType::H2Error) {
+            outcome = connector.get_http_session(&peer).await;
+        }
+        Ok(match outcome.map_err(|error| describe(&error))?.0 {
+            session @ HttpSession::H1(_) => (session, Home::Pool(self.idle.clone(), key)),
+            session => (session, Home::Connector(connector.clone(), Box::new(peer))),
+        })
     }
 
     pub async fn tcp(&self, route: Route<'_>) -> Result<TcpStream, Failure> {

@@ -9,6 +9,7 @@ mod gate;
 mod inbound;
 mod outbound;
 mod oversight;
+mod pool;
 mod pump;
 mod reload;
 mod reply;

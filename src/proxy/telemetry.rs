@@ -160,7 +160,7 @@ impl Visit<'_> {
         if let Some(span) = self.span().map(Context::span) {
             span.update_name(format!("{operation} {model}"));
             span.set_attributes(labels(model));
-            span.set_attribute(KeyValue::new("atn_gate.cost_usd", cost.dollars()));
+            span.set_attribute(KeyValue::new("atn.cost_usd", cost.dollars()));
             span.set_attributes(counts.clone().map(|(side, count)| {
                 KeyValue::new(format!("gen_ai.usage.{side}_tokens"), count as i64)
             }));

@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Store;
 use super::backend::Result;
+use crate::atn::SKEW;
 use crate::atn::Time;
 use crate::atn::handshake::Agreement;
 use crate::atn::handshake::LONGEST_SESSION;
@@ -27,6 +28,7 @@ const DISMISSED: &str = "dismissed";
 #[derive(Serialize, Deserialize)]
 struct Record<A, T> {
     basis: Basis,
+    opened_at: Time,
     agreement: A,
     terms: T,
     countersignature: Option<Jws>,
@@ -37,6 +39,7 @@ pub struct Session {
     pub agreement: Agreement,
     pub grants: Vec<Arc<Grant>>,
     token: Digest,
+    opened_at: Time,
     basis: Basis,
     /// The terms of the last policy that was found to have that basis.
     upheld_by: Mutex<Digest>,
@@ -104,6 +107,7 @@ impl Session {
         Self {
             grants: agreement.capabilities.iter().zip(&terms).map(grant).collect(),
             basis: policy.basis(&agreement, terms.first().map_or(0, |own| own.anchor)),
+            opened_at: Time::now(),
             upheld_by: Mutex::new(policy.terms),
             agreement,
             token,
@@ -131,7 +135,9 @@ impl Session {
     }
 
     fn is_live(&self, now: Time) -> bool {
-        now < self.agreement.expires_at && !self.ended.is_cancelled()
+        // A clock that is set back must not prolong it.
+        (self.opened_at - SKEW..self.agreement.expires_at).contains(&now)
+            && !self.ended.is_cancelled()
     }
 
     /// Completes when the session expires or is ended.
@@ -193,6 +199,7 @@ impl Store {
     async fn save_session(&self, session: &Session, countersignature: Option<Jws>) -> Result<()> {
         let record = Record {
             basis: session.basis,
+            opened_at: session.opened_at,
             agreement: &session.agreement,
             terms: &session.terms,
             countersignature,
@@ -273,6 +280,7 @@ impl Store {
         record.terms.iter_mut().for_each(|terms| terms.anchor = anchor);
         let loaded =
             Session::new(policy, token, record.agreement, record.terms, record.certificate);
+        let loaded = Session { opened_at: record.opened_at, ..loaded };
         if self.first_closed(&tightest_budgets(loaded.budgets())).await?.is_some() {
             return Ok(None);
         }

@@ -1,6 +1,6 @@
 //! From a request's head to the one URL that it is judged by and sent to.
 
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, Version};
 
@@ -18,11 +18,6 @@ pub fn check_head(head: &Parts) -> Result<(), String> {
         if METHOD_OVERRIDES.contains(&&*name.as_str().replace('_', "-")) && value != "GET" {
             return Err(format!("{name} would change the method that the gate judged"));
         }
-    }
-    let mut codings = head.headers.get_all(TRANSFER_ENCODING).iter();
-    let chunked = codings.next().is_none_or(|c| c.as_bytes().eq_ignore_ascii_case(b"chunked"));
-    if !chunked || codings.next().is_some() {
-        return Err("the only Transfer-Encoding accepted is chunked".into());
     }
     if head.headers.contains_key(CONTENT_LENGTH) && content_length(&head.headers).is_none() {
         return Err("Content-Length is not a single number".into());
@@ -44,7 +39,8 @@ pub fn url(head: &Parts, target: &[u8], connection: Option<&Origin>) -> Result<U
     if let Some(origin) = connection.filter(|origin| **origin != url.origin) {
         return Err(format!("the connection is for {origin}, not for {}", url.origin));
     }
-    for authority in authorities(head) {
+    let settled = url.origin.authority();
+    for authority in authorities(head).filter(|own| *own != Ok(&settled)) {
         let named = Origin::from_authority(url.origin.scheme, authority?)?;
         if named != url.origin {
             return Err(format!("the request is for {}, but its Host is {named}", url.origin));
@@ -89,4 +85,35 @@ pub fn is_websocket(head: &Parts) -> bool {
     head.version == Version::HTTP_11
         && head.method == "GET"
         && upgrade.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"websocket"))
+}
+
+/// Refuses the raw head of an HTTP/1.1 message that another reader could frame otherwise. Pingora
+/// forgives these, and its parsed head no longer shows them.
+pub fn check_framing(head: &[u8]) -> Result<(), &'static str> {
+    let (mut start, mut lengths) = (0, 0);
+    for end in memchr::memchr_iter(b'\n', head) {
+        let line = head[start..end].strip_suffix(b"\r").ok_or("a line ends in a bare LF")?;
+        start = end + 1;
+        if matches!(line, [b' ' | b'\t', ..]) {
+            return Err("a header is folded");
+        }
+        let Some((name, value)) =
+            memchr::memchr(b':', line).map(|at| (&line[..at], &line[at + 1..]))
+        else {
+            continue;
+        };
+        if matches!(name, [.., b' ' | b'\t']) && !line.starts_with(b"HTTP/") {
+            return Err("a header has white space before its colon");
+        }
+        let is_coding = name.eq_ignore_ascii_case(b"transfer-encoding");
+        if is_coding && !value.trim_ascii().eq_ignore_ascii_case(b"chunked") {
+            return Err("the only Transfer-Encoding accepted is chunked");
+        }
+        lengths += u32::from(is_coding || name.eq_ignore_ascii_case(b"content-length"));
+    }
+    if lengths > 1 {
+        Err("it has more than one Content-Length or Transfer-Encoding")
+    } else {
+        Ok(())
+    }
 }

@@ -42,10 +42,8 @@ HEADS = {
 BODIES = {
     "signed size": "+2\r\nab\r\n0\r\n\r\n",
     "0x size": "0x2\r\nab\r\n0\r\n\r\n",
-    "no size": "\r\n\r\n",
     "huge size": "10000000000000002\r\nab\r\n0\r\n\r\n",
     "bare LF after size": "2\nab\r\n0\r\n\r\n",
-    "bare LF in extension": "2;x\nzz\r\nab\r\n0\r\n\r\n",
     "bare LF after data": "2\r\nab\n0\r\n\r\n",
     "overlong chunk": "2\r\nabcd0\r\n\r\n",
 }

@@ -74,18 +74,21 @@ async fn starves(gate: &Gate, in_force: &[Arc<Grant>]) -> bool {
 
 /// Completes when a request has held its capability in force for too long.
 pub async fn overstay(gate: Arc<Gate>, grants: Vec<Arc<Grant>>) -> Refusal {
+    // Nearly all are over by then, and so need just this one timer.
+    let max_hold = gate.policy.max_hold;
+    sleep(SHORT_TURN.min(max_hold)).await;
     let keeps_others_waiting = async {
-        sleep(SHORT_TURN).await;
         while !(gate.in_force.is_anyone_waiting() && starves(&gate, &grants).await) {
             sleep(Duration::from_millis(500)).await;
         }
     };
-    let max_hold = gate.policy.max_hold;
-    Code::OutOfScope.because(match timeout(max_hold, keeps_others_waiting).await {
-        Ok(()) => "this scope leaves the agent no model, and its turn is over".to_owned(),
-        Err(_) => format!(
-            "the request outlasted sessions.max_hold, {}",
-            humantime::format_duration(max_hold)
-        ),
-    })
+    Code::OutOfScope.because(
+        match timeout(max_hold.saturating_sub(SHORT_TURN), keeps_others_waiting).await {
+            Ok(()) => "this scope leaves the agent no model, and its turn is over".to_owned(),
+            Err(_) => format!(
+                "the request outlasted sessions.max_hold, {}",
+                humantime::format_duration(max_hold)
+            ),
+        },
+    )
 }

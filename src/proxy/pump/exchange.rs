@@ -7,6 +7,7 @@ use http::{HeaderValue, StatusCode, Version};
 use pingora_http::ResponseHeader;
 
 use super::MAX_WHOLE_REPLY;
+use super::WRITE_TIMEOUT;
 use super::ending::{Ending, Sent, Tail};
 use super::headers::clean_reply;
 use super::upstream::{Reply, send_some_h2};
@@ -17,6 +18,7 @@ use crate::proxy::visit::{Failure, Visit};
 use crate::store::Permit;
 use crate::wire::framing::Framing;
 use crate::wire::target::content_length;
+use tokio::time::timeout;
 
 /// A body up to this size is over too soon for a change of policy to be worth watching for.
 const BRIEF: u64 = 64 << 10;
@@ -60,6 +62,13 @@ pub async fn forward(
         Err(_) => ending.unfinished = Some(upstream),
     }
     ending
+}
+
+fn stalled() -> Failure {
+    Failure::Upstream(format!(
+        "the server took no more of the body for {} s",
+        WRITE_TIMEOUT.as_secs()
+    ))
 }
 
 struct Exchange<'e, 'v> {
@@ -157,7 +166,8 @@ impl<'e, 'v> Exchange<'e, 'v> {
                 }
                 Step::Wrote(outcome) => self.upload_failed = outcome.is_err(),
                 Step::Write => {
-                    self.upload_failed = self.upstream.send_some(&mut self.pending).await.is_err()
+                    let write = timeout(WRITE_TIMEOUT, self.upstream.send_some(&mut self.pending));
+                    self.upload_failed = write.await.map_err(|_| stalled())?.is_err();
                 }
             }
         }
@@ -170,10 +180,14 @@ impl<'e, 'v> Exchange<'e, 'v> {
         let can_write = !self.pending.is_empty() && !self.upload_failed;
         let wants_more = self.pending.is_empty() && self.client_has_more && !self.upload_failed;
         let (writer, down) = (&mut self.upstream.writer, &mut *self.visit.down);
-        let is_h2 = writer.is_some();
+        let (is_h2, is_replying) = (writer.is_some(), self.sent.head);
         let write_h2 = async {
             match writer {
-                Some(writer) => send_some_h2(writer, &mut self.pending).await,
+                // A reply that has begun may take its time before it reads on.
+                Some(writer) if is_replying => Ok(send_some_h2(writer, &mut self.pending).await),
+                Some(writer) => {
+                    timeout(WRITE_TIMEOUT, send_some_h2(writer, &mut self.pending)).await
+                }
                 None => std::future::pending().await,
             }
         };
@@ -188,8 +202,8 @@ impl<'e, 'v> Exchange<'e, 'v> {
         // reads must be read from before we block on it.
         tokio::select! {
             biased;
-            reason = self.stops.fired(self.client_has_more, self.sent.head) => Err(reason.into()),
-            outcome = write_h2, if can_write => Ok(Step::Wrote(outcome)),
+            reason = self.stops.fired(self.client_has_more, is_replying) => Err(reason.into()),
+            outcome = write_h2, if can_write => outcome.map(Step::Wrote).map_err(|_| stalled()),
             piece = client, if wants_more || !self.client_has_more => {
                 piece.map(Step::FromClient).map_err(|error| Failure::of_client(&error))
             }

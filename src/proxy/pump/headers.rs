@@ -40,9 +40,9 @@ fn is_ours(name: &HeaderName) -> bool {
 
 /// The headers that stop here.
 pub(super) fn not_forwarded(headers: &HeaderMap) -> Vec<HeaderName> {
+    let lists = headers.get_all(CONNECTION);
     let is_nominated = |name: &HeaderName| {
-        let lists = headers.get_all(CONNECTION).iter();
-        let mut names = lists.flat_map(|list| list.as_bytes().split(|&byte| byte == b','));
+        let mut names = lists.iter().flat_map(|list| list.as_bytes().split(|&byte| byte == b','));
         // Dropping the length or the coding would change what the body is taken for.
         !name.as_str().starts_with("content-")
             && names.any(|own| own.trim_ascii().eq_ignore_ascii_case(name.as_ref()))

@@ -24,7 +24,7 @@ pub use headers::{DENIED_HEADER, Outgoing};
 pub use messages::{Editor, Messages, ToolFilter};
 pub use splice::Splice;
 pub use stops::{Stop, Stops};
-pub use upstream::{Part, Upstream, describe};
+pub use upstream::{Home, Part, Upstream, describe};
 
 /// How long either side may refuse to take a piece that we have for it.
 pub const WRITE_TIMEOUT: Duration = Duration::from_secs(60);

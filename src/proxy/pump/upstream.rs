@@ -21,13 +21,10 @@ use super::{Filter, IDLE_TIMEOUT, MOST_DISCARDED, WRITE_TIMEOUT};
 use crate::atn::Transport;
 use crate::atn::url::Url;
 use crate::proxy::detour::Proxy;
+use crate::proxy::pool::{IDLE_TLS, Key, Pool};
 use crate::proxy::socket::Socket;
 use crate::proxy::visit::Failure;
-
-/// Servers close idle connections too, and a request that meets such a close is not sent again.
-/// So ours go first: 5 s is the shortest common default (Node, uvicorn).
-const POOL_IDLE_PLAIN: Duration = Duration::from_secs(4);
-const POOL_IDLE_TLS: Duration = Duration::from_secs(45);
+use crate::wire::target::check_framing;
 
 const WRITE_PIECE: usize = 64 << 10;
 
@@ -40,15 +37,21 @@ pub struct Upstream {
     pub(super) reply: Reply,
     /// Over HTTP/2, the request's body can be written while the reply is being read.
     pub(super) writer: Option<SendStream<Bytes>>,
-    peer: Box<HttpPeer>,
-    connector: Arc<Connector>,
+    home: Home,
     /// The proxy that the connection leads to, if it is to relay the request.
     relay: Option<Box<Proxy>>,
     pub(super) upload_ended: bool,
 }
 
+/// Where a connection goes when its request is over.
+pub enum Home {
+    Pool(Arc<Pool>, Key),
+    /// For HTTP/2.
+    Connector(Arc<Connector>, Box<HttpPeer>),
+}
+
 /// The reading half. All of its futures can be dropped and started again without loss.
-pub(super) struct Reply(HttpSession);
+pub(super) struct Reply(Box<HttpSession>);
 
 /// An error in a few words. Pingora's own contexts may quote headers, so most are left out.
 pub fn describe(error: &pingora_core::Error) -> String {
@@ -74,6 +77,12 @@ impl Reply {
                 .0
                 .response_header()
                 .filter(|h| !h.status.is_informational() || h.status == 101);
+            if let (Some(_), HttpSession::H1(session)) = (head, &*self.0) {
+                let framed = check_framing(&session.get_headers_raw_bytes());
+                framed.map_err(|why| {
+                    Failure::Upstream(format!("the server's reply is ambiguous: {why}"))
+                })?;
+            }
             if let Some(head) = head {
                 return Ok(head.clone());
             }
@@ -84,7 +93,7 @@ impl Reply {
         if let Some(piece) = self.0.read_response_body().await.map_err(broke_off)? {
             return Ok(Part::Body(piece));
         }
-        Ok(Part::End(match &mut self.0 {
+        Ok(Part::End(match &mut *self.0 {
             HttpSession::H2(session) => session.read_trailers().await.map_err(broke_off)?,
             _ => None,
         }))
@@ -106,19 +115,14 @@ pub(super) async fn send_some_h2(
 }
 
 impl Upstream {
-    pub fn new(
-        mut session: HttpSession,
-        peer: HttpPeer,
-        connector: Arc<Connector>,
-        relay: Option<Proxy>,
-    ) -> Self {
+    pub fn new(mut session: HttpSession, home: Home, relay: Option<Proxy>) -> Self {
         session.set_read_timeout(Some(IDLE_TIMEOUT));
-        session.set_write_timeout(Some(WRITE_TIMEOUT));
+        // Longer than the pump's own, which tells a stall from a server that has hung up.
+        session.set_write_timeout(Some(WRITE_TIMEOUT + Duration::from_secs(1)));
         Self {
-            reply: Reply(session),
+            reply: Reply(Box::new(session)),
             writer: None,
-            peer: Box::new(peer),
-            connector,
+            home,
             relay: relay.map(Box::new),
             upload_ended: false,
         }
@@ -144,7 +148,7 @@ impl Upstream {
         }
         self.upload_ended = length == Some(0);
 
-        if let HttpSession::H2(session) = &mut self.reply.0 {
+        if let HttpSession::H2(session) = &mut *self.reply.0 {
             head.remove_header(&HOST);
             head.remove_header(&CONNECTION);
             head.set_uri(format!("{}{}", url.origin, url.target()).parse().map_err(invalid)?);
@@ -254,28 +258,40 @@ impl Upstream {
         if !self.upload_ended {
             return self.abandon();
         }
-        let idle = if self.peer.is_tls() { POOL_IDLE_TLS } else { POOL_IDLE_PLAIN };
-        self.connector.release_http_session(self.reply.0, &*self.peer, Some(idle)).await;
+        match (*self.reply.0, self.home) {
+            (HttpSession::H1(mut session), Home::Pool(pool, key)) => {
+                session.respect_keepalive();
+                if let Some(stream) = session.reuse().await {
+                    pool.put(key, stream);
+                }
+            }
+            (session, home) => release_stream(session, &home),
+        }
     }
 
     /// Breaks the request off. An HTTP/2 connection lives on for its other streams.
     pub fn abandon(self) {
         if let Some(mut writer) = self.writer {
             writer.send_reset(h2::Reason::CANCEL);
-            // Releasing an HTTP/2 stream does not wait for anything.
-            (self.connector.release_http_session(self.reply.0, &*self.peer, Some(POOL_IDLE_TLS)))
-                .now_or_never();
+            release_stream(*self.reply.0, &self.home);
         }
     }
 
     /// The bare connection after a 101, with whatever the server has already sent on it.
     pub(super) fn into_socket(self) -> Option<Socket> {
-        let HttpSession::H1(mut session) = self.reply.0 else {
+        let HttpSession::H1(mut session) = *self.reply.0 else {
             return None;
         };
         // The first read returns all that came along with the head.
         let ahead = tokio::task::unconstrained(session.read_body_bytes()).now_or_never();
         let ahead = ahead.and_then(Result::ok).flatten().unwrap_or_default();
         Some(Socket::new(session.into_inner(), BytesMut::from(ahead)))
+    }
+}
+
+fn release_stream(session: HttpSession, home: &Home) {
+    if let Home::Connector(connector, peer) = home {
+        // For HTTP/2 this does not wait for anything.
+        connector.release_http_session(session, &**peer, Some(IDLE_TLS)).now_or_never();
     }
 }
