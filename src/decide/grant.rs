@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Budget, Limit, Source, Throttle};
 use crate::atn::url::{AgentId, Destination};
-use crate::atn::{Bounds, Capability, Schemas, Time};
-use crate::atn::{Count, ExternalCalls, SubInvocations, algebra};
+use crate::atn::{
+    Bounds, Capability, Count, ExternalCalls, Schemas, SubInvocations, Time, algebra,
+};
 use crate::jose::Digest;
 use crate::policy::{Policy, Span};
 

@@ -13,11 +13,10 @@ mod session;
 
 use std::sync::Arc;
 
-use http::Method;
-
 pub use account::{Amount, Budget, Limit, Source, Throttle, tightest_budgets};
 pub use address::is_public;
 pub use grant::{Grant, Terms};
+use http::Method;
 pub use mandate::{check_in_session, check_mandate, needs_person};
 pub use model::{Circumstances, ModelCall, Quote};
 pub use outbound::{Scope, Tunnel};

@@ -1,25 +1,25 @@
 //! Takes entries from requests, and writes them in batches on a thread of its own.
 
+use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::Notary;
 use super::echo::Echo;
 use super::file::LogFile;
-use super::line::Fields;
-use super::line::Head;
+use super::line::{Fields, Head};
 use crate::atn::Time;
 use crate::decide::{Code, Refusal};
 use crate::jose::{Digest, PrivateKey};
 use crate::policy::{OnFailure, Policy};
-use parking_lot::Mutex;
-use std::collections::VecDeque;
 
 /// What a crash of the gate can lose, and what a crash of the machine can.
 const BATCH_EVERY: Duration = Duration::from_millis(20);

@@ -1,12 +1,12 @@
 //! The audit log's format. Each line is a JSON object that holds the digest of the one before.
 
-use serde::Deserialize;
+use std::io::Write;
+
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::atn::Time;
 use crate::jose::{Digest, Jws, PrivateKey};
-use serde::Serialize;
-use std::io::Write;
 
 pub const FORMAT_VERSION: u64 = 1;
 pub const CHECKPOINT_VERSION: &str = "atn-gate-checkpoint-1";

@@ -9,11 +9,11 @@ use aws_lc_rs::signature::{
     ParsedPublicKey, PqdsaKeyPair, PqdsaSigningAlgorithm, UnparsedPublicKey, VerificationAlgorithm,
 };
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Digest, Error, decode, encode, json, random};
-use parking_lot::Mutex;
 
 vocabulary! {
     /// A key serves one algorithm, so a header cannot choose another.

@@ -9,7 +9,6 @@ mod jws;
 mod key;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-
 pub use digest::Digest;
 pub use embedded::Embedded;
 pub use jws::Jws;

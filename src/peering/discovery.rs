@@ -1,5 +1,6 @@
 //! Fetches what is known about a peer: its Index, its artifacts and the schemas that we share.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +15,6 @@ use crate::atn::{
 };
 use crate::jose::{Digest, Jws};
 use crate::policy::{Peer, Routes};
-use std::ops::Range;
 
 /// How long a peer's Index is used before it is fetched again.
 const INDEX_REUSE: Duration = Duration::from_secs(300);

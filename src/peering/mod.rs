@@ -16,13 +16,12 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode};
-use serde_json::{Map, json};
-
 pub use discovery::fetch_index;
 pub use dns::Directory;
 pub use documents::Documents;
+use http::{HeaderMap, StatusCode};
 pub use responder::{Answer, Channel};
+use serde_json::{Map, json};
 pub use sessions::{Opened, PeerSession};
 pub use transparency::Courier;
 
@@ -32,8 +31,7 @@ use crate::atn::url::{AgentId, Url};
 use crate::atn::{Capability, Identity, Kind, Need, Transport};
 use crate::decide::Terms;
 use crate::evidence::Journal;
-use crate::jose::Digest;
-use crate::jose::Jws;
+use crate::jose::{Digest, Jws};
 use crate::policy::Policy;
 use crate::store::Store;
 

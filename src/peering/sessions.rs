@@ -1,10 +1,13 @@
 //! The sessions in which we are the initiator: one handshake for many calls, renewed in time.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use http::HeaderValue;
+use moka::future::Cache;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
@@ -13,11 +16,8 @@ use super::discovery::{FAILURE_REUSE, Memo};
 use crate::atn::handshake::{Agreement, Request, Setback};
 use crate::atn::{Bounds, Capability, Count, SubInvocations, Time, Usd};
 use crate::decide::{Amount, Call, Code, Limit, Quote, Refusal, Scope, Throttle};
-use crate::jose::Digest;
-use crate::jose::Jws;
+use crate::jose::{Digest, Jws};
 use crate::policy::{Peer, Policy, Routes};
-use arc_swap::ArcSwap;
-use moka::future::Cache;
 
 /// What the policy says of a peer and, for a sub-invocation, the grants that it was made under.
 type Key = (Digest, String);

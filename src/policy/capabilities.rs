@@ -7,10 +7,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::issuer_did;
-use super::routes::PAYMENT_INIT;
-use super::routes::{DATA_READ, TASK_EXECUTE};
-use super::{Peers, ReadFile, Routes, TrustFile, each};
+use super::routes::{DATA_READ, PAYMENT_INIT, TASK_EXECUTE};
+use super::{Peers, ReadFile, Routes, TrustFile, each, issuer_did};
 use crate::atn::{
     Bounds, Builtin, Capability, Conditions, Count, Effect, ExternalCalls, Manifest, Need,
     Persistence, Preconditions, Resource, Schema, SchemaRef, Schemas, SubInvocations, WillNot,

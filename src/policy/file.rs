@@ -1,7 +1,8 @@
 //! The policy file's shape, as it is written.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -18,8 +19,6 @@ use super::services::{Dns, Revocation, Transparency};
 use super::syntax::{Span, or_empty};
 use crate::atn::url::{AgentId, Destination, Host, Origin};
 use crate::atn::{Count, Demand, Kind, SKEW, Usd, stated};
-use std::net::{Ipv4Addr, Ipv6Addr};
-use std::num::NonZeroUsize;
 
 vocabulary! {
     #[derive(Default)]

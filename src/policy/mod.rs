@@ -20,10 +20,9 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use serde_json::json;
-
 pub use capabilities::Declared;
 pub use egress::{Allowance, Egress, Rule, Secret};
+use file::{AgentFile, File, ProvenanceFile};
 pub use file::{
     Attribution, Audit, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls, TrustFile,
 };
@@ -35,15 +34,14 @@ pub use reload::Basis;
 pub use request_pattern::RequestPattern;
 pub use routes::{Act, Routes};
 pub use rules::Rules;
+use serde_json::json;
 pub use services::{Dns, Publish, Revocation, Transparency};
 pub use syntax::{Span, SyntaxError};
 
 use crate::atn::handshake::LONGEST_SESSION;
 use crate::atn::url::{AgentId, Host, Origin};
-use crate::atn::{Anchor, Demand, ExternalCalls, Identity, Kind, SKEW};
-use crate::atn::{Capability, Need};
+use crate::atn::{Anchor, Capability, Demand, ExternalCalls, Identity, Kind, Need, SKEW};
 use crate::jose::{Digest, did, json};
-use file::{AgentFile, File, ProvenanceFile};
 
 /// Reads a file that the policy names.
 pub type ReadFile<'a> = &'a dyn Fn(&Path) -> std::io::Result<Vec<u8>>;

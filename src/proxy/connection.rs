@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 use http::header::HOST;
 use pingora_core::apps::{
     HttpPersistentSettings, HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp,
@@ -17,15 +18,13 @@ use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
 use super::pump::{STREAM_WINDOW, WRITE_TIMEOUT};
-use super::socket::Cork;
-use super::socket::Socket;
+use super::socket::{Cork, Socket};
 use super::visit::{After, Failure, Visit};
 use super::{Core, inbound, outbound};
 use crate::atn::url::{Origin, Scheme};
 use crate::decide::{Call, Code, Refusal};
 use crate::peering::Channel;
 use crate::wire::target;
-use futures_util::future::BoxFuture;
 
 /// How long a connection may be idle, and so how long a request's head may take to arrive.
 const IDLE: Duration = Duration::from_secs(90);

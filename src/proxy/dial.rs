@@ -8,6 +8,8 @@ use std::time::Duration;
 use pingora_core::connectors::http::Connector;
 use pingora_core::connectors::{ConnectorOptions, L4Connect};
 use pingora_core::protocols::ALPN;
+use pingora_core::protocols::http::client::HttpSession;
+use pingora_core::protocols::http::v1::client::HttpSession as Http1Session;
 use pingora_core::upstreams::peer::HttpPeer;
 use rustls::pki_types::CertificateDer;
 use tokio::net::{TcpStream, lookup_host};
@@ -15,16 +17,13 @@ use tokio::time::timeout;
 
 use super::detour::{Proxies, Proxy, Tunnelled};
 use super::pool::{Key, Pool, Way};
-use super::pump::Home;
-use super::pump::{STREAM_WINDOW, Upstream, describe};
+use super::pump::{Home, STREAM_WINDOW, Upstream, describe};
 use super::tls::roots;
 use super::visit::Failure;
 use crate::atn::url::{Destination, Host, Origin, Scheme};
 use crate::decide::{Code, Kind};
 use crate::policy::Policy;
 use crate::store::Permit;
-use pingora_core::protocols::http::client::HttpSession;
-use pingora_core::protocols::http::v1::client::HttpSession as Http1Session;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const NAME_REUSE: Duration = Duration::from_secs(15);

@@ -3,10 +3,12 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
 
 use async_trait::async_trait;
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use pingora_core::protocols::raw_connect::ProxyDigest;
 use pingora_core::protocols::{
     ALPN, GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl,
@@ -19,9 +21,6 @@ use tokio_rustls::TlsAcceptor;
 use crate::atn::Transport;
 use crate::jose::Digest;
 use crate::peering::Channel;
-use bytes::Buf;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::ready;
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static {}
 

@@ -2,19 +2,18 @@
 
 use std::sync::Arc;
 
+use serde::Serialize;
+
 use super::telemetry;
 use super::visit::Failure;
 use crate::atn::url::Url;
 use crate::atn::{Effect, Region, Usd};
-use crate::decide::{Call, Clearance, Grant, Refusal};
-use crate::decide::{Code, Kind};
+use crate::decide::{Call, Clearance, Code, Grant, Kind, Refusal};
 use crate::evidence::Journal;
 use crate::evidence::line::Fields;
 use crate::policy::Act;
 use crate::wire::model::Api;
-use crate::wire::rpc::Intent;
-use crate::wire::rpc::Protocol;
-use serde::Serialize;
+use crate::wire::rpc::{Intent, Protocol};
 
 #[derive(Clone)]
 pub struct Subject {

@@ -3,7 +3,8 @@
 //! No label takes its value from a request, apart from the names of the first few models.
 
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use http::{HeaderMap, Method};

@@ -6,13 +6,12 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::http::v1::common::is_expect_continue_req;
-use pingora_http::RequestHeader;
+use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::time::timeout;
 
 use super::Gate;
 use super::body::{self, MAX_BODY};
-use super::pump::Splice;
-use super::pump::write_head;
+use super::pump::{Splice, write_head};
 use super::socket::Cork;
 use super::subject::Subject;
 use super::telemetry::Measure;
@@ -22,7 +21,6 @@ use crate::store::Unavailable;
 use crate::wire::commerce;
 use crate::wire::rpc::{Protocol, Rpc};
 use crate::wire::target::{content_length, is_grpc, is_websocket};
-use pingora_http::ResponseHeader;
 
 /// How long a body that we read whole may take to arrive.
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);

@@ -3,6 +3,7 @@
 mod approvals;
 mod backend;
 mod deals;
+mod endings;
 mod in_force;
 mod ledger;
 mod lock;
@@ -17,8 +18,6 @@ mod valkey;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Notify;
-
 pub use approvals::Approval;
 pub use backend::{Backend, Balance, Unavailable};
 pub use deals::{MEMORY_OF_AGREED, Stake};
@@ -29,6 +28,7 @@ pub use permit::Permit;
 pub use records::{Owned, PendingOffer};
 pub use sessions::Session;
 pub use sqlite::Sqlite;
+use tokio::sync::Notify;
 pub use valkey::Valkey;
 
 use crate::atn::Time;

@@ -13,13 +13,12 @@ mod responder;
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 pub use initiator::{Answered, HelloSent, Offer, Reply, Setback};
 pub use message::{Artifacts, Message, Request, artifact_digests, reject};
 pub use negotiation::{Negotiation, Role, nothing_left};
 pub use receipt::AcceptSent;
 pub use responder::{Hello, OfferSent, VerifiedHello};
+use serde::{Deserialize, Serialize};
 
 use super::url::AgentId;
 use super::{Capability, Time};

@@ -5,17 +5,18 @@ pub mod http;
 pub mod process;
 
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
+use http::{Client, Message};
+use process::{GateProcess, free_port, make_identity};
 use serde_json::Value;
 
 use super::Verdict;
 use crate::atn::Time;
 use crate::jose::Jws;
-use http::{Client, Message};
-use process::{GateProcess, free_port, make_identity};
 
 /// What the scout sends, and the refusal that it should meet. An empty code means none.
 struct Step(&'static str, &'static str, &'static str);

@@ -11,6 +11,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use facade::Facade;
 use http::{HeaderName, HeaderValue, Method};
 use tokio::time::sleep;
 
@@ -26,7 +27,6 @@ use crate::peering::Channel;
 use crate::store::Session;
 use crate::wire::rpc::{Intent, a2a};
 use crate::wire::target;
-use facade::Facade;
 
 /// How long a stream may go on after its session's end. A reply that was all but written gets
 /// through, and a renewal that is on its way gets in.

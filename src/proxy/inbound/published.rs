@@ -1,5 +1,7 @@
 //! What the gate serves in the agent's name: its Index, its artifacts and the handshake.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 
@@ -11,7 +13,6 @@ use crate::decide::Code;
 use crate::peering::{Channel, MAX_DOCUMENT, Peering};
 use crate::proxy::reply::{document, problem};
 use crate::proxy::visit::{Failure, Visit};
-use std::sync::Arc;
 
 const JOSE: &str = "application/jose";
 

@@ -6,18 +6,13 @@ use serde_json::Value;
 
 use crate::atn::url::Origin;
 use crate::atn::{Capability, Time};
-use crate::decide::{self, Call, Code, Refusal, Source, Throttle};
-use crate::jose::did::Purposes;
+use crate::decide::{self, Code, Refusal, Source, Throttle};
 use crate::jose::{Digest, json};
-use crate::policy::{Act, Mandate, Policy, Sum};
 use crate::proxy::Gate;
 use crate::proxy::pump::{self, Ending, Filter, Outgoing, Stops};
 use crate::proxy::visit::{Failure, Visit};
-use crate::store::{Approval, LOCK_LIFE, Lock, MEMORY_OF_AGREED, Permit, Stake};
-use crate::wire::commerce::concordia::Question;
-use crate::wire::commerce::{
-    Action, Commitment, Deal, Findings, Proof, Reply, Request, Violation, holds_commitment,
-};
+use crate::store::{LOCK_LIFE, Lock, MEMORY_OF_AGREED, Permit, Stake};
+use crate::wire::commerce::{Deal, Findings, Reply, Request, Violation, holds_commitment};
 use crate::wire::rpc::{Protocol, Rpc};
 
 pub struct Dealing<'a> {
@@ -25,11 +20,11 @@ pub struct Dealing<'a> {
     pub(super) protocol: Protocol,
     request: &'a Request,
     /// Whether our agent hosts the deal, so that its word is in the replies.
-    is_host: bool,
+    pub(super) is_host: bool,
     /// The origin that is called, or the peer that calls. Nobody else finds this deal.
     pub(super) counterpart: String,
-    origin: Origin,
-    session: Option<&'a [Capability]>,
+    pub(super) origin: Origin,
+    pub(super) session: Option<&'a [Capability]>,
 }
 
 /// A deal as it stands after one message, which has passed.
@@ -38,15 +33,6 @@ struct Judged {
     found: Findings,
     /// The deal's stake before the message raised it.
     raised_from: Option<Option<Stake>>,
-}
-
-/// A commitment on our side, inside the mandate.
-struct Priced<'a> {
-    commitment: &'a Commitment,
-    mandate: &'a Mandate,
-    amount: Sum,
-    /// If `human_approval` has yet to be met for it: that precondition's issuer.
-    precondition: Option<Option<String>>,
 }
 
 impl<'a> Dealing<'a> {
@@ -234,132 +220,6 @@ impl<'a> Dealing<'a> {
             }
             return Ok(Judged { deal, found, raised_from });
         }
-    }
-
-    /// To resolve a DID that the agent came up with is to make a call on its behalf. For its
-    /// messages, `vouched` is the one DID that is not its own word.
-    async fn verify(
-        &self,
-        visit: &mut Visit<'_>,
-        proofs: &[Proof],
-        vouched: Option<&str>,
-    ) -> Result<(), Refusal> {
-        let documents = &self.gate.documents;
-        for proof in proofs {
-            let did = &proof.did;
-            let unresolved = |why: String| {
-                Violation::new(proof.code, format!("{did} cannot be resolved: {why}"))
-            };
-            if let Some(url) =
-                documents.url_of(did).filter(|_| vouched.is_some_and(|own| own != did))
-                && !self.is_at_hand(&url.origin)
-                && let Err(refusal) =
-                    self.gate.scope(&visit.in_force()).outbound(Call::new(http::Method::GET, url))
-            {
-                return Err(unresolved(format!(
-                    "{}, or its document to did_documents",
-                    refusal.detail
-                ))
-                .into());
-            }
-            proof.check(&documents.methods(did, Purposes::Signing).await.map_err(unresolved)?)?;
-        }
-        Ok(())
-    }
-
-    fn is_at_hand(&self, place: &Origin) -> bool {
-        let own = self.gate.policy.agent.id.as_ref().map(|id| id.origin());
-        own == Some(place) || (!self.is_host && *place == self.origin)
-    }
-
-    /// Replay is the receiver's concern. A token of our agent's may well pass twice, since a
-    /// request that the other side's gate held is sent again.
-    async fn use_token(&self, found: &Findings) -> Result<(), Refusal> {
-        match found.token.as_ref().filter(|_| self.is_host) {
-            Some((name, until)) if !self.gate.store.use_once(name, *until).await? => {
-                Err(Violation::new("INVALID_JWT", "the bearer token has been used before").into())
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn price<'c>(
-        &self,
-        visit: &mut Visit<'_>,
-        policy: &'c Policy,
-        commitment: &'c Commitment,
-    ) -> Result<Priced<'c>, Refusal> {
-        if !self.is_host {
-            self.gate.scope(&visit.in_force()).check_commitment(commitment)?;
-        }
-        let (mandate, amount) = decide::check_mandate(policy, self.protocol, &commitment.offer)?;
-        // A request that its route showed to be a commitment has been approved as a request.
-        let act = [Act::commitment(commitment.action, None)];
-        let is_unasked =
-            self.session.is_some() && (self.is_host || !visit.subject.acts.contains(&act[0]));
-        let precondition = decide::needs_person(policy, &act).pop().filter(|_| is_unasked);
-        Ok(Priced {
-            commitment,
-            mandate,
-            amount,
-            precondition: precondition.map(|(_, issuer)| issuer),
-        })
-    }
-
-    fn stake(&self, deal: Digest, Priced { commitment, mandate, amount, .. }: &Priced) -> Stake {
-        let (offer, is_firm) = (&commitment.offer, commitment.action == Action::Accept);
-        let until = match (is_firm, self.is_host) {
-            (true, _) => Time::now() + mandate.period(),
-            // We will see an acceptance in time, or refuse it.
-            (false, true) => offer.expires_at + LOCK_LIFE.min(mandate.period()),
-            // The host may accept without our ever hearing of it.
-            (false, false) => offer.expires_at + mandate.period(),
-        };
-        Stake { deal, offer: offer.digest(), amount: *amount, is_firm, until }
-    }
-
-    /// The question to ask, and the name under which its approval is remembered.
-    async fn first_unapproved(
-        &self,
-        deal: Digest,
-        id: &str,
-        priced: &[Priced<'_>],
-    ) -> Result<Option<(Approval, Digest)>, Refusal> {
-        let store = &self.gate.store;
-        for own in priced {
-            let Priced {
-                commitment: Commitment { action, party, offer },
-                mandate,
-                amount,
-                precondition,
-            } = own;
-            let (threshold_crossed, issuer) =
-                match (mandate.approval_above.filter(|own| amount > own), precondition) {
-                    (Some(threshold), _) => (mandate.spell(threshold), None),
-                    (None, Some(issuer)) => ("human_approval".into(), issuer.clone()),
-                    (None, None) => continue,
-                };
-            let cleared = Digest::of(json::canonical(&(deal, action, offer.digest())));
-            if store.is_cleared(cleared).await? {
-                continue;
-            }
-            // Nobody is troubled for what could not go ahead anyway.
-            store.raise_stake(mandate, self.stake(deal, own), true).await?;
-            let amount = mandate.spell(*amount);
-            let summary = format!("{action} {amount} for {}", offer.deal_type);
-            let question = Question {
-                subject: offer.message.clone(),
-                amount,
-                threshold_crossed,
-                session: format!("urn:{}:session:{id}", self.protocol),
-            };
-            let approval = self.gate.approval(question, summary, self.counterpart.clone());
-            return Ok(Some((
-                Approval { party: Some(party.clone()), issuer, ..approval },
-                cleared,
-            )));
-        }
-        Ok(None)
     }
 
     async fn keep(&self, Judged { deal, found, .. }: Judged) -> Result<(), Refusal> {

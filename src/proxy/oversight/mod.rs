@@ -3,6 +3,8 @@
 mod approval;
 mod deal;
 mod evidence;
+mod pricing;
+mod proofs;
 mod receipts;
 
 use super::pump::{self, Ending, Filter, Outgoing, Stops};

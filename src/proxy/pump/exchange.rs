@@ -5,20 +5,20 @@ use futures_util::FutureExt;
 use http::header::{CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderValue, StatusCode, Version};
 use pingora_http::ResponseHeader;
+use tokio::time::timeout;
 
-use super::MAX_WHOLE_REPLY;
-use super::WRITE_TIMEOUT;
 use super::ending::{Ending, Sent, Tail};
 use super::headers::clean_reply;
 use super::upstream::{Reply, send_some_h2};
-use super::{Filter, Outgoing, Part, Passed, Splice, Stops, Upstream, write_head};
-use crate::decide::Code;
-use crate::decide::check_transport;
+use super::{
+    Filter, MAX_WHOLE_REPLY, Outgoing, Part, Passed, Splice, Stops, Upstream, WRITE_TIMEOUT,
+    write_head,
+};
+use crate::decide::{Code, check_transport};
 use crate::proxy::visit::{Failure, Visit};
 use crate::store::Permit;
 use crate::wire::framing::Framing;
 use crate::wire::target::content_length;
-use tokio::time::timeout;
 
 /// A body up to this size is over too soon for a change of policy to be worth watching for.
 const BRIEF: u64 = 64 << 10;

@@ -14,14 +14,13 @@ mod upstream;
 
 use std::time::Duration;
 
-use pingora_core::protocols::http::ServerSession;
-use pingora_http::ResponseHeader;
-
 pub use ending::Ending;
 pub use exchange::forward;
 pub use filter::{Filter, Passed, SizeLimit};
 pub use headers::{DENIED_HEADER, Outgoing};
 pub use messages::{Editor, Messages, ToolFilter};
+use pingora_core::protocols::http::ServerSession;
+use pingora_http::ResponseHeader;
 pub use splice::Splice;
 pub use stops::{Stop, Stops};
 pub use upstream::{Home, Part, Upstream, describe};

@@ -8,6 +8,9 @@ pub mod roots;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+pub use authority::Authority;
+pub use listener::{client_verifier, configured, self_signed, spiffe_id};
+pub use probe::presented_certificates;
 use rcgen::{
     CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, KeyUsagePurpose,
 };
@@ -15,10 +18,6 @@ use rustls::crypto::CryptoProvider;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, ConfigBuilder, ServerConfig, WantsVerifier};
-
-pub use authority::Authority;
-pub use listener::{client_verifier, configured, self_signed, spiffe_id};
-pub use probe::presented_certificates;
 
 use crate::atn::url::Host;
 

@@ -12,8 +12,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::Semaphore;
 
 use crate::atn::url::Host;
-use crate::proxy::Core;
-use crate::proxy::Gate;
+use crate::proxy::{Core, Gate};
 
 const TTL_SECONDS: u32 = 30;
 const MAX_IN_FLIGHT: usize = 256;

@@ -6,10 +6,9 @@ mod names;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use tokio::net::TcpStream;
-
 pub use dns::serve_dns;
 pub use names::Names;
+use tokio::net::TcpStream;
 
 use super::Gate;
 use super::connection::Lifecycle;

@@ -9,11 +9,10 @@ mod findings;
 pub mod oap;
 mod table;
 
+pub use findings::{Evidence, Findings, Proof, Signed, Violation};
 use http::{HeaderMap, Method};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-
-pub use findings::{Evidence, Findings, Proof, Signed, Violation};
 pub use table::{Action, Commitment, Offer, Table};
 
 use super::rpc::Protocol;

@@ -7,12 +7,11 @@ mod meter;
 mod request;
 mod usage;
 
-use http::Method;
-use percent_encoding::percent_decode_str;
-
 pub use error::{error_event, shape_error};
+use http::Method;
 pub use inventory::{Inventory, ProviderCall};
 pub use meter::{Meter, Reading};
+use percent_encoding::percent_decode_str;
 pub use request::{ModelRequest, Server};
 pub use usage::Usage;
 

@@ -5,10 +5,9 @@ mod error;
 mod mcp;
 pub mod reply;
 
+pub use error::{is_a2a_call, json_rpc_error, shape_rest_error};
 use http::{HeaderMap, Method};
 use serde_json::Value;
-
-pub use error::{is_a2a_call, json_rpc_error, shape_rest_error};
 
 use super::commerce;
 use super::object::Object;

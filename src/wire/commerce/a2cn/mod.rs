@@ -7,11 +7,10 @@ pub mod pause;
 pub mod record;
 mod token;
 
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
-
 pub use act::{Act, hash, is_act};
 pub(super) use opening::check_outside;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use self::act::Kind;
 use super::findings::require;
