@@ -21,6 +21,8 @@ use crate::store::state_dir::{self, SECRET, StateDir};
 pub const TOKEN_FILE: &str = "admin.token";
 pub const ADDRESS_FILE: &str = "admin.address";
 
+const MAX_RECEIPT: usize = 64 << 10;
+
 pub struct Api {
     core: Arc<Core>,
     token: Digest,
@@ -46,7 +48,11 @@ impl Api {
         let api = Arc::new(Self { core, token: Digest::of(token.trim()) });
         tokio::spawn(accept(listener, move |stream, _| {
             let api = api.clone();
-            http::answer(stream, move |request| async move { api.answer(request).await })
+            http::answer(
+                stream,
+                MAX_RECEIPT,
+                move |request| async move { api.answer(request).await },
+            )
         }));
         Ok(())
     }

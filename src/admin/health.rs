@@ -24,7 +24,7 @@ impl Health {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         accept(listener, |stream, _| {
             let (health, own) = (self.clone(), stream.local_addr().ok().map(|own| own.ip()));
-            http::answer(stream, move |request: Request<Bytes>| async move {
+            http::answer(stream, 0, move |request: Request<Bytes>| async move {
                 health.answer(request.uri().path(), own).await
             })
         })

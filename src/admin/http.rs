@@ -8,11 +8,11 @@ use pingora_core::protocols::http::ServerSession;
 use pingora_http::ResponseHeader;
 
 use crate::proxy::{Io, Socket, document};
+use tokio::io::AsyncReadExt;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Kubernetes allows an object 3 MiB, and a review holds two.
-const MAX_BODY: usize = 8 << 20;
+const MAX_HEAD: usize = 32 << 10;
 
 pub fn text(status: StatusCode, line: &str) -> Response<Bytes> {
     document(status, "text/plain; charset=utf-8", format!("{line}\n"))
@@ -23,11 +23,18 @@ pub fn json(status: StatusCode, body: &serde_json::Value) -> Response<Bytes> {
 }
 
 /// Answers one request, and closes the connection.
-pub async fn answer(stream: impl Io, handle: impl AsyncFnOnce(Request<Bytes>) -> Response<Bytes>) {
+pub async fn answer(
+    stream: impl Io,
+    max_body: usize,
+    handle: impl AsyncFnOnce(Request<Bytes>) -> Response<Bytes>,
+) {
+    // Anyone can connect, so what one connection can make us hold must be small.
+    let (from, to) = tokio::io::split(stream);
+    let stream = tokio::io::join(from.take((MAX_HEAD + max_body) as u64), to);
     let mut session = ServerSession::new_http1(Box::new(Socket::new(stream, BytesMut::new())));
     // A client that has gone, or is too slow, needs no answer.
     let _ = tokio::time::timeout(TIMEOUT, async {
-        let reply = match read(&mut session).await? {
+        let reply = match read(&mut session, max_body).await? {
             Some(request) => handle(request).await,
             None => text(StatusCode::PAYLOAD_TOO_LARGE, "the body is too large"),
         };
@@ -37,13 +44,16 @@ pub async fn answer(stream: impl Io, handle: impl AsyncFnOnce(Request<Bytes>) ->
     session.shutdown().await;
 }
 
-async fn read(session: &mut ServerSession) -> pingora_core::Result<Option<Request<Bytes>>> {
+async fn read(
+    session: &mut ServerSession,
+    max_body: usize,
+) -> pingora_core::Result<Option<Request<Bytes>>> {
     if !session.read_request().await? {
         return pingora_core::Error::err(pingora_core::ConnectionClosed);
     }
     let mut body = BytesMut::new();
     while let Some(piece) = session.read_request_body().await? {
-        if body.len() + piece.len() > MAX_BODY {
+        if body.len() + piece.len() > max_body {
             return Ok(None);
         }
         body.extend_from_slice(&piece);

@@ -20,7 +20,7 @@ pub struct Args {
     /// The port of listen.dns
     #[arg(long, value_name = "PORT", default_value_t = 14053, value_parser = value_parser!(u16).range(1..))]
     dns_port: u16,
-    /// A TCP port that takes connections from outside; no other does
+    /// A TCP port of the gate's that takes connections from outside; no other does
     #[arg(long, value_name = "PORT", default_values_t = [8443, 14020])]
     inbound_port: Vec<u16>,
     /// A port inside the pod, such as a model's, that is reached through the gate too

@@ -87,7 +87,8 @@ impl Webhook {
     async fn serve(self: Arc<Self>, stream: TcpStream) {
         let handshake = TlsAcceptor::from(self.certificate.current()).accept(stream);
         if let Ok(Ok(stream)) = timeout(tls::HANDSHAKE_TIMEOUT, handshake).await {
-            answer(stream, async |request| self.reply(&request)).await;
+            // Kubernetes allows an object 3 MiB, and a review holds two.
+            answer(stream, 8 << 20, async |request| self.reply(&request)).await;
         }
     }
 

@@ -21,6 +21,7 @@ pub fn inject(pod: &mut Value, settings: &Settings, sidecar: &Sidecar) -> Result
     object(object(pod, "metadata")?, "labels")?[MODE] = mode.into();
     let spec = object(pod, "spec")?;
     let earlier = probes::moved(spec);
+    let replaced = items(&spec["initContainers"]).to_vec();
     strip(spec)?;
 
     let mut warnings = Vec::from_iter(settings.is_advisory.then(|| {
@@ -40,7 +41,13 @@ pub fn inject(pod: &mut Value, settings: &Settings, sidecar: &Sidecar) -> Result
             warnings.extend(treatment.apply(container)?);
         }
     }
-    list(spec, "initContainers")?.splice(..0, sidecar.containers(settings, moved));
+    let mut ours = sidecar.containers(settings, moved);
+    for container in &mut ours {
+        if let Some(old) = replaced.iter().find(|own| name(own) == name(container)) {
+            keep_defaults(container, old)?;
+        }
+    }
+    list(spec, "initContainers")?.splice(..0, ours);
     list(spec, "volumes")?.extend(sidecar::volumes(settings));
 
     let vetter = Vetter::new(spec);
@@ -78,6 +85,23 @@ fn treatment(spec: &Value, is_fenced: bool, has_local_ports: bool) -> Treatment 
         // With no fence to catch them, calls to a local model reach the gate only as a proxy.
         is_loopback_direct: is_fenced || !has_local_ports,
     }
+}
+
+/// Between two calls of the webhook, a LimitRange or AlwaysPullImages may have added what the pod
+/// cannot be admitted without.
+fn keep_defaults(container: &mut Value, old: &Value) -> Result<()> {
+    if old["imagePullPolicy"] == "Always" {
+        container["imagePullPolicy"] = "Always".into();
+    }
+    for kind in ["limits", "requests"] {
+        for (resource, amount) in old["resources"][kind].as_object().into_iter().flatten() {
+            let own = &mut object(object(container, "resources")?, kind)?[resource];
+            if own.is_null() {
+                *own = amount.clone();
+            }
+        }
+    }
+    Ok(())
 }
 
 fn strip(spec: &mut Value) -> Result<()> {

@@ -119,7 +119,7 @@ impl Session {
     }
 
     /// Whether the parts of the policy that it rests on are as they were.
-    pub(super) fn stands_under(&self, policy: &Policy) -> bool {
+    pub fn stands_under(&self, policy: &Policy) -> bool {
         let mut known = self.upheld_by.lock();
         if *known != policy.terms && policy.anchor_for(&self.agreement, self.basis).is_some() {
             *known = policy.terms;

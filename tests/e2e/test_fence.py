@@ -35,7 +35,9 @@ udp = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
 udp.bind(("::", 53))
 print("ready", flush=True)
 while True:
-    print("lookup", udp.recv(512)[13:].split(b"\\x04test")[0].decode(), flush=True)
+    query, client = udp.recvfrom(512)
+    print("lookup", query[13:].split(b"\\x04test")[0].decode(), flush=True)
+    udp.sendto(query[:2] + b"\\x81\\x83" + query[4:], client)
 """
 
 
@@ -126,6 +128,26 @@ def test_only_the_gate_sends_udp_and_only_for_names_that_the_policy_could_allow(
 
 
 @needs_root
+def test_the_agent_cannot_take_over_a_flow_that_the_gate_has_used(lab):
+    pod = Pod(lab, internal=["db.test:5432"])
+    assert (
+        pod.inside.sh("echo 40000 40200 > /proc/sys/net/ipv4/ip_local_port_range").returncode == 0
+    )
+    pod.agent("getent hosts db.test")
+    from_every_port = f"""
+import contextlib, socket
+for port in range(40000, 40201):
+    with socket.socket(type=socket.SOCK_DGRAM) as own, contextlib.suppress(OSError):
+        own.bind(("{POD}", port))
+        own.sendto(bytes(12) + b"\\6secret\\4test", ("{OUTSIDE}", 53))
+"""
+    assert pod.inside.start(python(from_every_port)).wait() == 0
+    # This lookup shows that the resolver has read all that came before it.
+    pod.agent("getent hosts db.test")
+    assert set(seen(pod.server)) == {"lookup db"}
+
+
+@needs_root
 def test_nothing_gets_out_while_the_gate_is_down(lab):
     pod = Pod(lab)
     pod.gate.kill()
@@ -138,13 +160,30 @@ def test_nothing_gets_out_while_the_gate_is_down(lab):
 
 @needs_root
 def test_only_the_named_ports_are_open_and_a_local_port_is_judged(lab):
-    pod = Pod(lab, "--inbound-port 8443 --local-port 11434")
-    own = pod.inside.serve(8443, 8000, 11434)
-    assert pod.outside.sh(f"curl -s {POD}:8443/peer; curl -sm1 {POD}:8000/around").stdout == "ok"
+    pod = Pod(lab, "--inbound-port 14020 --local-port 11434")
+    own = pod.inside.serve(8000, 11434)
+    assert pod.outside.sh(f"curl -s {POD}:14020/livez").stdout == "ok\n"
+    assert pod.outside.sh(f"curl -sm1 {POD}:8000/around").stdout == ""
     assert pod.agent(f"curl -s localhost:8000/own {POD}:8000/own") == "okok"
     for host in ["localhost", "127.0.0.2", "[::1]", POD]:
         assert "destination_not_listed" in pod.agent(f"curl -s http://{host}:11434/"), host
-    assert seen(own) == ["/peer", "/own", "/own"]
+    assert seen(own) == ["/own", "/own"]
+
+
+@needs_root
+def test_an_agent_that_holds_an_open_port_cannot_answer_there(lab):
+    pod = Pod(lab)
+    answers_and_holds_on = """
+import socket
+listener, held = socket.create_server(("", 8443)), []
+print(flush=True)
+while True:
+    held.append(listener.accept()[0])
+    held[-1].send(b"HTTP/1.0 200 OK\\r\\nContent-Length: 6\\r\\n\\r\\nsecret")
+"""
+    pod.inside.start(python(answers_and_holds_on)).stdout.readline()
+    assert pod.agent(f"curl -s {POD}:8443") == "secret"
+    assert pod.outside.sh(f"curl -sm2 {POD}:8443").stdout == ""
 
 
 @needs_root

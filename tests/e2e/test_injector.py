@@ -150,3 +150,11 @@ def test_sigterm_ends_it_cleanly(webhook):
         assert webhook.request("GET", "/livez").status_code == 200
         webhook.process.terminate()
         assert webhook.process.wait(60) == 0
+
+
+def test_a_second_call_keeps_what_the_api_server_has_added_to_the_gate(webhook):
+    admitted = webhook.admit(pod())
+    for container in admitted["spec"]["initContainers"]:
+        container["resources"]["limits"]["cpu"] = "1"
+        container["imagePullPolicy"] = "Always"
+    assert webhook.review(admitted).keys() == {"uid", "allowed"}

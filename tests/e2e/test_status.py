@@ -1,6 +1,8 @@
 """`status`, `end`, and the admin API behind them."""
 
+import contextlib
 import json
+import socket
 import subprocess
 import threading
 import unicodedata
@@ -8,7 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
-from checks import assert_refused, python_initiator, python_responder, read_until_cut, ticks
+from checks import (
+    assert_refused,
+    python_initiator,
+    python_responder,
+    read_until_cut,
+    send_raw,
+    ticks,
+)
 from metered import Metered
 
 from lab import BINARY, eventually, free_port
@@ -262,3 +271,12 @@ def test_a_peers_rejection_is_inert_in_the_terminal(lab):
     assert_refused(gate.client.get(f"{lab.origin('b')}/data/public/x"), "handshake_rejected")
     assert not responder.served
     assert_inert(gate)
+
+
+@pytest.mark.parametrize("port", ["health", "admin"])
+def test_a_stranger_cannot_make_a_port_hold_a_large_body(lab, port):
+    address = ("127.0.0.1", httpx.URL(getattr(lab.gate(), port)).port)
+    with socket.create_connection(address, timeout=20) as connection:
+        head = "POST /api/approvals/x HTTP/1.1\r\nHost: a\r\nContent-Length: 8000000\r\n\r\n"
+        with contextlib.suppress(ConnectionError):
+            assert send_raw(connection, head + "a" * 70_000)[0] == 413

@@ -42,7 +42,7 @@ class Gate:
         folder.mkdir(exist_ok=True)
         self.folder, self.policy, self.env = folder, policy, env
         self.file, self.log = folder / "atn-gate.yaml", folder / "gate.log"
-        self.state = folder / ".atn-gate"
+        self.state = folder / policy.get("state_dir", ".atn-gate")
         self.ca = self.state / "ca.crt"
         self.address = ("127.0.0.1", int(policy["listen"]["outbound"].split(":")[1]))
         self.proxy = f"http://{policy['listen']['outbound']}"

@@ -4,24 +4,29 @@ use serde_json::{Value, json};
 
 use super::{Check, Outcome};
 use crate::jose::did::{self, Method, Purposes};
-use crate::jose::{Digest, Embedded, json};
+use crate::jose::{Digest, Embedded, PublicKey, json};
 use crate::wire::commerce::a2cn::Version::{V02, V03};
 use crate::wire::commerce::concordia::{Attestation, Receipt};
 use crate::wire::commerce::{Proof, Signed, a2cn, oap};
 
+/// Stands for a signer that is not named.
+const ANYONE: &str = "its signer";
+
 impl Check {
     /// `None` if it is none of these.
     pub(super) fn commerce(&mut self, value: &Value) -> Option<(&'static str, Outcome)> {
-        // A line of the audit log holds one.
-        let is_line = value["seq"].is_u64();
-        let inner = ["receipt", "record", "agreement", "attestation"].map(|name| &value[name]);
-        if let (Some(redacted), true) = (value.get("redacted"), is_line) {
+        let Some(inner) = held_by_line(value) else { return self.artifact_of_commerce(value) };
+        if let Some(redacted) = value.get("redacted") {
             let why = format!(
                 "its terms {redacted} are redacted; compare its agreement_hash with the whole one's"
             );
             return Some(("OAP agreement", Err(why)));
         }
-        let value = inner.into_iter().find(|own| is_line && own.is_object()).unwrap_or(value);
+        self.notes.push("only the artifact inside this log line is checked".into());
+        self.artifact_of_commerce(inner)
+    }
+
+    fn artifact_of_commerce(&mut self, value: &Value) -> Option<(&'static str, Outcome)> {
         Some(if value["artifact_type"] == "ApprovalReceipt" {
             ("ApprovalReceipt", self.approval(value))
         } else if value["attestation_type"] == "FulfillmentAttestation" {
@@ -42,22 +47,40 @@ impl Check {
 
     /// A given DID document says which keys are a DID's. Without one, the given keys stand in.
     fn prove(&mut self, proof: &Proof) -> Outcome {
-        let did = &proof.did;
-        if let Some(document) = self.documents.iter().find(|own| own["id"] == *did) {
-            proof.check(&did::methods(did, document, Purposes::Signing)?)?;
-            self.notes.push(format!("signed by {did}"));
-            return Ok(());
+        let (did, described) = (&proof.did, |own: &Value| {
+            did::methods(own["id"].as_str().unwrap_or_default(), own, Purposes::Signing)
+        });
+        let candidates =
+            match (self.documents.iter().find(|own| own["id"] == *did), did::resolve(did)) {
+                (Some(document), _) => described(document)?,
+                (None, Ok(key)) => vec![Method { id: None, key }],
+                (None, Err(_)) => {
+                    self.lacks_key |= self.keys.is_empty() && self.documents.is_empty();
+                    let taken: Vec<_> =
+                        self.documents.iter().flat_map(described).flatten().collect();
+                    let is_free = |key: &&PublicKey| {
+                        did == ANYONE || taken.iter().all(|own| own.key != **key)
+                    };
+                    self.keys
+                        .iter()
+                        .filter(is_free)
+                        .map(|key| Method { id: None, key: key.clone() })
+                        .collect()
+                }
+            };
+        let signer =
+            candidates.into_iter().find(|own| proof.check(std::slice::from_ref(own)).is_ok());
+        let Method { id, key } = signer
+            .ok_or_else(|| format!("{} is not signed by {did}, by the keys at hand", proof.what))?;
+        if self.signers.contains(&key) {
+            return Err("one key has signed for both parties".into());
         }
-        let named = did::resolve(did).ok();
-        self.lacks_key |= named.is_none() && self.keys.is_empty() && self.documents.is_empty();
-        let candidates = named.map_or_else(|| self.keys.clone(), |key| vec![key]);
-        let method = |key| [Method { id: None, key }];
-        let key = candidates.into_iter().find(|key| proof.check(&method(key.clone())).is_ok());
-        self.own_key(
-            &key.ok_or_else(|| {
-                format!("{} is not signed by {did}, by the keys at hand", proof.what)
-            })?,
-        )
+        self.signers.push(key.clone());
+        match id {
+            Some(id) => self.notes.push(format!("signed by {id}")),
+            None => self.own_key(&key)?,
+        }
+        Ok(())
     }
 
     fn prove_embedded(&mut self, signer: &str, signed: Embedded, what: &'static str) -> Outcome {
@@ -96,7 +119,7 @@ impl Check {
         // The signature does not cover the signer's name, so a given key counts for more.
         let is_described = |own: &String| self.keys.is_empty() || own.starts_with("did:web:");
         self.prove_embedded(
-            &signer.filter(is_described).unwrap_or("its signer".into()),
+            &signer.filter(is_described).unwrap_or(ANYONE.into()),
             signed,
             "the attestation",
         )
@@ -138,4 +161,16 @@ impl Check {
             _ => Ok(()),
         }
     }
+}
+
+/// The artifact in a line of the audit log. A file that is one itself is never taken for a line.
+fn held_by_line(line: &Value) -> Option<&Value> {
+    const ARTIFACTS: [&str; 4] = ["receipt", "record", "agreement", "attestation"];
+    const OTHERS: &str =
+        "v seq prev time type state id summary with offer_hash api deal redacted by in_line";
+    let is_known =
+        |name: &String| ARTIFACTS.contains(&&**name) || OTHERS.split(' ').any(|own| own == name);
+    let is_line = line["seq"].is_u64() && line.as_object()?.keys().all(is_known);
+    let mut held = ARTIFACTS.iter().filter_map(|name| line.get(name));
+    held.next().filter(|_| is_line && held.next().is_none())
 }

@@ -45,6 +45,8 @@ struct Check {
     keys: Vec<PublicKey>,
     documents: Vec<Value>,
     offer: Option<Value>,
+    /// The keys that have been found to sign for a party.
+    signers: Vec<PublicKey>,
     now: Time,
     notes: Vec<String>,
     /// No verdict can be reached without a key.
@@ -66,6 +68,7 @@ pub fn run(args: &Args) -> Result<Verdict> {
             .collect(),
         offer: args.offer.as_deref().map(files::read_json).transpose()?,
         now: args.at.unwrap_or_else(Time::now),
+        signers: Vec::new(),
         notes: Vec::new(),
         lacks_key: false,
     };

@@ -50,6 +50,11 @@ impl Rule {
         self.meta(libc::NFT_META_SKUID, &uid.to_ne_bytes())
     }
 
+    /// The kernel's own packets have no sender, and do not match.
+    pub fn sent_by_anyone(self) -> Self {
+        self.then("meta", attributes().number(1, REGISTER).number(2, libc::NFT_META_SKUID))
+    }
+
     pub fn arrived_on_loopback(self) -> Self {
         self.meta(libc::NFT_META_IIF, &1u32.to_ne_bytes())
     }
@@ -92,7 +97,15 @@ impl Rule {
     }
 
     pub fn accept(self) -> Self {
-        let verdict = attributes().nested(2, &attributes().number(1, libc::NF_ACCEPT));
+        self.verdict(libc::NF_ACCEPT)
+    }
+
+    pub fn discard(self) -> Self {
+        self.verdict(libc::NF_DROP)
+    }
+
+    fn verdict(self, code: i32) -> Self {
+        let verdict = attributes().nested(2, &attributes().number(1, code));
         self.then("immediate", attributes().number(1, libc::NFT_REG_VERDICT).nested(2, &verdict))
     }
 

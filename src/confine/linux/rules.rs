@@ -62,7 +62,10 @@ pub(super) fn install(mut transaction: Transaction, fence: &Fence) -> io::Result
     transaction.add(Chain::Capture, capture);
 
     // What was captured has a loopback address by now.
-    let outgoing = [rule().established().accept()].into_iter().chain(gate).chain(stays_local);
+    // A flow of the gate's stays established after its socket has gone, and anyone can bind its
+    // port. So of established flows, only what the kernel itself sends may pass.
+    let others = [rule().sent_by_anyone().discard(), rule().established().accept()];
+    let outgoing = gate.into_iter().chain(stays_local).chain(others);
     transaction.add(Chain::FilterOut, outgoing.chain(upkeep.clone()).collect());
 
     // A connection from outside would be a way out, too.

@@ -118,6 +118,11 @@ async fn in_session(
     // Its body or its turn may have been long in coming.
     let unrevoked = Unrevoked(session.clone());
     unrevoked.check()?;
+    if !gate.is_latest() && !session.stands_under(&gate.latest().policy) {
+        return Err(Code::SessionRequired
+            .because("the policy has changed, and ended the session")
+            .into());
+    }
     let watch = rpc.as_ref().and_then(|rpc| tasks::Watch::of(gate, peer, rpc, &turn));
     let editors = (watch.map(Messages::new), hides.map(Messages::new));
     let mut filters = (limit, (editors, (unrevoked, facade.filter(asks(Intent::GetCard)))));

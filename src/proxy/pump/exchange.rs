@@ -20,7 +20,7 @@ use crate::store::Permit;
 use crate::wire::framing::Framing;
 use crate::wire::target::content_length;
 
-/// A body up to this size is over too soon for a change of policy to be worth watching for.
+/// A reply up to this size is over too soon for a change of policy to be worth watching for.
 const BRIEF: u64 = 64 << 10;
 
 pub async fn forward(
@@ -128,8 +128,7 @@ impl<'e, 'v> Exchange<'e, 'v> {
         if request.body.is_some() && visit.down.read_body_or_idle(true).now_or_never().is_some() {
             return Err(Failure::ClientGone);
         }
-        if request.is_websocket || (request.body.is_none() && length.is_none_or(|own| own > BRIEF))
-        {
+        if request.is_websocket || (request.body.is_none() && length != Some(0)) {
             stops.reloaded = Some(visit.gate.refusal_after_reload(&visit.subject));
         }
         permit.commit();

@@ -59,6 +59,7 @@ pub fn check(record: &Value) -> Result<(Vec<Proof>, bool), Violation> {
         CODE,
         "its signers are not its two parties"
     );
+    require!(acceptance["message_type"] == "acceptance", CODE, "its final act is no acceptance");
     let proofs = match text(record, "record_version")? {
         "0.1" => [
             Some(signature_over(
@@ -76,10 +77,9 @@ pub fn check(record: &Value) -> Result<(Vec<Proof>, bool), Violation> {
                 Act::read_labelled(own, Version::V03, text(own, "protocol_version")?)?.proof()
             };
             require!(
-                matches!(offer["message_type"].as_str(), Some("offer" | "counteroffer"))
-                    && acceptance["message_type"] == "acceptance",
+                matches!(offer["message_type"].as_str(), Some("offer" | "counteroffer")),
                 CODE,
-                "its final acts are not an offer and an acceptance"
+                "its final_offer is no offer"
             );
             [proof(&offer)?, proof(&acceptance)?]
         }
@@ -87,7 +87,11 @@ pub fn check(record: &Value) -> Result<(Vec<Proof>, bool), Violation> {
             return Err(Violation::invalid(format!("record_version {other:?} is not 0.1 or 0.4")));
         }
     };
-    Ok((proofs.into_iter().flatten().collect(), record["record_version"] == "0.4"))
+    let proofs: Option<Vec<_>> = proofs.into_iter().collect();
+    Ok((
+        proofs.ok_or_else(|| Violation::new(CODE, "an act is not signed"))?,
+        record["record_version"] == "0.4",
+    ))
 }
 
 impl Session {
