@@ -13,7 +13,7 @@ use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use prometheus::Registry;
 
-use crate::proxy::telemetry::{IS_TRACING, SCOPE};
+use crate::proxy::telemetry::{self, IS_TRACING, SCOPE};
 use crate::proxy::tls::roots::{self, Certificates};
 use crate::proxy::{Core, tls};
 
@@ -80,7 +80,12 @@ fn resource() -> Resource {
 
 impl Exporters {
     /// Each exporter has a thread and a bounded queue of its own, so no request waits for it.
-    pub fn start(trusted: &Certificates) -> Result<Self> {
+    ///
+    /// Unless `is_service`, the variables may be meant for a wrapped command, and a protocol that
+    /// we lack is no reason to stop.
+    pub fn start(trusted: &Certificates, is_service: bool) -> Result<Self> {
+        let transport =
+            |signal| transport(signal).or_else(|why| if is_service { Err(why) } else { Ok(None) });
         let roots = || {
             let own = variable("OTEL_EXPORTER_OTLP_CERTIFICATE")
                 .map(|path| roots::read_pem(path.as_ref()));
@@ -116,6 +121,7 @@ impl Exporters {
         }
         let metrics = metrics.build();
         global::set_meter_provider(metrics.clone());
+        telemetry::register();
 
         let exporter = match transport("TRACES")? {
             None => None,

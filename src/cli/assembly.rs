@@ -77,7 +77,7 @@ impl Parts {
         };
         let ground = Ground { state, key: key.clone(), surroundings };
         let setup = ground.set_up(policy, &roots)?;
-        let exporters = Exporters::start(&roots)?;
+        let exporters = Exporters::start(&roots, self.is_service)?;
 
         let mut notary = None;
         if let Some(service) = &setup.policy.transparency {

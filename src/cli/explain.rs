@@ -27,7 +27,7 @@ pub struct Args {
     /// Judge the call as one made while the agent serves this capability
     #[arg(long, value_name = "CAPABILITY")]
     under: Vec<String>,
-    /// The request's body, where it is MCP or A2A
+    /// The request's body, where a rule or a route has an api that reads it
     #[arg(long, value_name = "JSON")]
     data: Option<String>,
     /// Print the verdict as JSON
@@ -104,6 +104,12 @@ fn read_rpc(call: &mut Call, protocol: Option<Protocol>, body: &str) -> Result<(
     Ok(())
 }
 
+const MANDATE_NOTE: &str = "the negotiation's history and the mandate then decide";
+
+fn negotiation_note(call: &Call) -> Option<String> {
+    call.rpc.as_ref().filter(|rpc| rpc.protocol.is_commerce()).map(|_| MANDATE_NOTE.into())
+}
+
 fn outbound(scope: Scope, mut call: Call, body: &str) -> Result<Allowed, Refusal> {
     let mut notes = Vec::new();
     if Tunnel::to(scope.policy, &call.url.origin) == Tunnel::Opaque {
@@ -124,6 +130,7 @@ fn outbound(scope: Scope, mut call: Call, body: &str) -> Result<Allowed, Refusal
         Lane::Model(_) => notes.push("it is metered as a model call".into()),
         Lane::Plain => {}
     }
+    notes.extend(negotiation_note(&clearance.call));
     notes.extend(clearance.fee.map(|fee| format!("it costs {fee}")));
     notes.extend(clearance.budgets.iter().map(|budget| format!("it must fit {}", budget.name)));
     notes.extend(
@@ -149,7 +156,15 @@ fn inbound(policy: &Policy, mut call: Call, body: &str) -> Result<Allowed, Refus
         return Ok(Allowed {
             verdict: "allow",
             rule: public.rule.into(),
-            notes: vec!["it needs no session".into()],
+            notes: ["it needs no session".into()]
+                .into_iter()
+                .chain(
+                    policy
+                        .routes
+                        .negotiation(&call.method, &call.url.path)
+                        .map(|_| MANDATE_NOTE.into()),
+                )
+                .collect(),
         });
     }
     let protocol = policy.routes.protocol(&call.method, &call.url.path);
@@ -159,6 +174,10 @@ fn inbound(policy: &Policy, mut call: Call, body: &str) -> Result<Allowed, Refus
         let deed: Vec<_> = act.action.iter().chain(&act.resource).map(String::as_str).collect();
         format!("the session must include {}: {} ({})", act.capability, deed.join(" "), act.effect)
     });
-    let notes = ["it needs a session".into()].into_iter().chain(needs).collect();
+    let notes = ["it needs a session".into()]
+        .into_iter()
+        .chain(needs)
+        .chain(negotiation_note(&call))
+        .collect();
     Ok(Allowed { verdict: "allow", rule: "routes".into(), notes })
 }

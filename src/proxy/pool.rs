@@ -3,6 +3,7 @@
 //! Pingora's own pool starts a task and a timer for each one that is put back, which is a tenth of
 //! what a whole request costs. Here one sweep looks after all of them.
 
+use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +15,7 @@ use futures_util::FutureExt;
 use pingora_core::protocols::Stream;
 use tokio::io::AsyncReadExt;
 
-use crate::atn::url::{Origin, Scheme};
+use crate::atn::url::{Host, Origin, Scheme};
 
 const MOST_IDLE: usize = 512;
 
@@ -24,7 +25,7 @@ const IDLE_PLAIN: Duration = Duration::from_secs(4);
 pub const IDLE_TLS: Duration = Duration::from_secs(45);
 
 /// All that makes one connection as good as another.
-#[derive(PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq)]
 pub struct Key {
     pub origin: Origin,
     pub address: SocketAddr,
@@ -35,7 +36,17 @@ pub struct Key {
     pub is_to_peer: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+/// The host tells nearly all keys apart, and each further field costs as much to hash.
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        match &self.origin.host {
+            Host::Name(name) => state.write(name.as_bytes()),
+            Host::Ip(ip) => ip.hash(state),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Way {
     Direct,
     /// Into a confined agent's network.

@@ -72,7 +72,7 @@ impl Subject {
         let entry = match &clearance.waived {
             None => {
                 decision!(info, self, verdict = "allow", rule = clearance.rule);
-                telemetry::count_decision(self.direction(), "allow", None);
+                telemetry::count_allowed(self.is_inbound);
                 self.entry("allow")
             }
             Some(refusal) => self.refusal_entry("observe", refusal),
@@ -115,7 +115,7 @@ impl Subject {
 
     fn refusal_entry<'a>(&'a self, verdict: &'static str, refusal: &'a Refusal) -> Entry<'a> {
         decision!(warn, self, verdict, code = refusal.code.as_str(), detail = refusal.detail);
-        telemetry::count_decision(self.direction(), verdict, Some(refusal.code));
+        telemetry::count_objection(self.direction(), verdict, refusal.code);
         let entry = Entry {
             code: Some(refusal.code),
             detail: Some(&refusal.detail),

@@ -2,13 +2,14 @@
 //!
 //! No label takes its value from a request, apart from the names of the first few models.
 
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
 use http::{HeaderMap, Method};
-use opentelemetry::metrics::{Counter, Histogram};
+use opentelemetry::metrics::{AsyncInstrument, Counter, Histogram};
 use opentelemetry::propagation::{Extractor, Injector, TextMapPropagator};
 use opentelemetry::trace::{SpanKind, Status, TraceContextExt, Tracer};
 use opentelemetry::{Context, KeyValue, global};
@@ -31,7 +32,6 @@ pub static IS_TRACING: AtomicBool = AtomicBool::new(false);
 struct Instruments {
     inbound: Histogram<f64>,
     outbound: Histogram<f64>,
-    decisions: Counter<u64>,
     model_duration: Histogram<f64>,
     tokens: Histogram<u64>,
     cost: Counter<f64>,
@@ -50,14 +50,13 @@ static INSTRUMENTS: LazyLock<Instruments> = LazyLock::new(|| {
     };
     let http = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1.0, 2.5, 5.0, 7.5, 10.0];
     let doubling: Vec<_> = (0..14).map(|step| 0.01 * f64::from(1 << step)).collect();
+    let decisions = meter.u64_observable_counter("atn_gate.decisions");
+    decisions.with_description("Verdicts on requests").with_callback(report_decisions).build();
     Instruments {
         inbound: seconds("http.server.request.duration", "Requests to the agent", &http),
         outbound: seconds("http.client.request.duration", "The agent's own requests", &http),
         model_duration: seconds("gen_ai.client.operation.duration", "Calls to models", &doubling),
-        decisions: meter
-            .u64_counter("atn_gate.decisions")
-            .with_description("Verdicts on requests")
-            .build(),
+
         tokens: meter
             .u64_histogram("gen_ai.client.token.usage")
             .with_description("Tokens that providers reported")
@@ -71,13 +70,38 @@ static INSTRUMENTS: LazyLock<Instruments> = LazyLock::new(|| {
     }
 });
 
-pub(super) fn count_decision(direction: &'static str, verdict: &'static str, code: Option<Code>) {
-    let labels = [
-        KeyValue::new("direction", direction),
-        KeyValue::new("verdict", verdict),
-        KeyValue::new("code", code.map_or("none", Code::as_str)),
-    ];
-    INSTRUMENTS.decisions.add(1, &labels);
+/// Counted here and read when metrics are collected, which spares each request a lookup by labels.
+static ALLOWED: [(&str, AtomicU64); 2] =
+    [("outbound", AtomicU64::new(0)), ("inbound", AtomicU64::new(0))];
+static OBJECTIONS: Mutex<BTreeMap<(&str, &str, Code), u64>> = Mutex::new(BTreeMap::new());
+
+pub(super) fn count_allowed(is_inbound: bool) {
+    ALLOWED[usize::from(is_inbound)].1.fetch_add(1, Relaxed);
+}
+
+pub(super) fn count_objection(direction: &'static str, verdict: &'static str, code: Code) {
+    *OBJECTIONS.lock().entry((direction, verdict, code)).or_default() += 1;
+}
+
+fn report_decisions(counter: &dyn AsyncInstrument<u64>) {
+    let report = |count, values: [&'static str; 3]| {
+        let labels = ["direction", "verdict", "code"].into_iter().zip(values);
+        counter.observe(
+            count,
+            &labels.map(|(name, value)| KeyValue::new(name, value)).collect::<Vec<_>>(),
+        );
+    };
+    for (direction, count) in &ALLOWED {
+        report(count.load(Relaxed), [direction, "allow", "none"]);
+    }
+    for (&(direction, verdict, code), &count) in &*OBJECTIONS.lock() {
+        report(count, [direction, verdict, code.as_str()]);
+    }
+}
+
+/// Must follow the choice of a meter provider.
+pub fn register() {
+    LazyLock::force(&INSTRUMENTS);
 }
 
 pub(super) struct Measure {

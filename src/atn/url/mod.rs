@@ -44,11 +44,17 @@ impl Origin {
 
     /// The value for a `Host` header.
     pub fn authority(&self) -> String {
-        if self.port == self.scheme.default_port() {
-            self.host.to_string()
-        } else {
-            format!("{}:{}", self.host, self.port)
+        let mut text = String::with_capacity(64);
+        let _ = self.write_authority(&mut text);
+        text
+    }
+
+    fn write_authority(&self, out: &mut impl fmt::Write) -> fmt::Result {
+        match &self.host {
+            Host::Name(name) => out.write_str(name)?,
+            address => write!(out, "{address}")?,
         }
+        if self.port == self.scheme.default_port() { Ok(()) } else { write!(out, ":{}", self.port) }
     }
 
     pub fn at(&self, path: Path) -> Url {
@@ -70,8 +76,9 @@ impl FromStr for Origin {
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}://{}", self.scheme, self.host)?;
-        if self.port == self.scheme.default_port() { Ok(()) } else { write!(f, ":{}", self.port) }
+        f.write_str(self.scheme.as_str())?;
+        f.write_str("://")?;
+        self.write_authority(f)
     }
 }
 
@@ -99,7 +106,7 @@ impl Url {
     pub fn target(&self) -> String {
         match &self.query {
             Some(query) => format!("{}?{query}", self.path),
-            None => self.path.to_string(),
+            None => self.path.as_str().into(),
         }
     }
 }

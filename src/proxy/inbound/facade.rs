@@ -22,6 +22,9 @@ impl Facade {
     /// Agents believe these headers from a proxy beside them, so a peer's own are dropped.
     pub fn describe_client(&self, request: &mut Outgoing, client: IpAddr) {
         let is_claim = |name: &&HeaderName| {
+            if !name.as_str().starts_with(['x', 'f']) {
+                return false;
+            }
             let name = name.as_str().replace('_', "-");
             name.starts_with("x-forwarded-") || ["forwarded", "x-real-ip"].contains(&&*name)
         };
