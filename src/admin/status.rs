@@ -62,7 +62,9 @@ async fn add_stored(
     let mut bars = Vec::new();
     for (budget, balance) in budgets.iter().zip(gate.store.balances(budgets).await?) {
         let (name, room) = (&budget.name, balance.room(budget.limit));
-        let bar = |unit, limit, left, of: fn(Amount) -> Value| json!({"name": name, "unit": unit, "limit": limit, "spent": of(balance.spent), "held": of(balance.held), "left": left});
+        let bar = |unit, limit, left, of: fn(Amount) -> Value| {
+            bar(name, unit, [limit, of(balance.spent), of(balance.held), left])
+        };
         bars.extend(
             budget.limit.tokens.map(|limit| {
                 bar("tokens", json!(limit), json!(room.tokens), |own| json!(own.tokens))
@@ -79,19 +81,17 @@ async fn add_stored(
         gate.policy.mandate.as_ref().and_then(|own| Some((own, own.max_total?)))
     {
         let (deals, offers) = gate.store.committed(mandate).await?;
-        let number = |sum: rust_decimal::Decimal| sum.as_f64().max(0.0);
-        bars.push(json!({
-            "name": "mandate.max_total",
-            "unit": mandate.currency,
-            "limit": number(most.0),
-            "spent": number(deals.0),
-            "held": number(offers.0),
-            "left": number(most.0.saturating_sub(deals.0).saturating_sub(offers.0)),
-        }));
+        let left = most.0.saturating_sub(deals.0).saturating_sub(offers.0);
+        let sums = [most.0, deals.0, offers.0, left].map(|own| json!(own.as_f64().max(0.0)));
+        bars.push(bar("mandate.max_total", &mandate.currency, sums));
     }
     report["budgets"] = bars.into();
     report["approvals"] = gate.store.pending_approvals().await?.iter().map(approval).collect();
     Ok(())
+}
+
+fn bar(name: &str, unit: &str, [limit, spent, held, left]: [Value; 4]) -> Value {
+    json!({"name": name, "unit": unit, "limit": limit, "spent": spent, "held": held, "left": left})
 }
 
 fn approval(approval: &Approval) -> Value {

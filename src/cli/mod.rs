@@ -152,8 +152,15 @@ fn printable(text: &str) -> String {
 
 /// Control characters, and those that hide, reorder or break text.
 fn is_unseen(c: char) -> bool {
-    c.is_control()
-        || matches!(c, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}' | '\u{feff}' | '\u{e0000}'..='\u{e007f}')
+    let ranges = [
+        0x61c..=0x61c,
+        0x200b..=0x200f,
+        0x2028..=0x202e,
+        0x2060..=0x206f,
+        0xfeff..=0xfeff,
+        0xe0000..=0xe007f,
+    ];
+    c.is_control() || ranges.iter().any(|own| own.contains(&u32::from(c)))
 }
 
 /// As [`printable`], for text that must not start a line of its own either.

@@ -2,6 +2,7 @@ import pytest
 
 from lab import Lab
 from lab.pki import Pki
+from lab.valkey import Valkey
 from lab.wrapper import Wrapper
 
 
@@ -24,3 +25,10 @@ def lab(tmp_path, pki):
 @pytest.fixture
 def wrapper(lab):
     return Wrapper(lab)
+
+
+@pytest.fixture
+def valkey(lab):
+    server = Valkey(lab.folder)
+    lab.cleanup.callback(server.stop)
+    return server

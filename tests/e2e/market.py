@@ -7,7 +7,7 @@ from checks import assert_refused
 
 from lab import cli, eventually
 from lab.clock import Clock
-from lab.valkey import PASSWORD, Valkey
+from lab.valkey import Valkey
 from parties import a2cn_parties, concordia, oap
 from parties.identity import Identity
 from peer import jose
@@ -200,5 +200,4 @@ def shared_store(lab):
     """The keys of a policy that put its state in a new Valkey."""
     valkey = Valkey(lab.folder)
     lab.cleanup.callback(valkey.stop)
-    store = {"url": f"redis://127.0.0.1:{valkey.port}", "password": {"env": "PASSWORD"}}
-    return {"store": store, "env": {"PASSWORD": PASSWORD}}
+    return valkey.policy()

@@ -15,23 +15,11 @@ from metered import Metered
 
 from lab import at_once, cli, eventually, free_port
 from lab.lab import READ, TASK
-from lab.valkey import PASSWORD, Valkey
+from lab.valkey import PASSWORD
 from peer.initiator import Initiator, Rejected
 from peer.party import Party
 
 PROSE = "The heron stands in the shallows and waits for the tide to turn again. " * 12
-
-
-@pytest.fixture
-def valkey(lab):
-    server = Valkey(lab.folder)
-    lab.cleanup.callback(server.stop)
-    return server
-
-
-def shared(valkey):
-    store = {"url": f"redis://127.0.0.1:{valkey.port}", "password": {"env": "PASSWORD"}}
-    return {"store": store, "env": {"PASSWORD": PASSWORD}}
 
 
 @pytest.fixture(params=["sqlite", "valkey"])
@@ -55,7 +43,7 @@ def test_two_hundred_concurrent_streams_cannot_overspend(lab, store):
 
 def test_nor_can_two_replicas_of_which_one_is_killed_midway(lab, valkey):
     model = Metered(lab)
-    gates = [model.start({"max_tokens": 5000}, **shared(valkey)).gate for _ in range(2)]
+    gates = [model.start({"max_tokens": 5000}, **valkey.policy()).gate for _ in range(2)]
     model.provider.wants, model.provider.pause = 100, 0.01
 
     def call(number):
@@ -259,7 +247,7 @@ def replicas(lab, valkey, agent, **policy):
     for port in (free_port(), free_port()):
         listen = {"inbound": f"127.0.0.1:{port}"}
         trust = [lab.pin("a", grant=["*"])]
-        gates.append(lab.agent("b", agent, trust=trust, listen=listen, **shared(valkey), **policy))
+        gates.append(lab.agent("b", agent, trust=trust, listen=listen, **valkey.policy(), **policy))
         clients.append(lab.direct("b"))
         clients[-1].base_url = f"https://127.0.0.1:{port}"
         clients[-1].get("/.well-known/atn")
@@ -315,7 +303,7 @@ def test_with_the_store_down_only_counted_calls_fail_and_they_recover(lab, valke
     model, site = Metered(lab), lab.server()
     model.provider.wants = 600
     allow = [f"site.test:{site.port}", {"to": f"other.test:{site.port}", "rate_limit": "9/s"}]
-    gate = model.start({"max_tokens": 1000}, {"allow": allow}, **shared(valkey)).gate
+    gate = model.start({"max_tokens": 1000}, {"allow": allow}, **valkey.policy()).gate
     assert model.chat().status_code == 200
 
     valkey.stop()
@@ -331,7 +319,7 @@ def test_with_the_store_down_only_counted_calls_fail_and_they_recover(lab, valke
 
 @pytest.mark.parametrize("loses_its_data", [False, True])
 def test_a_settlement_that_meets_an_outage_is_made_afterwards(lab, valkey, loses_its_data):
-    model = Metered(lab).start({"max_tokens": 1000}, **shared(valkey))
+    model = Metered(lab).start({"max_tokens": 1000}, **valkey.policy())
     model.server.answer = lambda exchange: (valkey.stop(), model.provider(exchange))
     assert model.chat().status_code == 200
     if loses_its_data:
@@ -375,7 +363,7 @@ def test_a_call_whose_client_left_while_it_waited_is_not_sent_or_charged(lab):
 
 
 def test_a_reservation_that_a_stalled_store_makes_late_is_given_back(lab, valkey):
-    model = Metered(lab).start({"max_tokens": 1000}, **shared(valkey))
+    model = Metered(lab).start({"max_tokens": 1000}, **valkey.policy())
     assert model.chat(max_tokens=20).status_code == 200
     valkey.process.send_signal(signal.SIGSTOP)
     assert_refused(model.chat(max_tokens=700), "store_unavailable")

@@ -22,7 +22,6 @@ from metered import Metered
 
 from lab import BINARY, eventually, free_port
 from lab.lab import READ
-from lab.valkey import PASSWORD, Valkey
 from peer import jose
 from peer.party import capability
 from peer.responder import JOSE
@@ -139,21 +138,9 @@ def test_an_ended_session_stays_ended_after_a_restart_and_others_go_on(lab):
     assert other.call("/data/public/x").text == "ok"
 
 
-@pytest.fixture
-def valkey(lab):
-    server = Valkey(lab.folder)
-    lab.cleanup.callback(server.stop)
-    return server
-
-
-def shared(valkey):
-    store = {"url": f"redis://127.0.0.1:{valkey.port}", "password": {"env": "PASSWORD"}}
-    return {"store": store, "env": {"PASSWORD": PASSWORD}}
-
-
 def test_one_replica_ends_a_session_that_streams_through_another(lab, valkey):
     agent = lab.server(lambda exchange: exchange.stream(ticks(300)))
-    policy = {"trust": [lab.pin("a", grant=["*"])], **shared(valkey)}
+    policy = {"trust": [lab.pin("a", grant=["*"])], **valkey.policy()}
     serving = lab.agent("b", agent, **policy)
     other = lab.agent("b", agent, listen={"inbound": f"127.0.0.1:{free_port()}"}, **policy)
     initiator = python_initiator(lab)
@@ -166,7 +153,7 @@ def test_one_replica_ends_a_session_that_streams_through_another(lab, valkey):
 
 
 def test_status_still_answers_with_the_store_down(lab, valkey):
-    model = Metered(lab).start({"max_tokens": 5000}, **shared(valkey))
+    model = Metered(lab).start({"max_tokens": 5000}, **valkey.policy())
     valkey.stop()
     assert_refused(model.chat(), "store_unavailable")
     assert not model.server.seen

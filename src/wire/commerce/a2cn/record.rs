@@ -117,7 +117,10 @@ impl Session {
             "record_id": Uuid::new_v5(&NAMESPACE, self.table.id.as_bytes()).to_string(),
             "session_id": self.table.id,
             "generated_at": acceptance["timestamp"],
-            "parties": {"initiator": party(&self.init, "initiator"), "responder": party(&self.ack, "responder")},
+            "parties": {
+                "initiator": party(&self.init, "initiator"),
+                "responder": party(&self.ack, "responder"),
+            },
             "deal_type": params["deal_type"],
             "currency": params["currency"],
             "subject": asked.get("subject").unwrap_or(&json!("")),
@@ -132,7 +135,9 @@ impl Session {
                 "initiating_party_did": self.table.guest,
                 "accepting_party_did": acceptance["sender_did"],
             },
-            "final_offer": pick(offer, &["message_id", "sender_did", "protocol_act_hash", "protocol_act_signature"]),
+            "final_offer": pick(offer, &[
+                "message_id", "sender_did", "protocol_act_hash", "protocol_act_signature",
+            ]),
             "final_acceptance": pick(acceptance, &[
                 "message_id", "sender_did", "round_number", "sequence_number", "accepted_offer_id",
                 "accepted_protocol_act_hash", "acceptance_signature",
