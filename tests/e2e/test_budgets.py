@@ -25,7 +25,7 @@ PROSE = "The heron stands in the shallows and waits for the tide to turn again. 
 @pytest.fixture(params=["sqlite", "valkey"])
 def store(request):
     """The keys of a policy that choose its store."""
-    return shared(request.getfixturevalue("valkey")) if request.param == "valkey" else {}
+    return request.getfixturevalue("valkey").policy() if request.param == "valkey" else {}
 
 
 def bounded(**bounds):

@@ -18,7 +18,6 @@ from metered import Metered
 
 from lab import at_once, eventually
 from lab.pki import trusting
-from lab.valkey import PASSWORD, Valkey
 
 
 def outcome(call):
@@ -154,11 +153,8 @@ def test_a_full_disk_stops_metered_calls_until_there_is_room(
     assert_nothing_forgotten(model)
 
 
-def test_valkey_restarted_under_load_loses_no_spend_and_leaves_nothing_held(lab):
-    valkey = Valkey(lab.folder)
-    lab.cleanup.callback(valkey.stop)
-    store = {"url": f"redis://127.0.0.1:{valkey.port}", "password": {"env": "PASSWORD"}}
-    model = Metered(lab).start({"max_tokens": 10**9}, store=store, env={"PASSWORD": PASSWORD})
+def test_valkey_restarted_under_load_loses_no_spend_and_leaves_nothing_held(lab, valkey):
+    model = Metered(lab).start({"max_tokens": 10**9}, **valkey.policy())
     model.provider.wants, model.provider.pause = 1000, 0.01
     with Load(lambda: model.chat(max_tokens=1000)) as load:
         for _ in range(2):

@@ -14,7 +14,7 @@ import pytest
 from lab import BINARY, cli, eventually, free_port
 from lab.lab import TASK
 from lab.pki import Pki, trusting
-from lab.valkey import PASSWORD, Valkey
+from lab.valkey import PASSWORD
 
 PASSED, FAILED = (200, "ok\n"), (503, "failed\n")
 
@@ -160,9 +160,7 @@ def test_replicas_must_share_a_store_and_a_key(lab, lacking):
     assert "replicas would multiply every budget" in done.stderr
 
 
-def test_a_replica_with_a_store_starts(lab):
-    valkey = Valkey(lab.folder)
-    lab.cleanup.callback(valkey.stop)
+def test_a_replica_with_a_store_starts(lab, valkey):
     password = {"file": lab.write("password", PASSWORD)}
     store = {"url": f"redis://127.0.0.1:{valkey.port}", "password": password}
     file, _ = serve(lab, {"store": store}, "--replicated")
