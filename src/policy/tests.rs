@@ -55,7 +55,7 @@ fn a_mistake_is_an_error_that_names_it() {
         ("trust: [{origin: 'https://a.example'}]".into(), "thumbprint or a root"),
         ("trust: [{origin: 'http://a.example', root: x}]".into(), "https://"),
         ("peers: [{id: 'https://b.example/', request: [data-read]}]".into(), "agent.id"),
-        ("mandate: {currency: USD}".into(), "not supported"),
+        ("mandate: {currency: USD}".into(), "max_commitment"),
         ("capabilities: [{id: x-own, actions: [a], resources: [b]}]".into(), "needs a schema"),
         (capability("conditions: {rate_limt: 5/s}"), "nearest known key is \"rate_limit\""),
         (capability("resource_bounds: {max_tokens: 1.5}"), "whole number"),
