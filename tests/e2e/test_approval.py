@@ -2,13 +2,15 @@
 
 import hashlib
 import json
+import os
+import pty
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from checks import assert_refused, python_initiator
 from market import Person, asked, assert_log_sound, logged, shared_store, waiting
 
-from lab import at_once, eventually, free_port
+from lab import at_once, cli, eventually, free_port
 from lab.clock import Clock
 from lab.lab import READ, TASK
 from lab.pki import trusting
@@ -121,6 +123,27 @@ def test_the_approver_sees_what_is_at_stake_but_no_credential(lab, start):
     assert "hunter2" not in done.stdout
     assert f"atn-gate approve {question}" in pair.callee.command("status").stdout
     assert waiting(pair.callee) == [question]
+
+
+def test_on_a_terminal_nothing_is_signed_without_a_yes(lab, start, person):
+    pair = start()
+    question = asked(order(pair))
+    keyboard, terminal = pty.openpty()
+    for end in (keyboard, terminal):
+        lab.cleanup.callback(os.close, end)
+
+    def answer(typed):
+        os.write(keyboard, typed)
+        options = ["--key", person.file, "-p", pair.callee.file]
+        return cli("approve", question, *options, stdin=terminal)
+
+    for typed in (b"\n", b"n\n", b"\x04"):
+        done = answer(typed)
+        assert (done.returncode, "ten crates" in done.stdout) == (1, True)
+        assert asked(order(pair)) == question
+    assert not pair.agent.seen
+    assert answer(b"y\n").returncode == 0
+    assert order(pair).text == "ok"
 
 
 def test_a_denial_ends_the_hold_and_stands(start, person):

@@ -72,6 +72,24 @@ def test_proposals_take_turns_rise_in_round_and_name_the_one_before(market):
         assert_violates(deal.accept(), "NOT_YOUR_TURN")
 
 
+def test_the_longest_negotiation_can_be_accepted_but_not_prolonged(lab):
+    market = Market(lab, "oap")
+    deal = market.offered()
+    hosted = market.seller.negotiations[deal.id]
+    for _ in range(249):
+        market.seller.offer(deal, SMALL)
+        # Only the news, so that the test stays quick.
+        market.seller.rewrite = lambda reply: reply | {"history": hosted.proposals[-1:]}
+        passed(deal.refresh())
+        passed(deal.offer(SMALL))
+    market.seller.offer(deal, SMALL)
+    market.seller.rewrite = lambda reply: reply
+    assert len(passed(deal.refresh())["history"]) == 500
+    with market.unheard():
+        assert_violates(deal.offer(SMALL), "ROUND_LIMIT_EXCEEDED")
+    passed(deal.accept())
+
+
 def test_acceptance_rejection_and_withdrawal_are_final(market):
     for action in ("accept", "reject", "withdraw"):
         deal = market.countered()

@@ -32,9 +32,13 @@ def free_port() -> int:
             return port
 
 
-def cli(*arguments: object, cwd: Path | None = None) -> subprocess.CompletedProcess[str]:
+def cli(
+    *arguments: object, cwd: Path | None = None, stdin: int = subprocess.DEVNULL
+) -> subprocess.CompletedProcess[str]:
     command = [str(BINARY), *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env={}, timeout=60)
+    return subprocess.run(
+        command, stdin=stdin, capture_output=True, text=True, cwd=cwd, env={}, timeout=60
+    )
 
 
 class Gate:
