@@ -273,11 +273,15 @@ impl Store {
         record.terms.iter_mut().for_each(|terms| terms.anchor = anchor);
         let loaded =
             Session::new(policy, token, record.agreement, record.terms, record.certificate);
-        let loaded = Session { opened_at: record.opened_at, ..loaded };
+        // It must be whole before it is cached, where a concurrent request finds it.
+        let countersignature =
+            record.countersignature.clone().map_or_else(OnceLock::new, OnceLock::from);
+        let loaded = Session { opened_at: record.opened_at, countersignature, ..loaded };
         if self.first_closed(&tightest_budgets(loaded.budgets())).await?.is_some() {
             return Ok(None);
         }
         let session = self.sessions.get_with(token, || Arc::new(loaded));
+        // One that was cached already may have been countersigned at another replica.
         if let Some(signature) = record.countersignature {
             let _ = session.countersignature.set(signature);
         }
