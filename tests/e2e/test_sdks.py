@@ -15,7 +15,7 @@ import pytest
 from google import genai
 from metered import HELLO, Metered
 
-from lab import free_port
+from lab import eventually, free_port
 from lab.provider import cap_of
 
 
@@ -115,6 +115,12 @@ def behind(monkeypatch):
     return set_environment
 
 
+def await_settlements(gate):
+    """An SDK may return at a stream's last event, before the gate has seen the stream end."""
+    calls = len(gate.events("decision", verdict="allow"))
+    eventually(lambda: len(gate.events("settled")) == calls)
+
+
 def assert_raises_once(gate, error, ask):
     refusals = len(gate.events("decision", verdict="refuse"))
     with pytest.raises(error, match=r"budget_exhausted: egress\.budget allows"):
@@ -129,10 +135,12 @@ def test_each_sdk_is_metered_exactly_and_told_once_when_the_budget_is_gone(lab, 
     behind(model.gate)
     for stream in (False, True):
         assert ask(model.base, stream, 50) == "tok " * 20
+    await_settlements(model.gate)
     assert model.charged() == model.provider.billed
 
     model.provider.wants = 9999
     ask(model.base, True, 780 if sdk == "bedrock" else 5000)
+    await_settlements(model.gate)
     assert 800 < model.charged() == model.provider.billed <= 1000
     assert_raises_once(model.gate, error, lambda: ask(model.base, False, 200))
 
@@ -202,6 +210,7 @@ def test_the_gates_total_equals_a_real_servers_own_count(lab, behind, llama, sdk
             ask(base, number % 2 == 1, 24)
 
     assert_raises_once(gate, error, until_refused)
+    await_settlements(gate)
     settled = gate.events("settled")
     assert len(settled) >= 4
     assert {event["basis"] for event in settled} == {"reported"}
