@@ -31,6 +31,14 @@ pub struct Stake {
     pub until: Time,
 }
 
+fn deal_key(deal: Digest) -> String {
+    format!("deal {}", deal.hex())
+}
+
+fn cleared_key(commitment: Digest) -> String {
+    format!("cleared {}", commitment.hex())
+}
+
 fn stakes_key(mandate: &Mandate) -> String {
     format!("stakes {}", mandate.currency)
 }
@@ -41,21 +49,21 @@ fn sum<'a>(stakes: impl Iterator<Item = &'a Stake>) -> Sum {
 
 impl Store {
     pub async fn deal(&self, key: Digest) -> Result<Option<Deal>> {
-        self.load(&format!("deal {}", key.hex())).await
+        self.load(&deal_key(key)).await
     }
 
     pub async fn save_deal(&self, key: Digest, deal: &Deal) -> Result<()> {
         let memory = if deal.table().is_agreed { MEMORY_OF_AGREED } else { MEMORY_OF_OTHERS };
-        self.save(&format!("deal {}", key.hex()), deal, Time::now() + memory).await
+        self.save(&deal_key(key), deal, Time::now() + memory).await
     }
 
     /// Whether a person has approved this commitment. It may be shown or sent more than once.
     pub async fn is_cleared(&self, commitment: Digest) -> Result<bool> {
-        Ok(self.backend.get(&format!("cleared {}", commitment.hex())).await?.is_some())
+        Ok(self.backend.get(&cleared_key(commitment)).await?.is_some())
     }
 
     pub async fn clear(&self, commitment: Digest, until: Time) -> Result<()> {
-        self.save(&format!("cleared {}", commitment.hex()), &true, until).await
+        self.save(&cleared_key(commitment), &true, until).await
     }
 
     async fn stakes(&self, mandate: &Mandate) -> Result<Vec<Stake>> {
