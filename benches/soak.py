@@ -116,7 +116,7 @@ def pad_manifest(party: Party, kib: int) -> None:
 def lengthen_chain(party: Party, links: int) -> None:
     keys = [party.key, *(jose.new_key() for _ in range(links - 1))]
     subjects = [*map(jose.did, keys[1:]), f"agent:{party.id}"]
-    party.chain = [link(key, own, ["*"]) for key, own in zip(keys, subjects, strict=True)]
+    party.chain = [link(key, subject, ["*"]) for key, subject in zip(keys, subjects, strict=True)]
 
 
 def add_patterns(party: Party, count: int) -> None:
@@ -275,33 +275,39 @@ def timeouts(lab: Lab) -> None:
     chat = f"POST http://model.test:{model.port}/v1/chat/completions HTTP/1.1\r\n"
 
     def until_answered(text: str, address: tuple[str, int] = gate.address) -> None:
-        with socket.create_connection(address, 110) as own, contextlib.suppress(OSError):
-            own.sendall(text.encode())
-            own.recv(1)
+        with socket.create_connection(address, 110) as connection, contextlib.suppress(OSError):
+            connection.sendall(text.encode())
+            connection.recv(1)
 
     def idle() -> None:
-        with socket.create_connection(gate.address, 110) as own, contextlib.suppress(OSError):
-            own.sendall(b"GET http://db.test/ HTTP/1.1\r\n\r\n")
-            own.makefile("rb").read()
+        with (
+            socket.create_connection(gate.address, 110) as connection,
+            contextlib.suppress(OSError),
+        ):
+            connection.sendall(b"GET http://db.test/ HTTP/1.1\r\n\r\n")
+            connection.makefile("rb").read()
 
     def drip() -> None:
-        with gate.connect() as own, contextlib.suppress(ConnectionError):
-            own.sendall(f"{chat}X: ".encode())
+        with gate.connect() as connection, contextlib.suppress(ConnectionError):
+            connection.sendall(f"{chat}X: ".encode())
             for _ in range(220):
-                own.sendall(b"x")
+                connection.sendall(b"x")
                 time.sleep(0.5)
 
     def never_read() -> None:
-        with gate.connect() as own:
-            own.sendall(f"GET http://{at}/ HTTP/1.1\r\n\r\n".encode())
+        with gate.connect() as connection:
+            connection.sendall(f"GET http://{at}/ HTTP/1.1\r\n\r\n".encode())
             given_up.wait(110)
 
     def upload() -> None:
-        with socket.create_connection(gate.address, 110) as own, ThreadPoolExecutor(1) as pool:
+        with (
+            socket.create_connection(gate.address, 110) as connection,
+            ThreadPoolExecutor(1) as pool,
+        ):
             head = f"POST http://{deaf_at}/ HTTP/1.1\r\nContent-Length: {64 * MIB}\r\n\r\n"
-            pool.submit(own.sendall, head.encode() + bytes(64 * MIB))
+            pool.submit(connection.sendall, head.encode() + bytes(64 * MIB))
             with contextlib.suppress(OSError):
-                own.recv(1)
+                connection.recv(1)
 
     stalls: list[tuple[str, int, Callable[[], object]]] = [
         ("a server that never starts TLS", 10, lambda: gate.client.get(f"https://{deaf_at}/")),
@@ -342,7 +348,7 @@ def run(*parts: Callable[[Lab], None]) -> None:
 
 def main() -> int:
     parts = (growth, flood, hellos, certificates)
-    if not set(sys.argv[1:]) <= {own.__name__ for own in (*parts, timeouts)}:
+    if not set(sys.argv[1:]) <= {part.__name__ for part in (*parts, timeouts)}:
         sys.exit(__doc__)
     # The timeouts only wait, so they run beside the rest.
     with ThreadPoolExecutor(1) as pool:

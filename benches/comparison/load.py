@@ -83,7 +83,9 @@ def next_line(child: "subprocess.Popen[str]", route: Route) -> str:
     assert child.stdout
     assert child.stderr
     if not (line := child.stdout.readline()):
-        logs = (f"{own.log.name}: {own.log.read_text()[-1000:]}" for own in route.processes)
+        logs = (
+            f"{process.log.name}: {process.log.read_text()[-1000:]}" for process in route.processes
+        )
         raise Failure("\n".join([child.stderr.read() or "the load timed out", *logs]))
     time.sleep(SETTLE_SECONDS)
     return line

@@ -13,7 +13,7 @@ DOWNLOAD_MEBIBYTES = 1024
 
 
 def measure(rig: Rig, results: Results, proxies: list[str], requests: int) -> None:
-    for proxy in (own for own in (GATE, *PEERS) if own in proxies):
+    for proxy in (known for known in (GATE, *PEERS) if known in proxies):
         print(f"memory: {proxy}", file=sys.stderr)
         results.add("memory", proxy, **idle_then_download(rig, proxy))
         results.add("memory", proxy, stream=per_stream(rig, proxy, tls=False))

@@ -27,7 +27,7 @@ class Results:
 
     def added(self, case: str, row: str, metric: str) -> float | None:
         """Each round is set against its own direct call, so that slow drift cancels out."""
-        own, direct = self.values(case, row, metric), self.values(case, DIRECT, metric)
-        if not own:
+        measured, direct = self.values(case, row, metric), self.values(case, DIRECT, metric)
+        if not measured:
             return None
-        return statistics.median(a - b for a, b in zip(own, direct, strict=True))
+        return statistics.median(a - b for a, b in zip(measured, direct, strict=True))

@@ -39,7 +39,7 @@ def render(results: Results) -> Iterator[str]:
 def warm_path(results: Results, name: str) -> str:
     case = CASES[name]
     columns = [("CPU each", "cpu", "µs")]
-    p50, p99 = (cell(results.median(name, DIRECT, own), "µs") for own in ("p50", "p99"))
+    p50, p99 = (cell(results.median(name, DIRECT, metric), "µs") for metric in ("p50", "p99"))
     note = f"Direct: p50 {p50}, p99 {p99}."
     if not isinstance(case, Events):
         columns += [("Requests/s", "throughput", ""), ("Core busy", "busy", "%")]
@@ -48,7 +48,7 @@ def warm_path(results: Results, name: str) -> str:
     rows = (
         [
             NAMES[row],
-            *(cell(results.added(name, row, own), "µs") for own in ("p50", "p99")),
+            *(cell(results.added(name, row, percentile), "µs") for percentile in ("p50", "p99")),
             *(cell(results.median(name, row, metric), unit) for _, metric, unit in columns),
         ]
         for row in results.rows(name)
@@ -67,7 +67,9 @@ def handshakes(results: Results) -> str:
 
     def row(kind: str) -> list[str]:
         times = results.values("handshakes", kind, "ms")
-        p50, trips = (results.median("handshakes", kind, own) for own in ("ms", "round_trips"))
+        p50, trips = (
+            results.median("handshakes", kind, metric) for metric in ("ms", "round_trips")
+        )
         p99 = sorted(times)[(len(times) - 1) * 99 // 100]
         return [names[kind], cell(p50, "ms", 1), cell(p99, "ms", 1), cell(trips), str(len(times))]
 

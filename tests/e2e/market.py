@@ -115,10 +115,10 @@ class Market:
         """Nothing that is sent in this block may reach the seller."""
         before = len(self.server.seen)
         yield
-        assert [own.body for own in self.server.seen[before:]] == []
+        assert [request.body for request in self.server.seen[before:]] == []
 
     def bodies(self):
-        return [own.json() for own in self.server.seen if own.body]
+        return [request.json() for request in self.server.seen if request.body]
 
 
 def passed(reply):
@@ -162,7 +162,7 @@ def asked(reply):
 
 
 def waiting(gate):
-    return [own["id"] for own in gate.status()["approvals"]]
+    return [question["id"] for question in gate.status()["approvals"]]
 
 
 def logged(gate, kind, count=1):

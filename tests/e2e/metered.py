@@ -12,8 +12,8 @@ class Metered:
         self.server = lab.server(self.provider, tls=tls)
         self.at = f"{host}:{self.server.port}"
         self.base = f"{'https' if tls else 'http'}://{self.at}"
-        own = {"api": "openai", "prices": PRICES} if host == "model.test" else {}
-        self.rule = {"to": self.at, **own, **rule}
+        defaults = {"api": "openai", "prices": PRICES} if host == "model.test" else {}
+        self.rule = {"to": self.at, **defaults, **rule}
 
     def start(self, budget=None, egress=None, **policy):
         egress = {"models": [self.rule], **({"budget": budget} if budget else {}), **(egress or {})}

@@ -149,7 +149,7 @@ def test_the_official_client_talks_to_the_official_server(lab, dialect, streamin
     assert len(events) == (4 if streaming else 1)
     eventually(lambda: not is_bound(pair), 5)
     assert sdk.state(events[0].task) == TaskState.TASK_STATE_COMPLETED
-    assert {own.headers["atn-peer"] for own in pair.agent.seen} == {lab.id("a")}
+    assert {call.headers["atn-peer"] for call in pair.agent.seen} == {lab.id("a")}
 
 
 @EVERY_DIALECT
@@ -158,7 +158,7 @@ def test_the_official_client_shows_why_it_was_refused(lab, dialect, streaming):
     pair = a2a_pair(lab, official_server(lab, dialect), TASKS | {"resources": ["task:other"]})
     with pytest.raises(A2AError, match=r"out_of_scope.*task:message"):
         Sdk(lab, pair.caller, pair.url, streaming).send("hello")
-    assert [own.path for own in pair.agent.seen] == [CARD]
+    assert [call.path for call in pair.agent.seen] == [CARD]
 
 
 @EVERY_DIALECT
@@ -166,7 +166,7 @@ def test_the_extended_card_names_the_public_url(lab, dialect):
     pair = a2a_pair(lab, official_server(lab, dialect))
     sdk = Sdk(lab, pair.caller, pair.url)
     card = sdk.run(sdk.client.get_extended_agent_card(types.GetExtendedAgentCardRequest()))
-    assert {own.url for own in card.supported_interfaces} == {f"{pair.url}/a2a"}
+    assert {interface.url for interface in card.supported_interfaces} == {f"{pair.url}/a2a"}
     assert len(pair.agent.seen) == 2
 
 
@@ -309,10 +309,10 @@ def test_a_task_is_only_for_the_peer_that_started_it(lab, dialect):
 def test_a_list_holds_only_the_peers_own_tasks(lab, dialect):
     pair = a2a_pair(lab, official_server(lab, dialect))
     sdk, other = Sdk(lab, pair.caller, pair.url), other_peer(lab, pair)
-    own = sdk.send("mine")[0].task
+    mine = sdk.send("mine")[0].task
     other.send("theirs")
     listing = sdk.list()
-    assert ([task.id for task in listing.tasks], listing.total_size) == ([own.id], 1)
+    assert ([task.id for task in listing.tasks], listing.total_size) == ([mine.id], 1)
 
 
 def test_a_bare_list_holds_only_the_peers_own_tasks(lab):

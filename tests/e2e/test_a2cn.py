@@ -235,7 +235,7 @@ def test_did_web_keys_come_from_the_destination_or_a_local_copy(lab):
         assert_violates(reply, "INVALID_JWT", "did_documents")
     market.gate.restart(did_documents=[lab.write("buyer.json", me.document())])
     market.agreed()
-    assert [own.path for own in market.server.seen].count("/.well-known/did.json") == 1
+    assert [request.path for request in market.server.seen].count("/.well-known/did.json") == 1
 
     deal = market.offered()
     market.seller.me = Identity(did=host.did)
@@ -252,7 +252,7 @@ def test_a_did_document_must_be_the_dids_own_and_list_the_key_for_signing(lab, f
     market = start(lab, "seller", dids=(me, Identity()), egress=egress)
     with market.unheard():
         assert_violates(market.buyer.call("/sessions", market.buyer.init()), "INVALID_JWT")
-    assert [own.path for own in site.seen] == ["/buyer/did.json"]
+    assert [request.path for request in site.seen] == ["/buyer/did.json"]
     site.answer = lambda exchange: exchange.reply(me.document())
     market.gate.restart()
     market.agreed()
@@ -342,8 +342,8 @@ def test_a_party_cannot_end_its_own_pause(lab):
     market.seller.pause_above = 10_000
     deal = market.offered()
     with market.unheard():
-        own = deal.session.receipt(deal.buyer.me)
-        assert_violates(deal.call("approval-receipt", own), "UNAUTHORIZED_APPROVER")
+        self_approval = deal.session.receipt(deal.buyer.me)
+        assert_violates(deal.call("approval-receipt", self_approval), "UNAUTHORIZED_APPROVER")
     passed(deal.send(deal.answer("withdrawal")))
 
 

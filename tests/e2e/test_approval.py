@@ -53,9 +53,9 @@ def test_a_held_request_goes_on_when_it_is_approved(start, person):
         assert pair.call("/data/public/x").text == "ok"
         receipt = person.approve(pair.callee, question)
         assert reply.result().text == "ok"
-    assert [own.body for own in pair.agent.seen] == [b"", b"ten crates"]
+    assert [request.body for request in pair.agent.seen] == [b"", b"ten crates"]
     lines = logged(pair.callee, "approval", 3)
-    assert sorted(own["state"] for own in lines) == ["approved", "asked", "used"]
+    assert sorted(line["state"] for line in lines) == ["approved", "asked", "used"]
     assert lines[-1]["receipt"] == receipt
     assert_log_sound(pair.callee)
 
@@ -255,7 +255,7 @@ def test_a_did_web_approver_signs_with_a_key_of_its_document(lab, start, listed_
     asked(order(pair))
     remote.approve(pair.callee, question, "--as", remote.did)
     assert order(pair).text == "ok"
-    assert {own.path for own in site.seen} == {"/.well-known/did.json"}
+    assert {request.path for request in site.seen} == {"/.well-known/did.json"}
 
 
 @pytest.mark.parametrize("key", ["webhook", "webhook_from"])
@@ -264,14 +264,16 @@ def test_the_webhook_hears_of_each_question_once_without_its_content(lab, start,
     url = f"https://site.test:{hook.port}/hook"
     pair = start(approvals={key: url if key == "webhook" else {"env": "HOOK"}}, env={"HOOK": url})
     questions = [asked(order(pair, f"/tasks/{name}?pin=private")) for name in "aab"]
-    eventually(lambda: {own.json()["id"] for own in hook.seen if own.body} == set(questions))
-    assert [own.path for own in hook.seen] == ["/hook"] * 2
-    for own in hook.seen:
-        news = own.json()
+    eventually(
+        lambda: {request.json()["id"] for request in hook.seen if request.body} == set(questions)
+    )
+    assert [request.path for request in hook.seen] == ["/hook"] * 2
+    for notice in hook.seen:
+        news = notice.json()
         assert (news["event"], news["agent_id"]) == ("approval_required", lab.id("b"))
         assert news["id"] in news["text"]
-        assert b"crates" not in own.body
-        assert b"private" not in own.body
+        assert b"crates" not in notice.body
+        assert b"private" not in notice.body
 
 
 def test_a_failing_webhook_does_not_stand_in_the_way(lab, start, person):
@@ -311,14 +313,14 @@ def test_replicas_share_a_question_and_spend_its_answer_once(lab, person):
     question = asked(send(0))
     assert waiting(lab.gates[1]) == [question]
     person.approve(lab.gates[1], question)
-    assert sorted(own.status_code for own in at_once(8, send)) == [200] + [403] * 7
+    assert sorted(reply.status_code for reply in at_once(8, send)) == [200] + [403] * 7
     assert len(agent.seen) == 1
 
 
 @pytest.mark.parametrize("asker", ["callee", "caller"])
 def test_a_client_that_leaves_while_held_uses_nothing_up(lab, start, person, asker):
-    own = {"capabilities": guarded(), "approvers": [person.did], "approvals": {"hold": "50s"}}
-    pair = start("50s") if asker == "callee" else lab.pair(own)
+    policy = {"capabilities": guarded(), "approvers": [person.did], "approvals": {"hold": "50s"}}
+    pair = start("50s") if asker == "callee" else lab.pair(policy)
     gate, url = getattr(pair, asker), pair.url.removeprefix("https://")
     request = f"POST /tasks/ship HTTP/1.1\r\nHost: {url}\r\nContent-Length: 2\r\n\r\nhi".encode()
 
@@ -339,8 +341,8 @@ def test_a_client_that_leaves_while_held_uses_nothing_up(lab, start, person, ask
 
 
 def test_the_callers_own_manifest_can_ask_before_a_request_leaves(lab, person):
-    own = {"capabilities": guarded(), "approvers": [person.did], "approvals": {"hold": "0s"}}
-    pair = lab.pair(own)
+    policy = {"capabilities": guarded(), "approvers": [person.did], "approvals": {"hold": "0s"}}
+    pair = lab.pair(policy)
     question = asked(order(pair))
     assert not pair.agent.seen
     person.approve(pair.caller, question)

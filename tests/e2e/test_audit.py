@@ -86,13 +86,13 @@ def gate(lab):
 
 
 def test_each_side_logs_the_receipt_with_its_artifacts_and_every_call(lab, gate):
-    for own, role, calls in ((gate, "responder", 3), (lab.gates[1], "initiator", 2)):
-        [session] = entries(own, "session")
+    for side, role, calls in ((gate, "responder", 3), (lab.gates[1], "initiator", 2)):
+        [session] = entries(side, "session")
         assert session["role"] == role
         receipt = jose.verify(json.dumps(session["receipt"]), lab.key("a"))
         digests = {name: jose.digest(jws) for name, jws in session["artifacts"].items()}
         assert (digests, len(digests)) == (receipt["artifact_digests"], 6)
-        checked = sound(own)
+        checked = sound(side)
         assert (checked["sessions"], checked["calls"], checked["unsigned_lines"]) == (1, calls, 0)
     assert log_of(gate).stat().st_mode & 0o077 == 0
 
@@ -103,8 +103,8 @@ def test_a_model_call_is_settled_in_the_log_without_its_secrets(lab):
     assert model.post("/v1/chat/completions?q=hush", body).status_code == 200
     assert_refused(model.gate.client.get("http://other.test/?q=hush"), "destination_not_listed")
     stop(model.gate)
-    assert [own["verdict"] for own in entries(model.gate, "decision")] == ["allow", "refuse"]
-    assert [own["tokens"] for own in entries(model.gate, "settlement")] == [model.charged()]
+    assert [entry["verdict"] for entry in entries(model.gate, "decision")] == ["allow", "refuse"]
+    assert [entry["tokens"] for entry in entries(model.gate, "settlement")] == [model.charged()]
     assert "hush" not in log_of(model.gate).read_text()
 
 
@@ -115,7 +115,7 @@ def test_a_sessions_token_bodies_and_queries_stay_out(lab):
     assert_refused(initiator.call("/data/private/x?q=hush+"), "out_of_scope")
     stop(pair.callee)
     assert len(pair.agent.seen) == 1
-    assert [own["verdict"] for own in entries(pair.callee, "decision")] == ["allow", "refuse"]
+    assert [entry["verdict"] for entry in entries(pair.callee, "decision")] == ["allow", "refuse"]
     for secret in ("hush+", initiator.headers["ATN-Session-Token"], lab.key("b")["d"]):
         assert secret not in log_of(pair.callee).read_text()
 

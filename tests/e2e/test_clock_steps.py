@@ -54,7 +54,9 @@ def test_artifacts_are_signed_again_for_the_new_time(lab, clock, step):
     _, initiator = serve(lab, clock)
     clock.step(step)
     index = jose.verify(initiator.client.get("/.well-known/atn").text, lab.key("b"))
-    start, end = (datetime.datetime.fromisoformat(index[own]) for own in ("issued_at", "not_after"))
+    start, end = (
+        datetime.datetime.fromisoformat(index[field]) for field in ("issued_at", "not_after")
+    )
     assert start <= clock.now() < end
 
 

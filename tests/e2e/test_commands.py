@@ -136,7 +136,7 @@ def test_intersect_reads_a_jws_and_says_why_it_dropped(lab):
     wide = {"capabilities": [capability("data-read"), capability("data-write")]}
     narrow = {"capabilities": [capability(actions=["list"])]}
     done = cli("intersect", lab.write("a", jose.sign(jose.new_key(), wide)), lab.write("b", narrow))
-    assert [own["actions"] for own in json.loads(done.stdout)] == [["list"]]
+    assert [agreed["actions"] for agreed in json.loads(done.stdout)] == [["list"]]
     assert done.stderr == "dropped data-write: the responder's manifest does not have it\n"
     assert cli("intersect", lab.write("a", "[]"), lab.write("b", narrow)).returncode == 2
 
@@ -231,7 +231,9 @@ def test_a_pinned_certificate_vouches_for_its_own_origin_alone(lab):
 def test_each_example_policy_is_valid_and_earns_no_warning_of_its_own(lab, example):
     shutil.copytree(POLICIES, lab.folder / "policies")
     verdict = run_json("check", "--json", "-p", lab.folder / "policies" / example.name)
-    assert [own for own in verdict["warnings"] if "a secret cannot be read" not in own] == []
+    assert [
+        warning for warning in verdict["warnings"] if "a secret cannot be read" not in warning
+    ] == []
 
 
 @pytest.mark.parametrize("own_tls", [{}, None])

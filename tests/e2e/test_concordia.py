@@ -93,7 +93,7 @@ def test_verify_agrees_with_the_sdk_on_receipts_but_takes_unpadded_signatures(la
         draft | {"scope": draft["scope"] | {"amount": 5}},
         *(without(draft, name) for name in ("id", "issued_at", "expires_at", "references")),
     ]
-    cases = [(sdk_signed(person, own), own in valid) for own in valid + invalid]
+    cases = [(sdk_signed(person, artifact), artifact in valid) for artifact in valid + invalid]
     cases += [(sound | {"id": "urn:other"}, False), (sdk_signed(Identity(), draft), False)]
     for receipt, expected in cases:
         theirs = verify_approval_receipt(receipt, offer, issuer_public_key=public(person.key))
@@ -111,7 +111,7 @@ def test_verify_knows_each_status_and_its_in_line_form(lab, status):
     assert sdk_accepts_attestation(attestation, signer.key)
     report = verify(lab, attestation, jose.public(signer.key))
     assert report["valid"]
-    (note,) = (own for own in report["notes"] if status in own)
+    (note,) = (text for text in report["notes"] if status in text)
     assert json.loads(note[note.index("{") :]) == IN_LINE[status]
 
 
@@ -126,7 +126,7 @@ def test_verify_agrees_with_the_sdk_on_flawed_attestations(lab):
         draft | {"references": []},
         without(draft, "issued_at"),
     ]
-    signed = [sdk_signed(signer, own) for own in flawed]
+    signed = [sdk_signed(signer, artifact) for artifact in flawed]
     signed += [sdk_signed(Identity(), draft), sdk_signed(signer, draft) | {"id": "urn:other"}]
     for attestation in signed:
         assert not sdk_accepts_attestation(attestation, signer.key)
@@ -192,6 +192,6 @@ def test_the_hosts_attestation_is_verified_before_the_agent_sees_it(lab):
         attestation = sdk_signed(host, concordia.attestation(host, deal.id, status))
         assert passed(fetch(attestation)) == attestation
     lines = logged(market.gate, "fulfillment", 4)
-    assert [(own["by"], own["in_line"]) for own in lines] == [
-        ("party", own) for own in IN_LINE.values()
+    assert [(line["by"], line["in_line"]) for line in lines] == [
+        ("party", outcome) for outcome in IN_LINE.values()
     ]

@@ -19,8 +19,8 @@ MARKUP = "<img src=x onerror=alert(1)></p><script>alert(2)</script><b>&amp;"
 
 @pytest.fixture(scope="module")
 def browser():
-    with chromium() as own:
-        yield own
+    with chromium() as launched:
+        yield launched
 
 
 @pytest.fixture
@@ -30,8 +30,8 @@ def page(browser, lab):
     with tab.page.context:
         yield tab.page
     assert not tab.errors
-    own = {gate.admin + path for gate in lab.gates for path in ("/", "/api/status")}
-    assert set(tab.requests) <= own
+    expected = {gate.admin + path for gate in lab.gates for path in ("/", "/api/status")}
+    assert set(tab.requests) <= expected
 
 
 def open_console(page, gate):
@@ -115,13 +115,13 @@ def test_a_bar_is_drawn_to_what_is_spent_held_and_left(lab, page):
         open_console(page, model.gate)
         legend = page.locator(".legend").inner_text().split()
         widths = [
-            page.locator(own).bounding_box()["width"]
-            for own in (".bar .spent", ".bar .held", ".bar")
+            page.locator(selector).bounding_box()["width"]
+            for selector in (".bar .spent", ".bar .held", ".bar")
         ]
         release.set()
     assert held >= 300
     assert " ".join(legend) == f"{spent} spent {held} held {900 - spent - held} left"
-    assert [900 * own / widths[2] for own in widths[:2]] == pytest.approx([spent, held], abs=2)
+    assert [900 * width / widths[2] for width in widths[:2]] == pytest.approx([spent, held], abs=2)
 
 
 def test_markup_from_a_peer_or_the_agent_stays_text(lab, page):

@@ -74,7 +74,7 @@ def test_nothing_is_fetched_for_a_chain_that_the_root_did_not_sign(lab, names_th
     initiator = rooted(lab, site, root)
     chain = two_links(lab, forger, root if names_the_root else team, forger, team)
     url = f"https://{site.at}/revoked"
-    initiator.party.chain = [resigned(forger, own, revocation=url) for own in chain]
+    initiator.party.chain = [resigned(forger, genuine, revocation=url) for genuine in chain]
     with pytest.raises(Rejected):
         initiator.get_offer()
     assert site.server.connections == 0
@@ -185,6 +185,6 @@ def test_a_chain_that_the_origin_gives_an_agent_cannot_be_left_out(lab):
     lab.agent("b", lab.server(), trust=[pin | {"may_omit": ["delegation"]}])
     initiator = python_initiator(lab)
     initiator.party.signers["index"] = origin_key
-    initiator.party.edits["hello"] = lambda own: own["initiator"]["artifacts"].pop("delegation")
+    initiator.party.edits["hello"] = lambda hello: hello["initiator"]["artifacts"].pop("delegation")
     with pytest.raises(Rejected, match="artifacts_required"):
         initiator.get_offer()

@@ -112,7 +112,9 @@ class Disk:
         (lab.folder / "gate-0/.atn-gate").symlink_to(self.folder)
         enter = ["nsenter", f"--target={holder.pid}", "--user", "--mount", "--preserve-credentials"]
         start = subprocess.Popen
-        monkeypatch.setattr(subprocess, "Popen", lambda own, **more: start([*enter, *own], **more))
+        monkeypatch.setattr(
+            subprocess, "Popen", lambda argv, **more: start([*enter, *argv], **more)
+        )
 
     def fill(self):
         with pytest.raises(OSError, match=rf"Errno {errno.ENOSPC}\b"):
@@ -204,9 +206,9 @@ def test_calls_resume_when_the_peer_restarts_and_none_arrives_twice(lab, loses_i
             file.unlink()
         pair.callee.start()
         load.until(200)
-    paths = [own.path for own in pair.agent.seen]
+    paths = [request.path for request in pair.agent.seen]
     assert len(set(paths)) == len(paths) >= load.outcomes.count(200)
-    sessions = {own.headers["ATN-Session-Id"] for own in pair.agent.seen}
+    sessions = {request.headers["ATN-Session-Id"] for request in pair.agent.seen}
     assert None not in sessions
     assert len(sessions) == 1 + loses_its_state
     assert_log_sound(pair.caller)
@@ -230,7 +232,7 @@ def test_a_peer_that_dies_mid_handshake_gets_no_call_until_it_is_back(lab, monke
     with monkeypatch.context() as dead:
         dead.setattr(responder, step, lambda exchange, _: exchange.hang_up())
         assert_refused(gate.client.get(url), "handshake_failed")
-    assert not [own for own in responder.server.seen if own.path.startswith("/data")]
+    assert not [request for request in responder.server.seen if request.path.startswith("/data")]
     responder.offers.clear()
     eventually(lambda: gate.client.get(url).is_success)
     assert len(responder.served) == 1
@@ -326,5 +328,5 @@ def test_a_flood_of_strangers_hellos_fails_no_call_of_a_session(lab, padding):
             calls.until(200, 20)
         python_initiator(lab).shake_hands()
     assert (set(flood.outcomes), set(calls.outcomes)) == ({403}, {200})
-    assert {own.headers["ATN-Peer"] for own in pair.agent.seen} == {lab.id("a")}
+    assert {request.headers["ATN-Peer"] for request in pair.agent.seen} == {lab.id("a")}
     assert len(pair.agent.seen) == 1 + len(calls.outcomes)

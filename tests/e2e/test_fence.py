@@ -161,13 +161,13 @@ def test_nothing_gets_out_while_the_gate_is_down(lab):
 @needs_root
 def test_only_the_named_ports_are_open_and_a_local_port_is_judged(lab):
     pod = Pod(lab, "--inbound-port 14020 --local-port 11434")
-    own = pod.inside.serve(8000, 11434)
+    local = pod.inside.serve(8000, 11434)
     assert pod.outside.sh(f"curl -s {POD}:14020/livez").stdout == "ok\n"
     assert pod.outside.sh(f"curl -sm1 {POD}:8000/around").stdout == ""
     assert pod.agent(f"curl -s localhost:8000/own {POD}:8000/own") == "okok"
     for host in ["localhost", "127.0.0.2", "[::1]", POD]:
         assert "destination_not_listed" in pod.agent(f"curl -s http://{host}:11434/"), host
-    assert seen(own) == ["/own", "/own"]
+    assert seen(local) == ["/own", "/own"]
 
 
 @needs_root

@@ -75,7 +75,9 @@ def test_an_ambiguous_request_is_refused_and_nothing_behind_it_is_read(lab, side
             return (status, code, what_follows(connection)) if status == 400 else status
 
     verdicts = {name: verdict(rest) for name, rest in AMBIGUOUS.items()}
-    assert {name: own for name, own in verdicts.items() if own != (400, "malformed", b"")} == {}
+    assert {
+        name: outcome for name, outcome in verdicts.items() if outcome != (400, "malformed", b"")
+    } == {}
     assert whole == []
     # The server cannot read a chunk extension, so this shows that chunks are framed anew.
     assert ([verdict(rest) for rest in sound], whole) == ([200] * 3, [b"ab"] * 3)

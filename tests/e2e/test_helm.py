@@ -41,11 +41,11 @@ def check(config_map, objects, folder):
     (folder := folder / config_map["metadata"]["name"]).mkdir()
     for name, text in config_map["data"].items():
         (folder / name).write_text(text.replace("/run/atn-gate/secrets/", ""))
-    for own in objects:
-        place = own["metadata"].get("namespace")
-        if own["kind"] == "Secret" and place == config_map["metadata"]["namespace"]:
-            (mounted := folder / own["metadata"]["name"]).mkdir()
-            for name, text in own["data"].items():
+    for item in objects:
+        place = item["metadata"].get("namespace")
+        if item["kind"] == "Secret" and place == config_map["metadata"]["namespace"]:
+            (mounted := folder / item["metadata"]["name"]).mkdir()
+            for name, text in item["data"].items():
                 (mounted / name).write_bytes(base64.b64decode(text))
     done = cli("check", cwd=folder)
     assert (done.returncode, done.stderr) == (0, "")
@@ -85,7 +85,7 @@ def test_the_chart_passes_lint_and_kubernetes_schemas(lab, version):
         done = helm("lint", "--strict", CHART, *flags, version=version)
         assert done.returncode == 0, done.stdout
         objects += render(*flags, version=version)
-    validate([own for own in objects if own["kind"] not in OF_OTHER_PROJECTS], lab.folder)
+    validate([item for item in objects if item["kind"] not in OF_OTHER_PROJECTS], lab.folder)
 
 
 def test_the_chart_has_the_crates_version():
@@ -100,9 +100,9 @@ def test_the_webhook_fails_closed_for_labelled_pods_only():
     assert hook["objectSelector"] == {"matchLabels": {"atn-gate/inject": "enabled"}}
     calls = [(*rule["operations"], *rule["resources"]) for rule in hook["rules"]]
     assert calls == [("CREATE", "pods"), ("UPDATE", "pods/ephemeralcontainers")]
-    own = find(objects, "Deployment")["spec"]["template"]["metadata"]["labels"]
-    assert "atn-gate/inject" not in own
-    assert find(objects, "Service")["spec"]["selector"].items() <= own.items()
+    labels = find(objects, "Deployment")["spec"]["template"]["metadata"]["labels"]
+    assert "atn-gate/inject" not in labels
+    assert find(objects, "Service")["spec"]["selector"].items() <= labels.items()
 
 
 def test_an_upgrade_keeps_the_generated_certificate(api_server):
@@ -157,8 +157,8 @@ def test_a_policy_given_as_text_is_kept_as_written(lab):
 def test_the_notes_give_the_annotations_for_a_policy_with_valkey_and_a_key(lab, api_server):
     budget = {"max_tokens": 20_000_000, "max_cost_usd": 0.5, "per": "24h"}
     policy = {"version": 1, "agent": {"id": "https://a.test/agent"}, "egress": {"budget": budget}}
-    own = {"policy": json.dumps(policy), "identitySecret": "keys"}
-    flags = [values(lab, EVERYTHING | {"policies": {"scout": own}})]
+    scout = {"policy": json.dumps(policy), "identitySecret": "keys"}
+    flags = [values(lab, EVERYTHING | {"policies": {"scout": scout}})]
     objects = render(*flags)
     for name, key, content in [
         ("keys", "agent.jwk", lab.key("a").export()),
@@ -204,7 +204,7 @@ def test_the_example_is_valid_from_the_first_kubernetes_with_native_sidecars(lab
     objects = example(lab.folder / "keys")
     for name in ("scout", "librarian"):
         check(find(objects, "ConfigMap", name), objects, lab.folder)
-    done = inject([own for own in objects if own["metadata"].get("namespace") != "gates"])
+    done = inject([item for item in objects if item["metadata"].get("namespace") != "gates"])
     assert (done.returncode, done.stderr) == (0, "")
     validate(load(done.stdout), lab.folder, "1.29")
 

@@ -21,7 +21,9 @@ def with_site(lab, rule=None, caller=None, policy=None, **task):
     allow = [{"to": f"{name}.test:{site.port}", **(rule or {})} for name in ("site", "other")]
     if "listed" in task:
         task["conditions"] = {
-            "destinations": [own.replace("PORT", str(site.port)) for own in task.pop("listed")]
+            "destinations": [
+                destination.replace("PORT", str(site.port)) for destination in task.pop("listed")
+            ]
         }
     pair = lab.pair(
         caller, capabilities=[READ, TASK | task], egress={"allow": allow}, **(policy or {})
@@ -209,18 +211,18 @@ def with_sub_agent(lab, mode, **task):
 
     def within_the_asked_bounds(offer):
         asked = sub.hellos[-1]["requested_scope"].get("resource_bounds", {})
-        for own in offer["offered_scope"]["capabilities"]:
-            own["resource_bounds"].update(asked)
+        for offered in offer["offered_scope"]["capabilities"]:
+            offered["resource_bounds"].update(asked)
 
     sub.party.edits["offer"] = within_the_asked_bounds
-    own = TASK | {"sub_invocations": mode, "resources": ["task:work", "task:help"], **task}
+    declared = TASK | {"sub_invocations": mode, "resources": ["task:work", "task:help"], **task}
     tight = {"actions": ["execute"], "external_calls": "forbidden", "sub_invocations": "forbidden"}
     sub.party.capabilities = [
         capability("data-read"),
-        capability("task-execute", resources=own["resources"], **tight),
+        capability("task-execute", resources=declared["resources"], **tight),
     ]
     pair = lab.pair(
-        capabilities=[own],
+        capabilities=[declared],
         trust=[lab.pin("a", grant=["*"]), lab.pin("c")],
         peers=[{"id": lab.id("c"), "request": ["data-read", "task-execute"]}],
     )
@@ -284,12 +286,17 @@ def test_an_x_capability_needs_the_schema_that_its_digest_names(lab, source):
         "url": f"https://db.test:{host.port}/s.json",
         "digest": "sha256:" + hashlib.sha256(schema.encode()).hexdigest(),
     }
-    own = {"id": "x-ask", "actions": ["ask"], "resources": ["q"], "external_calls": "listed_only"}
-    local = own | {"schema": reference | {"file": lab.write("s.json", schema)}}
+    declared = {
+        "id": "x-ask",
+        "actions": ["ask"],
+        "resources": ["q"],
+        "external_calls": "listed_only",
+    }
+    local = declared | {"schema": reference | {"file": lab.write("s.json", schema)}}
     pair = lab.pair(
         {"capabilities": [local]},
         {"request": ["x-ask"]},
-        capabilities=[local if source == "file" else own | {"schema": reference}],
+        capabilities=[local if source == "file" else declared | {"schema": reference}],
         refusals=[{"category": "medical"}] if source == "refused category" else [],
         routes=[{"match": "/ask", "capability": "x-ask", "action": "ask", "resource": "q"}],
         egress={"allow": [f"site.test:{site.port}", f"other.test:{site.port}"]},

@@ -240,7 +240,7 @@ def test_a_peers_origin_is_reached_through_a_session_or_not_at_all(lab):
 
 
 def test_the_policys_routes_replace_the_peers(lab):
-    own = [
+    routes = [
         {
             "match": "/{x...}",
             "capability": "data-read",
@@ -248,7 +248,7 @@ def test_the_policys_routes_replace_the_peers(lab):
             "resource": "dataset:private",
         }
     ]
-    responder, gate, url = set_up(lab, peer={"routes": own})
+    responder, gate, url = set_up(lab, peer={"routes": routes})
     assert_refused(gate.client.get(url), "out_of_scope", "dataset:private")
     assert not responder.served
 
@@ -279,8 +279,8 @@ def test_prewarming_shakes_hands_before_any_call(lab):
 
 
 def test_a_reworded_rate_does_not_lift_our_own(lab):
-    own = READ | {"conditions": {"rate_limit": "2/h"}}
-    responder, gate, url = set_up(lab, capabilities=[own])
+    limited = READ | {"conditions": {"rate_limit": "2/h"}}
+    responder, gate, url = set_up(lab, capabilities=[limited])
     offered = {"external_calls": "forbidden", "conditions": {"rate_limit": "47/day"}}
     responder.party.capabilities = [capability(**NARROW | offered)]
     assert [gate.client.get(url).status_code for _ in range(3)] == [200, 200, 429]

@@ -46,14 +46,14 @@ def test_every_kind_of_workload_gets_a_valid_gate_once(tmp_path):
     first = inject([probed, *(workload(kind, shared) for kind in [*kinds.split(), "PodTemplate"])])
     assert (first.returncode, first.stderr) == (0, "")
     objects = load(first.stdout)
-    assert [json.dumps(own).count('"atn-gate-fence"') for own in objects] == [1] * 9
+    assert [json.dumps(item).count('"atn-gate-fence"') for item in objects] == [1] * 9
     validate(objects, tmp_path)
     assert inject(first.stdout).stdout == first.stdout
 
 
 def test_the_fence_and_the_gate_start_before_the_pods_own_containers():
-    own = {"initContainers": [{"name": "fetch", "image": "fetch:1"}]}
-    spec = injected(pod({"atn-gate/local-ports": "11434, 8080"}, own), "--image=gate:9")["spec"]
+    inits = {"initContainers": [{"name": "fetch", "image": "fetch:1"}]}
+    spec = injected(pod({"atn-gate/local-ports": "11434, 8080"}, inits), "--image=gate:9")["spec"]
     fence, sidecar, fetch = spec["initContainers"]
     assert (fence["image"], sidecar["image"], fetch["image"]) == ("gate:9", "gate:9", "fetch:1")
     assert " ".join(fence["args"]) == "fence --uid 1337 --local-port 11434 --local-port 8080"
@@ -79,7 +79,7 @@ def test_the_agent_gets_the_ca_bundle_and_nothing_else_of_the_gates():
     assert "envFrom" not in agent
     assert gate(result)["envFrom"] == [{"secretRef": {"name": "api"}}]
     volumes = named(result["spec"]["volumes"])
-    mounted = {own["mountPath"]: volumes[own["name"]] for own in gate(result)["volumeMounts"]}
+    mounted = {entry["mountPath"]: volumes[entry["name"]] for entry in gate(result)["volumeMounts"]}
     assert mounted["/run/atn-gate/secrets/keys"]["secret"] == {"secretName": "keys"}
     assert mounted["/var/lib/atn-gate"]["persistentVolumeClaim"] == {"claimName": "disk"}
 
@@ -187,9 +187,12 @@ def volume(**source):
         ({"spec": {"securityContext": {"runAsUser": 1337}}}, "the pod has runAsUser 1337"),
         ({"securityContext": {"runAsUser": 1337}}, "container agent has runAsUser 1337"),
         ({"securityContext": {"privileged": True}}, "privileged"),
-        *((adding(own), own) for own in ["NET_ADMIN", "SYS_PTRACE", "SYS_MODULE", "BPF", "ALL"]),
+        *(
+            (adding(capability), capability)
+            for capability in ["NET_ADMIN", "SYS_PTRACE", "SYS_MODULE", "BPF", "ALL"]
+        ),
         (adding("cap_Sys_Admin"), "SYS_ADMIN"),
-        *(({"spec": {own: True}}, own) for own in ["hostNetwork", "hostPID", "hostIPC"]),
+        *(({"spec": {field: True}}, field) for field in ["hostNetwork", "hostPID", "hostIPC"]),
         ({"spec": {"shareProcessNamespace": True}}, "shareProcessNamespace"),
         ({"spec": {"os": {"name": "windows"}}}, "needs Linux"),
         ({"spec": {"initContainers": [{"name": "x", **adding("NET_ADMIN")}]}}, "container x"),
@@ -214,8 +217,8 @@ def test_a_pod_that_could_slip_the_fence_is_refused_with_the_reason(change, reas
 
 
 def test_an_agent_may_have_secrets_and_claims_of_its_own():
-    own = volume(persistentVolumeClaim={"claimName": "keys"})
-    assert inject(pod(PRIVATE, **own, envFrom=[{"secretRef": {"name": "disk"}}])).returncode == 0
+    claim = volume(persistentVolumeClaim={"claimName": "keys"})
+    assert inject(pod(PRIVATE, **claim, envFrom=[{"secretRef": {"name": "disk"}}])).returncode == 0
 
 
 SCALER = {

@@ -207,7 +207,7 @@ def test_256_handshake_messages_are_answered_at_once_and_a_session_needs_none(la
     release = threading.Event()
     lab.cleanup.callback(release.set)
     # The gate must fetch this peer's Index, and each hello keeps its place meanwhile.
-    origin = lab.server(lambda own: (release.wait(60), own.reply(b"", 404)), tls=True)
+    origin = lab.server(lambda exchange: (release.wait(60), exchange.reply(b"", 404)), tls=True)
     lab.ports["c"] = origin.port
     lab.agent("b", lab.server(), trust=[lab.pin(name, grant=["*"]) for name in "ac"])
     established, slow = python_initiator(lab), python_initiator(lab, "c")
@@ -231,7 +231,7 @@ def test_256_handshake_messages_are_answered_at_once_and_a_session_needs_none(la
         assert "256 handshake messages" in first.read().decode()
         assert established.call("/data/public/x").text == "ok"
         release.set()
-    assert [own.result().status for own in replies].count(429) == 1
+    assert [reply.result().status for reply in replies].count(429) == 1
     established.shake_hands()
 
 
@@ -241,7 +241,7 @@ def test_a_session_past_a_peers_limit_ends_its_oldest_and_no_other_peers(lab):
     other, ours = python_initiator(lab, "c"), [python_initiator(lab) for _ in range(3)]
 
     def statuses():
-        return [own.call("/data/public/x").status_code for own in [other, *ours]]
+        return [caller.call("/data/public/x").status_code for caller in [other, *ours]]
 
     for initiator in [other, *ours]:
         initiator.shake_hands()

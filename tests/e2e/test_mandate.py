@@ -49,13 +49,13 @@ def test_a_buyer_commits_within_its_mandate_and_never_beyond(lab, api, peer):
 
     passed(dear.offer(THRESHOLD))
     deal = market.agreed(THRESHOLD)
-    made = [(own["action"], own["amount"]) for own in logged(market.gate, "commitment", 4)]
+    made = [(line["action"], line["amount"]) for line in logged(market.gate, "commitment", 4)]
     assert made[-1] == ("accept", "987.65 USD")
     assert "1234.57" not in str(made)
     for gate in lab.gates:
-        assert [own["deal"] for own in logged(gate, "agreement")] == [deal.id]
+        assert [line["deal"] for line in logged(gate, "agreement")] == [deal.id]
         assert_log_sound(gate)
-    assert_no_figures(*(f"{own.headers} {own.body}" for own in market.server.seen))
+    assert_no_figures(*(f"{request.headers} {request.body}" for request in market.server.seen))
 
 
 @either_way
@@ -87,8 +87,8 @@ def test_a_seller_offers_and_accepts_within_its_mandate_and_never_beyond(lab, ap
         assert_no_figures(reply.text, reply.headers)
 
     deal = market.agreed(THRESHOLD)
-    assert [own["deal"] for own in logged(market.gate, "agreement")] == [deal.id]
-    assert [own["party"] for own in logged(market.gate, "commitment")] == [market.seller.me.did]
+    assert [line["deal"] for line in logged(market.gate, "agreement")] == [deal.id]
+    assert [line["party"] for line in logged(market.gate, "commitment")] == [market.seller.me.did]
     assert_log_sound(market.gate)
 
 
@@ -281,7 +281,7 @@ def test_a_sellers_total_binds_it_across_buyers_and_stays_secret(lab, api):
     market.seller.offer(deal, 70_000)
     reply = deal.refresh()
     assert_beyond(reply)
-    assert not any(own in reply.text for own in ("1500.00", "900.00", "600.00", "signature"))
+    assert not any(secret in reply.text for secret in ("1500.00", "900.00", "600.00", "signature"))
 
 
 @pytest.mark.parametrize("refuser", ["buyer", "seller"])

@@ -105,7 +105,7 @@ def test_the_python_client_sees_and_calls_only_the_tools_in_scope(
     outcome = talk(pair.caller, f"{pair.url}/mcp", search_but_not_erase, mode)
     assert outcome == (version, ["search", "note"])
     assert not pair.agent.saw("erase")
-    assert {own.headers["atn-peer"] for own in pair.agent.seen} == {lab.id("a")}
+    assert {call.headers["atn-peer"] for call in pair.agent.seen} == {lab.id("a")}
 
 
 @pytest.mark.parametrize("json_response", [False, True])
@@ -206,7 +206,7 @@ def test_every_member_of_a_batch_is_judged(judged):
     search, erase = request("tools/call", name="search"), request("tools/call", 2, name="erase")
     reply = post([search, erase])
     assert (reply.status_code, reply.headers["ATN-Denied"]) == (403, "out_of_scope")
-    assert [(own["id"], "erase" in own["error"]["message"]) for own in reply.json()] == [
+    assert [(answer["id"], "erase" in answer["error"]["message"]) for answer in reply.json()] == [
         (1, True),
         (2, True),
     ]

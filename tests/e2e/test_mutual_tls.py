@@ -28,15 +28,15 @@ def presenting(lab, pki):
 
 
 def test_a_token_works_only_with_the_certificate_that_got_it(lab):
-    own, other, stranger = (Pki(lab.folder / name) for name in ("own", "other", "stranger"))
+    ours, other, stranger = (Pki(lab.folder / name) for name in ("own", "other", "stranger"))
     agent = lab.server()
-    lab.agent("b", agent, trust=[lab.pin("a", grant=["*"])], tls=asking(lab, own, other))
+    lab.agent("b", agent, trust=[lab.pin("a", grant=["*"])], tls=asking(lab, ours, other))
     with pytest.raises(Rejected, match="client certificate"):
         python_initiator(lab).get_offer()
     with pytest.raises(httpx.TransportError):
         python_initiator(lab, context=presenting(lab, stranger))
 
-    initiator = python_initiator(lab, context=presenting(lab, own))
+    initiator = python_initiator(lab, context=presenting(lab, ours))
     initiator.shake_hands()
     for context in (presenting(lab, other), None):
         stolen = lab.direct("b", context).get("/data/public/x", headers=initiator.headers)
@@ -46,12 +46,12 @@ def test_a_token_works_only_with_the_certificate_that_got_it(lab):
 
 
 def test_the_gate_shows_its_certificate_to_peers_and_not_for_the_agent(lab):
-    own, context = Pki(lab.folder / "own"), lab.pki.server_context()
-    context.load_verify_locations(own.ca)
+    client_pki, context = Pki(lab.folder / "own"), lab.pki.server_context()
+    context.load_verify_locations(client_pki.ca)
     context.verify_mode = ssl.CERT_OPTIONAL
     site = lab.server(lambda seen: seen.reply(seen.handler.connection.getpeercert()), tls=context)
-    caller = {"tls": tls_of(lab, own), "egress": {"allow": [f"site.test:{site.port}"]}}
-    pair = lab.pair(caller, tls=asking(lab, own))
+    caller = {"tls": tls_of(lab, client_pki), "egress": {"allow": [f"site.test:{site.port}"]}}
+    pair = lab.pair(caller, tls=asking(lab, client_pki))
     assert pair.call("/data/public/x").status_code == 200
     assert pair.caller.client.get(f"https://site.test:{site.port}/").json() is None
 

@@ -66,7 +66,7 @@ def test_a_counter_gets_a_new_offer_and_voids_the_old(lab):
     initiator.get_offer(capability_ids=["data-read", "task-execute"])
     old = initiator.accept()
     scope = initiator.counter(duration_seconds=60)
-    assert ([own["id"] for own in scope["capabilities"]], scope["duration_seconds"]) == (
+    assert ([agreed["id"] for agreed in scope["capabilities"]], scope["duration_seconds"]) == (
         ["data-read"],
         60,
     )
@@ -83,7 +83,7 @@ def test_a_third_counter_is_rejected_and_none_widens_a_grant(lab):
     initiator.get_offer()
     for _ in range(2):
         scope = initiator.counter(capability_ids=["data-read", "task-execute"])
-        assert [own["id"] for own in scope["capabilities"]] == ["data-read"]
+        assert [agreed["id"] for agreed in scope["capabilities"]] == ["data-read"]
     with pytest.raises(Rejected, match="limit_exceeded"):
         initiator.counter()
 
@@ -93,7 +93,9 @@ def test_an_offer_that_is_too_wide_is_countered_without_the_capability_at_fault(
     responder.party.capabilities[0] = capability("data-read", effects="read_only")
     gate = lab.caller("a", "b", capabilities=[TASK | {"resources": ["task:one"]}])
     assert gate.client.get(f"{lab.origin('b')}/x").status_code == 200
-    asked = [(own["type"], own["requested_scope"]["capability_ids"]) for own in responder.hellos]
+    asked = [
+        (hello["type"], hello["requested_scope"]["capability_ids"]) for hello in responder.hellos
+    ]
     assert asked == [("hello", ["data-read", "task-execute"]), ("counter", ["data-read"])]
 
 
@@ -196,7 +198,9 @@ def test_the_gate_discloses_what_is_asked_for_or_declines(lab, disclose, may_omi
         return
     payload = json.loads(pair.callee.events("session")[0]["receipt"])["payload"]
     names = json.loads(jose.payload(f".{payload}"))["artifact_digests"]
-    assert [own for own in names if "initiator" in own] == [f"initiator_{own}" for own in shown]
+    assert [name for name in names if "initiator" in name] == [
+        f"initiator_{kind}" for kind in shown
+    ]
 
 
 def test_the_skew_window_can_be_narrowed(lab):

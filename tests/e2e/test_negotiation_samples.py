@@ -36,7 +36,9 @@ class Replay:
         policy = {
             "env": self.clock.env,
             "mandate": {"currency": "USD", "max_commitment": cap},
-            "did_documents": [lab.write(f"did-{number}.json", own) for number, own in documents],
+            "did_documents": [
+                lab.write(f"did-{number}.json", document) for number, document in documents
+            ],
         }
         if side == "buyer":
             self.url = f"http://site.test:{self.server.port}"
@@ -100,10 +102,14 @@ def test_a_constructed_flow_replays_and_leaves_its_record(lab, name, side):
         reply = replay.play(step)
         assert {"status": reply.status_code, "body": reply.json()} == step["response"]
     assert len(replay.server.seen) == len(replay.exchanges)
-    (record,) = (own["response"]["body"] for own in replay.exchanges if "/record" in own["path"])
-    assert [own["record"] for own in logged(replay.gate, "agreement")] == [record]
+    (record,) = (
+        exchange["response"]["body"]
+        for exchange in replay.exchanges
+        if "/record" in exchange["path"]
+    )
+    assert [line["record"] for line in logged(replay.gate, "agreement")] == [record]
     if name.endswith("fulfillment"):
-        assert [own["by"] for own in logged(replay.gate, "fulfillment", 2)] == ["gate", "party"]
+        assert [line["by"] for line in logged(replay.gate, "fulfillment", 2)] == ["gate", "party"]
     assert_log_sound(replay.gate)
 
 
@@ -121,5 +127,5 @@ def test_nothing_of_a_flow_in_wire_version_0_1_arrives(lab, name, side):
     replay = Replay(lab, f"a2cn-0.1-{name}", side)
     opening, *rest = map(replay.play, replay.exchanges)
     assert_violates(opening, "PROTOCOL_VERSION_MISMATCH")
-    assert all("ATN-Denied" in reply.headers for reply in rest), [own.text for own in rest]
+    assert all("ATN-Denied" in reply.headers for reply in rest), [refusal.text for refusal in rest]
     assert not replay.server.seen

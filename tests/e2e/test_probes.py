@@ -39,7 +39,7 @@ def test_an_http_probe_gives_the_verdict_and_nothing_else(lab, scheme):
     for status, verdict in [(200, PASSED), (399, PASSED), (400, FAILED), (500, FAILED)]:
         agent.answer = lambda e, status=status: e.reply(b"private", status, {"X-Own": "private"})
         assert ask(gate, "/probes/ready?from=outside") == verdict
-    assert {(own.path, own.headers["X-Probe"]) for own in agent.seen} == {
+    assert {(request.path, request.headers["X-Probe"]) for request in agent.seen} == {
         ("/healthz?deep=1", "yes")
     }
     agent.close()

@@ -38,7 +38,7 @@ def claims(lab, signer=VERIFIER, result=None, **changes):
 def showing(lab, attested):
     lab.agent("b", lab.server(), trust=[lab.pin("a", grant=["*"], provenance=DEMAND)])
     initiator = python_initiator(lab)
-    initiator.party.edits["provenance"] = lambda own: own.update(attested)
+    initiator.party.edits["provenance"] = lambda attestation: attestation.update(attested)
     return initiator
 
 
@@ -81,9 +81,9 @@ def test_the_gates_own_attestation_follows_its_files_and_is_short_lived(lab):
     eventually(lambda: pair.call("/data/public/x").status_code == 200)
     initiator = python_initiator(lab)
     path = initiator.entry["provenance_url"].removeprefix(lab.origin("b"))
-    own = jose.verify(initiator.client.get(path).text, lab.key("b"))
+    attestation = jose.verify(initiator.client.get(path).text, lab.key("b"))
     start, end = (
-        datetime.datetime.fromisoformat(own[name]) for name in ("issued_at", "valid_until")
+        datetime.datetime.fromisoformat(attestation[name]) for name in ("issued_at", "valid_until")
     )
     assert end - start == datetime.timedelta(hours=2)
 

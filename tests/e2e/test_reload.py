@@ -147,13 +147,13 @@ def test_a_renewed_certificate_is_shown_to_new_connections_and_old_ones_go_on(la
 
 
 def test_a_certificate_that_is_renewed_ahead_of_its_key_waits_for_it(lab):
-    own, renewed = Pki(lab.folder / "own"), Pki(lab.folder / "renewed")
-    tls = {"cert": str(own.cert), "key": str(own.key)}
+    original, renewed = Pki(lab.folder / "own"), Pki(lab.folder / "renewed")
+    tls = {"cert": str(original.cert), "key": str(original.key)}
     gate = lab.agent("b", lab.server(), tls=tls, agent={"public": ["/open"]})
-    renewed.cert.replace(own.cert)
+    renewed.cert.replace(original.cert)
     eventually(lambda: gate.events("reload_failed") or gate.events("reloaded"))
-    assert lab.direct("b", trusting(own.ca)).get("/open").text == "ok"
-    renewed.key.replace(own.key)
+    assert lab.direct("b", trusting(original.ca)).get("/open").text == "ok"
+    renewed.key.replace(original.key)
     eventually(lambda: gate.events("reloaded"))
     assert lab.direct("b", trusting(renewed.ca)).get("/open").text == "ok"
 
@@ -177,7 +177,10 @@ def test_a_swapped_secret_is_sent_from_the_next_call_on(lab):
     gate.client.get(f"http://site.test:{site.port}/")
     mount(folder, "..two", {"key": "two"})
     gate.client.get(f"http://site.test:{site.port}/")
-    assert [own.headers["Authorization"] for own in site.seen] == ["Bearer one", "Bearer two"]
+    assert [request.headers["Authorization"] for request in site.seen] == [
+        "Bearer one",
+        "Bearer two",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -251,7 +254,7 @@ def test_a_narrowed_capability_binds_a_live_session(lab):
     assert_refused(pair.call("/data/public/x"), "out_of_scope")
     assert len(pair.agent.seen) == 1
     assert pair.call("/data/public/y").text == "ok"
-    assert len({own.headers["ATN-Session-Id"] for own in pair.agent.seen}) == 2
+    assert len({request.headers["ATN-Session-Id"] for request in pair.agent.seen}) == 2
 
 
 @pytest.mark.parametrize(
@@ -313,7 +316,7 @@ def test_a_new_first_trust_entry_does_not_refill_anothers_budget(lab):
     with pair.in_force():
         model.chat()
     eventually(lambda: model.charged() == 2 * spent)
-    assert [own["spent"] for own in pair.callee.status()["budgets"]] == [2 * spent]
+    assert [budget["spent"] for budget in pair.callee.status()["budgets"]] == [2 * spent]
 
 
 def test_a_capability_in_force_that_had_no_budget_is_held_to_a_new_one(lab):
@@ -403,7 +406,7 @@ def test_an_unrelated_change_leaves_sessions_and_streams_alone(lab, side):
         events.put(b"data: last\n\n")
         events.put(None)
         assert read_until_cut(reply) == ("data: first\n\ndata: last\n\n", True)
-    assert len({own.headers["ATN-Session-Id"] for own in pair.agent.seen}) == 1
+    assert len({request.headers["ATN-Session-Id"] for request in pair.agent.seen}) == 1
     assert len(gate.status()["sessions"]) == 1
 
 

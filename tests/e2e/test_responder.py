@@ -57,7 +57,7 @@ def test_the_published_artifacts_verify_and_match_their_index(lab):
         artifact = initiator.client.get(urlsplit(description[f"{kind}_url"]).path).text
         assert jose.digest(artifact) == initiator.entry[f"{kind}_digest"]
         claims[kind] = jose.verify(artifact, lab.key("b"))
-    assert [own["id"] for own in claims["manifest"]["capabilities"]] == [
+    assert [offered["id"] for offered in claims["manifest"]["capabilities"]] == [
         "data-read",
         "task-execute",
     ]
@@ -327,7 +327,7 @@ def test_a_precondition_that_is_not_met_drops_its_capability(lab):
         lab, capabilities=[READ | {"preconditions": {precondition: "required"}}, TASK]
     )
     scope = initiator.shake_hands(capability_ids=["data-read", "task-execute"])
-    assert [own["id"] for own in scope["capabilities"]] == ["task-execute"]
+    assert [agreed["id"] for agreed in scope["capabilities"]] == ["task-execute"]
     assert precondition in gate.events("capability_dropped", capability="data-read")[0]["reason"]
 
 

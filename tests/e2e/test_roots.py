@@ -63,7 +63,7 @@ def test_a_link_wider_than_its_parent_gains_nothing(lab):
 def test_a_chain_that_does_not_reach_this_agents_key_is_rejected(lab, fault):
     initiator, root, department = rooted(lab)
     party, stranger = initiator.party, jose.new_key()
-    own = {"cnf": {"jkt": party.key.thumbprint()}}
+    bound = {"cnf": {"jkt": party.key.thumbprint()}}
     position, replacement, code = {
         "another root": (0, link(stranger, jose.did(department), ["*"]), "untrusted"),
         "no cnf": (1, link(department, party.id, ["*"]), "untrusted"),
@@ -72,11 +72,11 @@ def test_a_chain_that_does_not_reach_this_agents_key_is_rejected(lab, fault):
             link(department, party.id, ["*"], cnf={"jkt": stranger.thumbprint()}),
             "artifact_invalid",
         ),
-        "another agent": (1, link(department, party.id + "2", ["*"], **own), "artifact_invalid"),
-        "gap": (1, link(stranger, party.id, ["*"], **own), "artifact_invalid"),
+        "another agent": (1, link(department, party.id + "2", ["*"], **bound), "artifact_invalid"),
+        "gap": (1, link(stranger, party.id, ["*"], **bound), "artifact_invalid"),
         "expired": (
             1,
-            link(department, party.id, ["*"], valid_until=jose.when(-1), **own),
+            link(department, party.id, ["*"], valid_until=jose.when(-1), **bound),
             "artifact_invalid",
         ),
         "origins": (

@@ -108,7 +108,7 @@ def test_a_key_makes_its_provider_known_and_no_other(lab, wrapper):
     done = wrapper.run(wrapper.policy(), shell(script))
     assert KEY not in done.stdout
     assert "COPY=Bearer sk-atn-gate-placeholder" in done.stdout
-    assert [(own["verdict"], own.get("to")) for own in wrapper.decisions()] == [
+    assert [(decision["verdict"], decision.get("to")) for decision in wrapper.decisions()] == [
         ("allow", "model"),
         ("refuse", None),
     ]
@@ -156,7 +156,7 @@ def test_an_inherited_proxy_becomes_the_gates_own(lab, wrapper):
     done = wrapper.run(flags, shell(f"curl -sf https://site.test:{site.port}; echo $HTTPS_PROXY"))
     assert done.stdout.startswith("okhttp://127.0.0.1:"), done.stderr
     assert outer.proxy not in done.stdout
-    assert [own["method"] for own in outer.events("decision")] == ["CONNECT"]
+    assert [decision["method"] for decision in outer.events("decision")] == ["CONNECT"]
 
     wrapper.env["NO_PROXY"] = ".test"
     assert wrapper.run(flags, CLIENTS["curl"](f"https://site.test:{site.port}")).stdout == "ok"

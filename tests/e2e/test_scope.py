@@ -15,18 +15,20 @@ from peer.party import capability
 def session(lab, request):
     """Makes a session with one capability. `reached` lists the requests that got past the gate."""
 
-    def as_callee(own):
+    def as_callee(declared):
         agent = lab.server(lambda exchange: made.answer(exchange))
-        lab.agent("b", agent, trust=[lab.pin("a", grant=["*"])], capabilities=[own])
+        lab.agent("b", agent, trust=[lab.pin("a", grant=["*"])], capabilities=[declared])
         initiator = python_initiator(lab)
-        initiator.shake_hands(capability_ids=[own["id"]])
+        initiator.shake_hands(capability_ids=[declared["id"]])
         initiator.client.headers.update(initiator.headers)
         return initiator.client, agent.seen
 
-    def as_caller(own):
+    def as_caller(declared):
         responder = python_responder(lab)
         responder.agent = lambda exchange: made.answer(exchange)
-        responder.party.capabilities = [capability(own["id"], **{"effects": "read_only", **own})]
+        responder.party.capabilities = [
+            capability(declared["id"], **{"effects": "read_only", **declared})
+        ]
         responder.party.routes = ROUTES
         client = lab.caller("a", "b").client
         client.base_url = lab.origin("b")
@@ -118,8 +120,8 @@ def test_a_stream_over_the_size_is_cut_visibly(session, content_type):
 
 def test_the_callee_needs_the_agreed_transport_on_every_connection(lab):
     agent = lab.server()
-    own = READ | {"preconditions": {"transport": "tls1.3"}}
-    lab.agent("b", agent, trust=[lab.pin("a", grant=["*"])], capabilities=[own])
+    declared = READ | {"preconditions": {"transport": "tls1.3"}}
+    lab.agent("b", agent, trust=[lab.pin("a", grant=["*"])], capabilities=[declared])
     old = trusting(lab.pki.ca)
     old.maximum_version = ssl.TLSVersion.TLSv1_2
     with pytest.raises(Exception, match=r"scope_unsatisfiable.*tls1\.3"):

@@ -24,8 +24,8 @@ ENV = {"KEY": SECRET}
 )
 def test_the_secret_replaces_whatever_the_agent_sent(lab, api, secret, header, value):
     model = Metered(lab, tls=True, api=api, secret={"env": "KEY", **secret}).start(env=ENV)
-    own = dict.fromkeys(["Authorization", "x-api-key", "x-goog-api-key", "api-key"], "stolen")
-    model.gate.client.get(f"{model.base}/v1/models?key=stolen&page=2", headers=own)
+    headers = dict.fromkeys(["Authorization", "x-api-key", "x-goog-api-key", "api-key"], "stolen")
+    model.gate.client.get(f"{model.base}/v1/models?key=stolen&page=2", headers=headers)
     seen = model.server.seen[0]
     assert (seen.headers.get_all(header), seen.path) == ([value], "/v1/models?page=2")
     assert "stolen" not in str(seen.headers)

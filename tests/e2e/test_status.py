@@ -54,7 +54,7 @@ def test_both_gates_show_their_session_with_its_scope(lab):
     for gate, role, peer in [(pair.caller, "initiator", "b"), (pair.callee, "responder", "a")]:
         session, text = only_session(gate), gate.command("status").stdout
         assert (session["id"], session["role"], session["peer"]) == (id, role, lab.id(peer))
-        assert [own["resources"] for own in session["scope"]] == [READ["resources"]]
+        assert [agreed["resources"] for agreed in session["scope"]] == [READ["resources"]]
         assert f"{id}  {role} for {lab.id(peer)}, until {session['expires_at']}\n" in text
         assert "data-read: read on dataset:public/* (read_only)\n" in text
 
@@ -72,11 +72,11 @@ def test_a_budget_shows_what_is_spent_held_and_left(lab):
     settled = eventually(lambda: model.gate.events("settled")[1:])[0]
     held, (tokens, dollars) = settled["reserved_tokens"], status["budgets"]
     left = 5000 - spent - held
-    assert [tokens[own] for own in ("spent", "held", "left")] == [spent, held, left]
+    assert [tokens[field] for field in ("spent", "held", "left")] == [spent, held, left]
     assert f"egress.budget: {spent} spent, {held} held, {left} left of 5000 tokens\n" in text
     assert (dollars["unit"], dollars["held"]) == ("USD", pytest.approx(settled["reserved_usd"]))
     assert dollars["spent"] + dollars["held"] + dollars["left"] == pytest.approx(50)
-    eventually(lambda: [own["held"] for own in model.gate.status()["budgets"]] == [0, 0])
+    eventually(lambda: [budget["held"] for budget in model.gate.status()["budgets"]] == [0, 0])
 
 
 def test_the_latest_refusals_come_first_with_the_rule_at_fault(lab):
@@ -87,7 +87,7 @@ def test_the_latest_refusals_come_first_with_the_rule_at_fault(lab):
         assert_refused(gate.client.get(f"{url}/{number}"), "destination_not_listed")
     assert not site.seen
     refusals, text = gate.status()["refusals"], gate.command("status").stdout
-    assert [own["url"] for own in refusals[:2]] == [f"{url}/149", f"{url}/148"]
+    assert [refusal["url"] for refusal in refusals[:2]] == [f"{url}/149", f"{url}/148"]
     assert 10 <= len(refusals) < 150
     assert "egress.deny" in refusals[0]["detail"]
     assert f"refuse destination_not_listed  GET {url}/149\n    {refusals[0]['detail']}\n" in text
@@ -115,7 +115,7 @@ def test_end_cuts_a_sessions_stream_and_the_peer_can_shake_hands_again(lab, side
         done = gate.command("end", id)
         assert (done.returncode, done.stdout) == (0, f"ended {id}\n")
         assert read_until_cut(reply)[1] is False
-    assert id not in [own["id"] for own in gate.status()["sessions"]]
+    assert id not in [session["id"] for session in gate.status()["sessions"]]
     again = gate.command("end", id)
     assert (again.returncode, again.stderr) == (1, f"the gate has no live session {id}\n")
     pair.agent.answer = usual
@@ -170,7 +170,7 @@ def test_the_admin_api_needs_its_token_even_from_loopback(lab):
     wrong = ["Bearer", f"Bearer {token[:-1]}", f"Bearer {token}x", f"Basic {token}", token]
     attempts = [
         {},
-        *({"Authorization": own} for own in [*wrong, f"Bearer {token_of(pair.caller)}"]),
+        *({"Authorization": value} for value in [*wrong, f"Bearer {token_of(pair.caller)}"]),
     ]
     routes = ["GET status", f"DELETE sessions/{id}", "GET approvals/1", "POST approvals/1"]
     with httpx.Client(base_url=gate.admin, trust_env=False) as client:
@@ -180,8 +180,8 @@ def test_the_admin_api_needs_its_token_even_from_loopback(lab):
                 assert (reply.status_code, reply.headers["WWW-Authenticate"]) == (401, "Bearer")
         page = client.get("/").text
         right = client.get("/api/status", headers={"Authorization": f"Bearer {token}"})
-    assert [own["id"] for own in right.json()["sessions"]] == [id]
-    assert not [own for own in (token, id) if own in page]
+    assert [session["id"] for session in right.json()["sessions"]] == [id]
+    assert not [secret for secret in (token, id) if secret in page]
     assert token not in gate.log.read_text()
     assert (gate.state / "admin.token").stat().st_mode & 0o077 == 0
 
@@ -219,13 +219,13 @@ def test_status_finds_the_gate_while_its_policy_cannot_be_parsed(lab):
 
 
 def assert_inert(gate):
-    text, as_json = (gate.command("status", *own).stdout for own in ([], ["--json"]))
+    text, as_json = (gate.command("status", *options).stdout for options in ([], ["--json"]))
     for output in (text, as_json):
         assert any(
-            "begin" in own and "end" in own.split("forged")[-1] for own in output.split("\n")
+            "begin" in line and "end" in line.split("forged")[-1] for line in output.split("\n")
         )
         assert "\nSessions: forged" not in output
-        unseen = {own for own in output if unicodedata.category(own) in ("Cc", "Cf", "Zl", "Zp")}
+        unseen = {char for char in output if unicodedata.category(char) in ("Cc", "Cf", "Zl", "Zp")}
         assert unseen == {"\n"}
 
 

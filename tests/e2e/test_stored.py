@@ -49,8 +49,11 @@ def test_format_1_keeps_its_key_spend_session_question_deal_and_log(lab):
 
     status, client = gate.status(), lab.direct("b", headers=known["session"])
     assert json.loads(gate.command("identity").stdout)["thumbprint"] == known["own"]
-    assert [(own["spent"], own["held"]) for own in status["budgets"]] == [(29, 0), (0, 500)]
-    assert [own["id"] for own in status["approvals"]] == [known["question"]]
+    assert [(budget["spent"], budget["held"]) for budget in status["budgets"]] == [
+        (29, 0),
+        (0, 500),
+    ]
+    assert [question["id"] for question in status["approvals"]] == [known["question"]]
     assert client.get("/data/public/x").text == "ok"
     agent.answer = lambda exchange: exchange.reply(known["history"])
     assert client.get(f"/oap/negotiation/{known['history']['negotiation_id']}").is_success

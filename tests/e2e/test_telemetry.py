@@ -51,18 +51,18 @@ def scrape(gate):
 def samples(page, name):
     """The labels and the value of each series of a metric."""
     found = re.findall(rf"^{name}(?:{{(.*)}})? (\S+)$", page, re.MULTILINE)
-    return [(dict(re.findall(r'(\w+)="([^"]*)"', own)), float(value)) for own, value in found]
+    return [(dict(re.findall(r'(\w+)="([^"]*)"', labels)), float(value)) for labels, value in found]
 
 
 def total(page, name, **labels):
-    return sum(value for own, value in samples(page, name) if labels.items() <= own.items())
+    return sum(value for found, value in samples(page, name) if labels.items() <= found.items())
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_one_trace_runs_through_both_gates_and_on_to_the_model(lab, protocol):
     collector, model = Collector(lab), Metered(lab)
     a, b = (
-        exporting(lab, collector.endpoint(protocol), protocol, SERVICE_NAME=own) for own in "ab"
+        exporting(lab, collector.endpoint(protocol), protocol, SERVICE_NAME=name) for name in "ab"
     )
     pair = lab.pair({"env": a}, env=b, egress={"models": [model.rule]})
 
@@ -73,15 +73,15 @@ def test_one_trace_runs_through_both_gates_and_on_to_the_model(lab, protocol):
 
     pair.agent.answer = work
     usage = pair.call("/tasks/x", "POST", headers=TRACED).json()["usage"]
-    eventually(lambda: sum(own.trace == TRACE for own in collector.spans) >= 3)
-    children = {own.parent: own for own in collector.spans if own.trace == TRACE}
+    eventually(lambda: sum(span.trace == TRACE for span in collector.spans) >= 3)
+    children = {span.parent: span for span in collector.spans if span.trace == TRACE}
     call = children.pop(PARENT)
     served = children.pop(call.id)
     chat = children.pop(served.id)
     assert not children
     assert [
-        (own.resource["service.name"], own.kind, own.name, own.is_error)
-        for own in (call, served, chat)
+        (span.resource["service.name"], span.kind, span.name, span.is_error)
+        for span in (call, served, chat)
     ] == [
         ("a", "CLIENT", "POST", False),
         ("b", "SERVER", "POST", False),
@@ -98,7 +98,9 @@ def test_one_trace_runs_through_both_gates_and_on_to_the_model(lab, protocol):
     }
     assert call.attributes == both | {"url.full": f"{pair.url}/tasks/x", "atn.peer": lab.id("b")}
     assert served.attributes == both | {"url.path": "/tasks/x", "atn.peer": lab.id("a")}
-    assert {name: own for name, own in chat.attributes.items() if name.startswith("gen_ai")} == {
+    assert {
+        name: value for name, value in chat.attributes.items() if name.startswith("gen_ai")
+    } == {
         "gen_ai.operation.name": "chat",
         "gen_ai.provider.name": "openai",
         "gen_ai.request.model": "m",
@@ -117,7 +119,7 @@ def test_metrics_arrive_over_otlp(lab, protocol):
     def tokens():
         metric = collector.metrics.get("gen_ai.client.token.usage")
         points = metric.histogram.data_points if metric else []
-        return {attributes(own.attributes)["gen_ai.token.type"]: own.sum for own in points}
+        return {attributes(point.attributes)["gen_ai.token.type"]: point.sum for point in points}
 
     expected = {"input": usage["prompt_tokens"], "output": usage["completion_tokens"]}
     eventually(lambda: tokens() == expected)
@@ -156,7 +158,7 @@ def test_no_query_header_body_or_secret_is_exported_or_logged(lab):
         assert "private" not in scrape(gate) + str(gate.status())
         stop(gate)
         assert "private" not in gate.log.read_text()
-    assert {"chat m", "POST", "GET"} <= {own.name for own in sink.spans}
+    assert {"chat m", "POST", "GET"} <= {span.name for span in sink.spans}
     assert b"private" not in sink.received
 
 
@@ -168,7 +170,7 @@ def test_a_refusal_and_a_dead_upstream_are_errors_in_their_spans(lab):
     site.close()
     assert gate.client.get(url).status_code == 502
     stop(gate)
-    assert {own.attributes["error.type"]: own.is_error for own in sink.spans} == {
+    assert {span.attributes["error.type"]: span.is_error for span in sink.spans} == {
         "destination_not_listed": True,
         "upstream_failed": True,
     }
@@ -181,8 +183,8 @@ def test_an_internal_host_is_told_of_the_gates_span_and_an_outside_one_is_not(la
     for host, headers in [("db", TRACED), ("site", TRACED), ("site", {})]:
         gate.client.get(f"http://{host}.test:{site.port}/", headers=headers)
     stop(gate)
-    (inner,) = (own for own in sink.spans if own.attributes["server.address"] == "db.test")
-    assert [own.headers["traceparent"] for own in site.seen] == [
+    (inner,) = (span for span in sink.spans if span.attributes["server.address"] == "db.test")
+    assert [request.headers["traceparent"] for request in site.seen] == [
         f"00-{TRACE}-{inner.id}-01",
         TRACED["traceparent"],
         None,
@@ -223,10 +225,10 @@ def test_the_standard_variables_apply_and_what_is_left_is_sent_at_the_exit(lab):
 def test_spans_can_be_sampled_or_turned_off(lab, settings, traces, has_metrics):
     sink = Sink(lab)
     gate, _, url = with_site(lab, exporting(lab, sink.url, **settings))
-    assert [gate.client.get(url, headers=own).text for own in (TRACED, {})] == ["ok"] * 2
+    assert [gate.client.get(url, headers=headers).text for headers in (TRACED, {})] == ["ok"] * 2
     assert total(scrape(gate), "atn_gate_decisions_total") == 2
     stop(gate)
-    assert ([own.trace for own in sink.spans], bool(sink.metrics)) == (traces, has_metrics)
+    assert ([span.trace for span in sink.spans], bool(sink.metrics)) == (traces, has_metrics)
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
@@ -253,7 +255,7 @@ def test_promtool_accepts_the_metrics_and_each_documented_one_is_there(lab):
     gate = model.gate = pair.callee
     assert pair.call("/tasks/x", "POST").text == "ok"
     assert_refused(lab.direct("b").get("/tasks/x"), "session_required")
-    assert [model.chat(stream=own).status_code for own in (False, True)] == [200] * 2
+    assert [model.chat(stream=stream).status_code for stream in (False, True)] == [200] * 2
     assert_refused(gate.client.get("http://other.test/"), "destination_not_listed")
     eventually(lambda: total(scrape(gate), "http_client_request_duration_seconds_count") == 3)
     page = scrape(gate)
@@ -272,7 +274,7 @@ def test_promtool_accepts_the_metrics_and_each_documented_one_is_there(lab):
     assert total(page, decisions, direction="outbound", verdict="allow") == 2
     assert total(page, "gen_ai_client_token_usage_sum") == model.provider.billed
     assert total(page, "atn_gate_model_cost_usd_total") == pytest.approx(model.charged("cost_usd"))
-    assert [total(scrape(own), "atn_gate_sessions") for own in lab.gates] == [1, 1]
+    assert [total(scrape(side), "atn_gate_sessions") for side in lab.gates] == [1, 1]
 
 
 def test_labels_stay_bounded_whatever_the_agent_asks_for(lab):
@@ -294,7 +296,7 @@ def test_labels_stay_bounded_whatever_the_agent_asks_for(lab):
     page = scrape(gate)
     assert "odd" not in page.lower()
     calls = samples(page, "gen_ai_client_operation_duration_seconds_count")
-    by_model = {own["gen_ai_request_model"]: count for own, count in calls}
+    by_model = {labels["gen_ai_request_model"]: count for labels, count in calls}
     assert by_model == {f"model-{number}": 1 for number in range(32)} | {"_OTHER": 28}
 
 

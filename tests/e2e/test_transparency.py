@@ -64,7 +64,7 @@ def test_a_statement_is_kept_with_its_inclusion_receipt(lab, flow, alg):
     gate, _ = publishing(lab, service)
     new_session(lab)
     kept = logged(gate, "receipt")[0].read_bytes()
-    [sent] = [own for own in service.statements if b"atn-gate-statement-1" in own]
+    [sent] = [statement for statement in service.statements if b"atn-gate-statement-1" in statement]
     assert opened(kept, lab.key("b"))["payload"] == opened(sent, lab.key("b"))["payload"]
     [receipt] = scitt_cose.extract_receipts(kept)
     leaf, key = hashlib.sha256(sent).hexdigest(), service.key.export_to_pem()
@@ -132,7 +132,7 @@ def test_a_400_is_final(lab):
     [refused] = eventually(lambda: files(gate, "refused"))
     new_session(lab)
     logged(gate, "receipt")
-    assert [own.body for own in server.seen].count(refused.read_bytes()) == 1
+    assert [request.body for request in server.seen].count(refused.read_bytes()) == 1
     assert gate.events("transparency_refused")
 
 
@@ -142,7 +142,7 @@ def test_a_passing_failure_is_retried(lab, status):
     service.interfere = answering(status, 2)
     gate, server = publishing(lab, service)
     logged(gate)
-    assert [own.body for own in server.seen if own.body] == service.statements * 3
+    assert [request.body for request in server.seen if request.body] == service.statements * 3
     assert not files(gate, "refused")
 
 
@@ -183,7 +183,7 @@ def test_a_pinned_key_is_not_fetched(lab):
     service = Transparency()
     gate, server = publishing(lab, service, key=jose.did(service.key))
     logged(gate)
-    assert {own.path for own in server.seen} == {"/entries"}
+    assert {request.path for request in server.seen} == {"/entries"}
 
 
 def test_the_service_may_change_its_key(lab):
@@ -231,9 +231,12 @@ def test_every_receipt_arrives_though_the_service_was_down_and_the_gate_restarte
         gate.restart()
     lab.cleanup.callback(Server(service, lab.pki.server_context(), port).close)
     logged(gate, "receipt", 3)
-    receipts = [json.loads(own["receipt"]) for own in gate.events("session")]
-    subjects = {opened(own, lab.key("b"))["subject"] for own in service.statements}
-    assert subjects == {"audit-log", *(jose.digest("." + own["payload"]) for own in receipts)}
+    receipts = [json.loads(event["receipt"]) for event in gate.events("session")]
+    subjects = {opened(statement, lab.key("b"))["subject"] for statement in service.statements}
+    assert subjects == {
+        "audit-log",
+        *(jose.digest("." + receipt["payload"]) for receipt in receipts),
+    }
 
 
 def test_a_receipt_that_reached_the_log_but_not_the_outbox_still_arrives(lab):
@@ -251,7 +254,7 @@ def test_a_receipt_that_reached_the_log_but_not_the_outbox_still_arrives(lab):
 def test_a_published_checkpoint_shows_that_the_log_was_cut(lab):
     gate, _ = publishing(lab, Transparency(), checkpoint_every="100ms")
     new_session(lab)
-    kept = [word for own in logged(gate, "checkpoint", 2) for word in ("--checkpoint", own)]
+    kept = [word for path in logged(gate, "checkpoint", 2) for word in ("--checkpoint", path)]
     gate.kill()
     assert cli("audit", "verify", "-p", gate.file, *kept).returncode == 0
     log = gate.state / "audit.jsonl"

@@ -20,7 +20,7 @@ def verify(lab, content, *signers, at=None):
     else:
         lab.write(file.name, content)
     options = ["--at", jose.when(at)] if at else []
-    for key in (lab.key(own) if isinstance(own, str) else own for own in signers):
+    for key in (lab.key(signer) if isinstance(signer, str) else signer for signer in signers):
         options += ["--key", lab.write(f"{key.thumbprint()}.jwk", jose.public(key))]
     done = cli("verify", file, "--json", *options)
     return done.returncode, json.loads(done.stdout) if done.stdout else done.stderr
@@ -135,7 +135,7 @@ def test_a_receipt_holds_only_while_its_session_does(lab, session):
 def test_a_session_line_is_checked_with_its_artifacts(lab, session):
     assert [verify(lab, session, name)[0] for name in "bc"] == [0, 1]
     for name in session["artifacts"]:
-        others = {own: jws for own, jws in session["artifacts"].items() if own != name}
+        others = {label: jws for label, jws in session["artifacts"].items() if label != name}
         swapped = others | {name: signed(lab, "manifest")}
         for artifacts in (others, swapped):
             assert verify(lab, session | {"artifacts": artifacts}, "b")[0] == 1
@@ -144,7 +144,7 @@ def test_a_session_line_is_checked_with_its_artifacts(lab, session):
 @pytest.mark.parametrize("member", ["peer", "peer_key", "session_id", "role"])
 def test_a_session_line_must_say_what_its_receipt_does(lab, session, member):
     other = jose.public(lab.key("c")) if member == "peer_key" else "https://c.test/agent"
-    assert [verify(lab, own, "b")[0] for own in (session, session | {member: other})] == [0, 1]
+    assert [verify(lab, line, "b")[0] for line in (session, session | {member: other})] == [0, 1]
 
 
 def test_a_session_lines_peer_must_be_the_given_one(lab, session):

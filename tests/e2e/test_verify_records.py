@@ -35,7 +35,7 @@ def test_an_acceptance_cannot_shed_its_signature_by_another_name(lab):
 @pytest.mark.parametrize("version", ["0.2", "0.3"])
 def test_one_key_cannot_sign_for_both_parties(lab, version):
     forged = record(Identity(FORGER.key, VICTIM.did), version)
-    forger, victim = (own.key.export_public(as_dict=True) for own in (FORGER, VICTIM))
+    forger, victim = (identity.key.export_public(as_dict=True) for identity in (FORGER, VICTIM))
     assert verify(lab, record(VICTIM, version), forger, victim)["valid"]
     for keys in [(forger, victim), (FORGER.document(), victim), (forger, VICTIM.document())]:
         assert not verify(lab, forged, *keys)["valid"]

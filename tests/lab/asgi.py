@@ -47,7 +47,7 @@ class AsgiServer:
         eventually(lambda: self.server.started)
 
     def saw(self, text: str) -> bool:
-        return any(text in own.path or text.encode() in own.body for own in self.seen)
+        return any(text in request.path or text.encode() in request.body for request in self.seen)
 
     def close(self) -> None:
         self.server.should_exit = True

@@ -27,9 +27,9 @@ def chromium() -> Iterator[Browser]:
     expect.set_options(timeout=30_000)
     with (
         sync_playwright() as driver,
-        driver.chromium.launch(executable_path=path, args=QUIET) as own,
+        driver.chromium.launch(executable_path=path, args=QUIET) as browser,
     ):
-        yield own
+        yield browser
 
 
 class Tab:

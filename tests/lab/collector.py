@@ -22,7 +22,7 @@ from .waiting import eventually
 
 
 def attributes(pairs: Iterable[KeyValue]) -> dict[str, Any]:
-    return {own.key: getattr(own.value, str(own.value.WhichOneof("value"))) for own in pairs}
+    return {pair.key: getattr(pair.value, str(pair.value.WhichOneof("value"))) for pair in pairs}
 
 
 @dataclass
@@ -68,11 +68,11 @@ class Sink:
             for source in ExportTraceServiceRequest.FromString(body).resource_spans:
                 resource = attributes(source.resource.attributes)
                 self.spans += [
-                    Span.of(s, resource) for own in source.scope_spans for s in own.spans
+                    Span.of(s, resource) for scope in source.scope_spans for s in scope.spans
                 ]
         elif exchange.path == "/v1/metrics":
             for origin in ExportMetricsServiceRequest.FromString(body).resource_metrics:
-                self.metrics |= {m.name: m for own in origin.scope_metrics for m in own.metrics}
+                self.metrics |= {m.name: m for scope in origin.scope_metrics for m in scope.metrics}
         exchange.reply(b"", headers={"Content-Type": "application/x-protobuf"})
 
 

@@ -81,7 +81,9 @@ class Gate:
 
         def answers() -> list[dict[str, Any]]:
             return [
-                own for own in self.events() if own.get("event") in ("reloaded", "reload_failed")
+                event
+                for event in self.events()
+                if event.get("event") in ("reloaded", "reload_failed")
             ]
 
         before = len(answers())

@@ -115,7 +115,7 @@ class Node:
         return pod
 
     def within(self, namespace: str) -> list[Object]:
-        return [own for own in self.objects if own["metadata"].get("namespace") == namespace]
+        return [item for item in self.objects if item["metadata"].get("namespace") == namespace]
 
 
 class Pod:
@@ -208,9 +208,9 @@ class Pod:
         mounts = [(str(p), str(p.relative_to(image)), True) for p in parts if p.exists()]
         mounts += [(f"/dev/{device}", f"/dev/{device}", False) for device in ["null", "urandom"]]
         mounts += [(str(self.folder / f), f"/etc/{f}", True) for f in ["resolv.conf", "hosts"]]
-        for own in container.get("volumeMounts", []):
+        for mount in container.get("volumeMounts", []):
             mounts += [
-                (str(self.folder / own["name"]), own["mountPath"], own.get("readOnly", False))
+                (str(self.folder / mount["name"]), mount["mountPath"], mount.get("readOnly", False))
             ]
         (root := self.folder / f"root-{name}").mkdir(exist_ok=True)
         root.chmod(0o755)
@@ -221,9 +221,12 @@ class Pod:
             "is_read_only": context.get("readOnlyRootFilesystem", False),
             "uid": context.get("runAsUser", 1337 if is_ours else 0),
             "gid": context.get("runAsGroup", 0),
-            "capabilities": [CAPABILITIES[own] for own in kept | set(change.get("add", []))],
+            "capabilities": [
+                CAPABILITIES[capability] for capability in kept | set(change.get("add", []))
+            ],
             "may_escalate": context.get("allowPrivilegeEscalation", True),
-            "env": {"PATH": PATH} | {own["name"]: own["value"] for own in container.get("env", [])},
+            "env": {"PATH": PATH}
+            | {variable["name"]: variable["value"] for variable in container.get("env", [])},
             "command": command
             or container.get("command", ["atn-gate"]) + container.get("args", []),
         }

@@ -101,8 +101,10 @@ class Lab:
         agent = {"id": self.id(name), "key": str(self.folder / f"{name}.jwk")}
         if upstream:
             agent["upstream"] = f"http://127.0.0.1:{upstream.port}"
-            ids = [own["id"] for own in policy.setdefault("capabilities", [READ, TASK])]
-            policy.setdefault("routes", [own for own in ROUTES if own["capability"] in ids])
+            ids = [
+                capability["id"] for capability in policy.setdefault("capabilities", [READ, TASK])
+            ]
+            policy.setdefault("routes", [route for route in ROUTES if route["capability"] in ids])
             policy.setdefault("listen", {"inbound": f"127.0.0.1:{self.ports[name]}"})
             pki = self.pki
             tls = {"cert": str(pki.cert), "key": str(pki.key), "extra_roots": [str(pki.ca)]}

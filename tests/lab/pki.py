@@ -28,11 +28,14 @@ class Pki:
         now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
 
         def issue(
-            path: Path, name: x509.Name, own: ec.EllipticCurvePrivateKey, *more: x509.ExtensionType
+            path: Path,
+            name: x509.Name,
+            subject_key: ec.EllipticCurvePrivateKey,
+            *more: x509.ExtensionType,
         ) -> None:
             serial = x509.random_serial_number()
             draft = x509.CertificateBuilder(
-                issuer, name, own.public_key(), serial, now - day, now + day
+                issuer, name, subject_key.public_key(), serial, now - day, now + day
             )
             for extension in more:
                 draft = draft.add_extension(extension, isinstance(extension, x509.BasicConstraints))

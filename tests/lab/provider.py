@@ -219,7 +219,7 @@ class Provider:
             self.billed += tokens
 
     def __call__(self, exchange: Exchange) -> None:
-        build = next((own for mark, own in FORMATS.items() if mark in exchange.path), None)
+        build = next((builder for mark, builder in FORMATS.items() if mark in exchange.path), None)
         if build is None or exchange.method != "POST":
             exchange.reply({"data": []})
             return

@@ -32,7 +32,7 @@ class Transparency:
         self.key = self.signer = JWK.generate(**CURVES[alg])
         self.location = "/entries/"
         self.interfere: Callable[[Exchange], object] = lambda _: False
-        self.entry: Callable[[bytes], bytes] = lambda own: hashlib.sha256(own).digest()
+        self.entry: Callable[[bytes], bytes] = lambda statement: hashlib.sha256(statement).digest()
         # How many entries of others go into the tree before and after each statement.
         self.padding = (0, 0)
         self.statements: list[bytes] = []
@@ -66,7 +66,7 @@ class Transparency:
             exchange.reply(b"", FLOWS[self.flow][0], {"Location": location})
 
     def _append(self, statement: bytes) -> bytes:
-        before, after = ([f"{own:064x}" for own in range(count)] for count in self.padding)
+        before, after = ([f"{number:064x}" for number in range(count)] for count in self.padding)
         index = len(self._leaves) + len(before)
         self._leaves += [*before, self.entry(statement).hex(), *after]
         self.statements.append(statement)

@@ -40,10 +40,10 @@ class Valkey:
     def _answers(self) -> bool:
         with (
             contextlib.suppress(OSError),
-            socket.create_connection(("127.0.0.1", self.port)) as own,
+            socket.create_connection(("127.0.0.1", self.port)) as connection,
         ):
-            own.sendall(f"AUTH {PASSWORD}\r\nDBSIZE\r\n".encode())
-            replies = own.makefile("rb")
+            connection.sendall(f"AUTH {PASSWORD}\r\nDBSIZE\r\n".encode())
+            replies = connection.makefile("rb")
             return replies.readline() == b"+OK\r\n" and replies.readline().startswith(b":")
         return False
 

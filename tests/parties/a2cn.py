@@ -173,7 +173,7 @@ class Session:
                 offer, "protocol_act_hash", *((*place, "expires_at") if is_new else ())
             ),
             "final_acceptance": final(acceptance, *place, *SHAPES["acceptance"][0]),
-            "offer_chain_hash": digest([own["protocol_act_hash"] for own in self.offers]),
+            "offer_chain_hash": digest([made["protocol_act_hash"] for made in self.offers]),
             "record_hash": "",
             **changes,
         }
@@ -193,6 +193,6 @@ class Session:
             "expires_at": by.when(900),
             "approver_did": by.did,
             "scope": {"decision": "approve", "offer_hash": self.offers[-1]["protocol_act_hash"]},
-            "references": [{"type": kind, "id": own} for kind, own in cited.items()],
+            "references": [{"type": kind, "id": target} for kind, target in cited.items()],
         }
         return by.seal(receipt | changes)

@@ -26,7 +26,7 @@ def sha256(value: Any) -> bytes:
 
 
 def without(value: Json, *names: str) -> Json:
-    return {name: own for name, own in value.items() if name not in names}
+    return {name: member for name, member in value.items() if name not in names}
 
 
 def pick(value: Json, *names: str) -> Json:

@@ -28,8 +28,8 @@ def signed(by: Identity, message: Json) -> Json:
 
 
 def countersigned(by: Identity, agreement: Json) -> Json:
-    own = {by.did: by.sign(without(agreement, "signatures"))}
-    return agreement | {"signatures": agreement.get("signatures", {}) | own}
+    signature = {by.did: by.sign(without(agreement, "signatures"))}
+    return agreement | {"signatures": agreement.get("signatures", {}) | signature}
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Negotiation:
             "previous_proposal_id": latest.get("proposal_id"),
             "round": latest.get("round", 0) + 1,
             "from": by.did,
-            "to": next(own for own in self.parties if own != by.did),
+            "to": next(party for party in self.parties if party != by.did),
             "category": "pricing",
             "terms": terms(cents),
             "valid_until": by.when(900),
@@ -78,36 +78,39 @@ class Seller:
         self.rewrite: Callable[[Json], Json] = lambda reply: reply
 
     def offer(self, deal: "Deal", cents: int, **members: Any) -> Json:
-        own = self.negotiations[deal.id]
-        own.add(own.proposal(self.me, cents, **members))
-        return own.proposals[-1]
+        negotiation = self.negotiations[deal.id]
+        negotiation.add(negotiation.proposal(self.me, cents, **members))
+        return negotiation.proposals[-1]
 
     def accept(self, deal: "Deal") -> Json:
-        own = self.negotiations[deal.id]
-        own.state, own.agreement = "ACCEPTED", own.draft_agreement(self.me)
-        return own.agreement
+        negotiation = self.negotiations[deal.id]
+        negotiation.state, negotiation.agreement = "ACCEPTED", negotiation.draft_agreement(self.me)
+        return negotiation.agreement
 
     def __call__(self, exchange: Exchange) -> None:
         name, _, route = exchange.path.split("/oap/negotiation/")[1].partition("/")
         if name == "open":
             name, body = new_id(), exchange.json()
             self.negotiations[name] = Negotiation(name, [body["from"], body["to"]])
-        own = self.negotiations[name]
+        negotiation = self.negotiations[name]
         if route:
-            self.take(own, route, exchange.json())
-        reply: Json = {"negotiation_id": name, "state": own.state}
+            self.take(negotiation, route, exchange.json())
+        reply: Json = {"negotiation_id": name, "state": negotiation.state}
         if exchange.method == "GET":
-            reply |= {"history": own.proposals, "agreement": own.agreement}
-        exchange.reply(self.rewrite(own.agreement or {} if route == "accept" else reply))
+            reply |= {"history": negotiation.proposals, "agreement": negotiation.agreement}
+        exchange.reply(self.rewrite(negotiation.agreement or {} if route == "accept" else reply))
 
-    def take(self, own: Negotiation, route: str, message: Json) -> None:
+    def take(self, negotiation: Negotiation, route: str, message: Json) -> None:
         self.buyer.verify(without(message, "signature"), message["signature"])
         if route == "propose":
-            own.add(message)
+            negotiation.add(message)
         elif route == "accept":
-            own.state, own.agreement = "ACCEPTED", countersigned(self.me, message["agreement"])
+            negotiation.state, negotiation.agreement = (
+                "ACCEPTED",
+                countersigned(self.me, message["agreement"]),
+            )
         else:
-            own.state = {"reject": "REJECTED", "withdraw": "WITHDRAWN"}[route]
+            negotiation.state = {"reject": "REJECTED", "withdraw": "WITHDRAWN"}[route]
 
 
 class Buyer:
@@ -148,12 +151,14 @@ class Deal:
         return self.negotiation.proposal(self.buyer.me, cents, **members)
 
     def answer(self, action: str = "accept", **members: Any) -> Json:
-        me, own = self.buyer.me, self.negotiation
+        me, negotiation = self.buyer.me, self.negotiation
         message: Json = {"action": action, "negotiation_id": self.id, "from": me.did}
         if action != "withdraw":
-            message["proposal_id"] = own.proposals[-1]["proposal_id"]
+            message["proposal_id"] = negotiation.proposals[-1]["proposal_id"]
         if action == "accept":
-            message["agreement"] = countersigned(me, own.agreement or own.draft_agreement(me))
+            message["agreement"] = countersigned(
+                me, negotiation.agreement or negotiation.draft_agreement(me)
+            )
         return signed(me, message | members)
 
     def offer(self, cents: int, **members: Any) -> httpx.Response:

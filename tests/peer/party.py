@@ -78,7 +78,7 @@ class Party:
             "key": jose.public(self.key),
             "handshake_endpoint": f"{self.origin}/hs",
         }
-        for kind, _, version in (own for own in KINDS if own[0] not in self.omits):
+        for kind, _, version in (row for row in KINDS if row[0] not in self.omits):
             claims = {"v": version, "agent_id": self.id, **contents[kind]}
             self.artifacts[kind] = self.sign(kind, claims)
             entry[f"{kind}_url"] = f"{self.origin}/{kind}.jws"
@@ -105,7 +105,7 @@ class Party:
 
     def introduction(self) -> Json:
         references = {}
-        for kind, role, _ in (own for own in KINDS if own[0] not in self.omits):
+        for kind, role, _ in (row for row in KINDS if row[0] not in self.omits):
             jws = self.artifacts[kind]
             inline = {"jws": jws} if self.uses_extensions else {}
             url = f"{self.origin}/{kind}.jws"
@@ -120,7 +120,7 @@ class Party:
 def check_introduction(introduction: Json, key: JWK) -> dict[str, Json]:
     """Verifies the artifacts that a message brings, and returns their claims."""
     claims = {}
-    for kind, role, version in (own for own in KINDS if own[1] in introduction["artifacts"]):
+    for kind, role, version in (row for row in KINDS if row[1] in introduction["artifacts"]):
         reference = introduction["artifacts"][role]
         assert jose.digest(reference["jws"]) == reference["digest"]
         claims[kind] = jose.verify(reference["jws"], key)
