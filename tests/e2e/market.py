@@ -177,8 +177,7 @@ def logged(gate, kind, count=1):
 
 
 def assert_log_sound(gate):
-    gate.process.terminate()
-    gate.process.wait(30)
+    gate.stop()
     done = gate.command("audit", "verify")
     assert done.returncode == 0, done.stdout + done.stderr
 

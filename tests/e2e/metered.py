@@ -1,5 +1,10 @@
 """A gate in front of the mock provider, for the tests of budgets."""
 
+import contextlib
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+from lab import eventually
 from lab.provider import Provider
 
 HELLO = [{"role": "user", "content": "say something nice"}]
@@ -25,6 +30,22 @@ class Metered:
 
     def post(self, path, body, gate=None):
         return (gate or self.gate).client.post(self.base + path, json=body)
+
+    def hold_answers(self):
+        """The provider answers nothing until the returned event is set."""
+        release = threading.Event()
+        self.server.answer = lambda exchange: (release.wait(60), self.provider(exchange))
+        return release
+
+    @contextlib.contextmanager
+    def held_chat(self, **body):
+        """A call that has reached the provider, and is answered when the block ends."""
+        before, release = len(self.server.seen), self.hold_answers()
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(self.chat, **body)
+            eventually(lambda: len(self.server.seen) == before + 1)
+            yield
+            release.set()
 
     def charged(self, field="tokens"):
         return sum(event[field] for event in self.gate.events("settled"))

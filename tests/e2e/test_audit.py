@@ -24,11 +24,6 @@ def entries(gate, kind=None):
     return [line for line in lines if kind in (None, line["type"])]
 
 
-def stop(gate):
-    gate.process.terminate()
-    gate.process.wait(30)
-
-
 def audit(gate, *options):
     done = cli("audit", "verify", "-p", gate.file, "--json", *options)
     assert done.stdout, done.stderr
@@ -80,8 +75,8 @@ def gate(lab):
     assert pair.call("/data/public/x").text == "ok"
     with pair.in_force():
         assert pair.callee.client.get(f"http://{at}/").text == "ok"
-    stop(pair.caller)
-    stop(pair.callee)
+    pair.caller.stop()
+    pair.callee.stop()
     return pair.callee
 
 
@@ -102,7 +97,7 @@ def test_a_model_call_is_settled_in_the_log_without_its_secrets(lab):
     body = {"model": "m", "messages": [{"role": "user", "content": "hush"}]}
     assert model.post("/v1/chat/completions?q=hush", body).status_code == 200
     assert_refused(model.gate.client.get("http://other.test/?q=hush"), "destination_not_listed")
-    stop(model.gate)
+    model.gate.stop()
     assert [entry["verdict"] for entry in entries(model.gate, "decision")] == ["allow", "refuse"]
     assert [entry["tokens"] for entry in entries(model.gate, "settlement")] == [model.charged()]
     assert "hush" not in log_of(model.gate).read_text()
@@ -113,7 +108,7 @@ def test_a_sessions_token_bodies_and_queries_stay_out(lab):
     initiator.shake_hands(capability_ids=["data-read", "task-execute"])
     assert initiator.call("/tasks/x?q=hush+", "POST", content="hush+").text == "ok"
     assert_refused(initiator.call("/data/private/x?q=hush+"), "out_of_scope")
-    stop(pair.callee)
+    pair.callee.stop()
     assert len(pair.agent.seen) == 1
     assert [entry["verdict"] for entry in entries(pair.callee, "decision")] == ["allow", "refuse"]
     for secret in ("hush+", initiator.headers["ATN-Session-Token"], lab.key("b")["d"]):
@@ -126,7 +121,7 @@ def test_the_chain_goes_on_through_rotation_and_partial_accepts_a_lost_start(lab
         call()
         eventually(lambda count=count: len(list(gate.state.glob("audit.*.jsonl"))) == count)
     gate.restart()
-    stop(gate)
+    gate.stop()
     parts = sorted(gate.state.glob("audit.*.jsonl"))
     assert sound(gate)["lines"] == entries(gate)[-1]["seq"]
     early = lab.write("early", parts[0].read_text().splitlines()[1])
@@ -140,7 +135,7 @@ def test_the_chain_goes_on_through_rotation_and_partial_accepts_a_lost_start(lab
 def test_stdout_gets_a_copy(lab, capfd):
     gate, _, call = with_site(lab, stdout=True)
     call()
-    stop(gate)
+    gate.stop()
     assert capfd.readouterr().out == log_of(gate).read_text()
 
 
@@ -172,7 +167,7 @@ def test_the_policy_says_what_passes_while_the_log_cannot_be_written(lab, monkey
     ignoring = functools.partial(subprocess.Popen, restore_signals=False)
     monkeypatch.setattr(subprocess, "Popen", ignoring)
     gate, site, call = with_site(lab, on_failure=on_failure)
-    stop(gate)
+    gate.stop()
     # The limit binds every file, so the log must be the longest.
     lines = entries(gate)
     rewrite(gate, [lines[0] | {"padding": "x" * 999_999}, *lines[1:]], lab.key("b"))
@@ -188,7 +183,7 @@ def test_the_policy_says_what_passes_while_the_log_cannot_be_written(lab, monkey
     limit_files(gate)
     eventually(lambda: gate.events("audit_resumed"))
     assert call().text == "ok"
-    stop(gate)
+    gate.stop()
     assert (len(entries(gate, "decision")), sound(gate)["lost_entries"]) == (3, 0)
 
 
@@ -204,14 +199,14 @@ def test_a_session_outlives_a_restart_in_the_log(lab):
     eventually(lambda: sound(pair.callee)["calls"])
     pair.callee.restart()
     assert pair.call("/data/public/x").text == "ok"
-    stop(pair.callee)
+    pair.callee.stop()
     assert (sound(pair.callee)["sessions"], sound(pair.callee)["calls"]) == (1, 2)
 
 
 def test_a_log_outlives_its_key(lab, gate):
     keys = [lab.write(f"{name}.pub", jose.public(lab.key(name))) for name in "bc"]
     gate.restart(agent=gate.policy["agent"] | {"key": str(lab.folder / "c.jwk")})
-    stop(gate)
+    gate.stop()
     assert sound(gate, "--key", keys[0], "--key", keys[1])["calls"] == 3
     assert "--key" in audit(gate, "--key", keys[0])["error"]
 
@@ -247,7 +242,7 @@ def test_a_log_chained_anew_fails_at_the_next_checkpoint(lab, gate):
 def test_a_restart_does_not_vouch_for_a_forgery(lab, forgery):
     gate, _, call = with_site(lab)
     call()
-    stop(gate)
+    gate.stop()
     sound(gate)
     start, checkpoint, decision = entries(gate)[:3]
     decision["url"] = "http://innocent.test/"

@@ -4,7 +4,6 @@ import contextlib
 import shutil
 import signal
 import sqlite3
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -73,8 +72,7 @@ def test_a_sequential_agent_can_use_nine_tenths_of_its_budget(lab, budget):
 
 def test_a_call_waits_for_a_reservation_to_settle(lab, store):
     model = Metered(lab).start({"max_tokens": 1000}, **store)
-    release = threading.Event()
-    model.server.answer = lambda exchange: (release.wait(60), model.provider(exchange))
+    release = model.hold_answers()
     with ThreadPoolExecutor(2) as pool:
         first = pool.submit(model.chat)
         eventually(lambda: model.server.seen)
@@ -348,16 +346,10 @@ def test_the_store_is_reached_over_tls_with_a_password(lab, valkey, fault, statu
 
 def test_a_call_whose_client_left_while_it_waited_is_not_sent_or_charged(lab):
     model = Metered(lab).start({"max_tokens": 1000})
-    release = threading.Event()
-    model.server.answer = lambda exchange: (release.wait(60), model.provider(exchange))
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(model.chat)
-        eventually(lambda: model.server.seen)
-        with pytest.raises(httpx.ReadTimeout):
-            model.gate.client.post(
-                f"{model.base}/v1/chat/completions", json={"model": "m"}, timeout=0.5
-            )
-        release.set()
+    with model.held_chat(), pytest.raises(httpx.ReadTimeout):
+        model.gate.client.post(
+            f"{model.base}/v1/chat/completions", json={"model": "m"}, timeout=0.5
+        )
     eventually(lambda: model.gate.events("settled", basis="not_sent", tokens=0))
     assert len(model.server.seen) == 1
 

@@ -1,8 +1,5 @@
 """The console, in headless Chromium."""
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
 from checks import assert_refused, python_initiator
 from metered import Metered
@@ -106,11 +103,8 @@ def test_a_bar_is_drawn_to_what_is_spent_held_and_left(lab, page):
     model = Metered(lab).start({"max_tokens": 900})
     model.provider.wants = 200
     model.chat()
-    spent, release = eventually(model.charged), threading.Event()
-    model.server.answer = lambda exchange: (release.wait(60), model.provider(exchange))
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(model.chat, max_tokens=300)
-        eventually(lambda: len(model.server.seen) == 2)
+    spent = eventually(model.charged)
+    with model.held_chat(max_tokens=300):
         held = model.gate.status()["budgets"][0]["held"]
         open_console(page, model.gate)
         legend = page.locator(".legend").inner_text().split()
@@ -118,7 +112,6 @@ def test_a_bar_is_drawn_to_what_is_spent_held_and_left(lab, page):
             page.locator(selector).bounding_box()["width"]
             for selector in (".bar .spent", ".bar .held", ".bar")
         ]
-        release.set()
     assert held >= 300
     assert " ".join(legend) == f"{spent} spent {held} held {900 - spent - held} left"
     assert [900 * width / widths[2] for width in widths[:2]] == pytest.approx([spent, held], abs=2)

@@ -64,13 +64,18 @@ def assert_cut(reply, mentioning=""):
     assert ("too late" in text, is_whole) == (False, False)
 
 
+def assert_reload_unlists(gate, site, url):
+    """Once the gate has reloaded, the site gets no call after the one that it has had."""
+    eventually(lambda: gate.events("reloaded"))
+    assert_refused(gate.client.get(url), "destination_not_listed")
+    assert len(site.seen) == 1
+
+
 def test_a_changed_file_is_loaded_without_a_signal(lab):
     gate, site, url = with_site(lab)
     assert gate.client.get(url).text == "ok"
     gate.file.write_text(json.dumps(gate.policy | {"egress": {}}))
-    eventually(lambda: gate.events("reloaded"))
-    assert_refused(gate.client.get(url), "destination_not_listed")
-    assert len(site.seen) == 1
+    assert_reload_unlists(gate, site, url)
 
 
 def test_a_config_maps_swap_of_links_is_noticed(lab):
@@ -81,9 +86,7 @@ def test_a_config_maps_swap_of_links_is_noticed(lab):
     assert gate.client.get(url).text == "ok"
     mount(gate.folder, "..two", {gate.file.name: json.dumps(gate.policy | {"egress": {}})})
     shutil.rmtree(gate.folder / "..one")
-    eventually(lambda: gate.events("reloaded"))
-    assert_refused(gate.client.get(url), "destination_not_listed")
-    assert len(site.seen) == 1
+    assert_reload_unlists(gate, site, url)
 
 
 def test_sighup_loads_even_a_policy_that_has_not_changed(lab):
@@ -219,9 +222,7 @@ def test_a_policy_that_vanishes_stays_in_force_and_is_watched_for(lab):
     assert gate.file.name in eventually(lambda: gate.events("reload_failed"))[0]["detail"]
     assert gate.client.get(url).text == "ok"
     gate.file.write_text(json.dumps(gate.policy | {"egress": {}}))
-    eventually(lambda: gate.events("reloaded"))
-    assert_refused(gate.client.get(url), "destination_not_listed")
-    assert len(site.seen) == 1
+    assert_reload_unlists(gate, site, url)
 
 
 def test_another_key_for_the_agent_takes_a_restart(lab):

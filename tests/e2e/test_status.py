@@ -4,9 +4,7 @@ import contextlib
 import json
 import socket
 import subprocess
-import threading
 import unicodedata
-from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
@@ -62,13 +60,9 @@ def test_both_gates_show_their_session_with_its_scope(lab):
 def test_a_budget_shows_what_is_spent_held_and_left(lab):
     model = Metered(lab).start({"max_tokens": 5000, "max_cost_usd": 50})
     model.chat()
-    spent, release = eventually(model.charged), threading.Event()
-    model.server.answer = lambda exchange: (release.wait(60), model.provider(exchange))
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(model.chat, max_tokens=500)
-        eventually(lambda: len(model.server.seen) == 2)
+    spent = eventually(model.charged)
+    with model.held_chat(max_tokens=500):
         status, text = model.gate.status(), model.gate.command("status").stdout
-        release.set()
     settled = eventually(lambda: model.gate.events("settled")[1:])[0]
     held, (tokens, dollars) = settled["reserved_tokens"], status["budgets"]
     left = 5000 - spent - held

@@ -55,8 +55,7 @@ def session(lab):
     """The line of b's audit log that holds a receipt."""
     pair = lab.pair()
     assert pair.call("/data/public/x").text == "ok"
-    pair.callee.process.terminate()
-    pair.callee.process.wait(30)
+    pair.callee.stop()
     lines = map(json.loads, (pair.callee.state / "audit.jsonl").read_text().splitlines())
     return next(line for line in lines if line["type"] == "session")
 

@@ -64,6 +64,10 @@ class Gate:
         ready = self.events("ready")[-1]
         self.admin, self.health = f"http://{ready['admin']}", f"http://{ready['health']}"
 
+    def stop(self) -> None:
+        self.process.terminate()
+        self.process.wait(30)
+
     def kill(self) -> None:
         self.process.kill()
         self.process.wait()
