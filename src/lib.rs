@@ -20,11 +20,17 @@ pub mod store;
 
 pub mod evidence;
 
+pub mod confine;
+
+pub mod net;
+
+pub mod relay;
+
 pub mod peering;
 
-pub mod proxy;
+pub mod gate;
 
-pub mod confine;
+pub mod server;
 
 pub mod admin;
 

@@ -104,7 +104,7 @@ fn allowed(capability: &Capability) -> Vec<String> {
     let (conditions, mut allowed) = (&capability.conditions, Vec::new());
     let mut note = |is_allowed: bool, what: String| allowed.extend(is_allowed.then_some(what));
     let lists = |list: &Value, item: &str| {
-        list.as_array().is_none_or(|list| list.iter().any(|own| own == item))
+        list.as_array().is_none_or(|list| list.iter().any(|listed| listed == item))
     };
 
     for action in ACTIONS {
@@ -112,7 +112,7 @@ fn allowed(capability: &Capability) -> Vec<String> {
     }
     for resource in ["a", "a*", "a*x", "a/", "a/b", "a/bc", "a/bd", "ab", "c", "d"] {
         note(
-            capability.resources.iter().any(|own| own.matches(resource)),
+            capability.resources.iter().any(|pattern| pattern.matches(resource)),
             format!("resource {resource}"),
         );
     }
@@ -142,8 +142,11 @@ fn allowed(capability: &Capability) -> Vec<String> {
         for (method, path) in [("GET", "/"), ("GET", "/x/y"), ("PUT", "/x/y"), ("GET", "/x/z")] {
             let (method, url) =
                 (method.parse().unwrap(), format!("{origin}{path}").parse().unwrap());
-            let is_listed =
-                conditions.destinations.iter().flatten().any(|own| own.matches(&method, &url));
+            let is_listed = conditions
+                .destinations
+                .iter()
+                .flatten()
+                .any(|pattern| pattern.matches(&method, &url));
             let mode = capability.external_calls;
             note(
                 mode == ExternalCalls::Free || (mode == ExternalCalls::ListedOnly && is_listed),

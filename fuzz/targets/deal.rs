@@ -3,16 +3,16 @@
 #![no_main]
 
 use atn_gate::atn::Time;
+use atn_gate::wire::Protocol;
 use atn_gate::wire::commerce::a2cn::{self, Act, Version};
 use atn_gate::wire::commerce::concordia::{Attestation, Receipt};
 use atn_gate::wire::commerce::{Action, Deal, Findings, Offer, Reply, Request, Violation};
-use atn_gate::wire::rpc::Protocol;
 use base64::prelude::*;
 use serde_json::{Value, json};
 
 fn jws(payload: &str) -> String {
     let [header, payload] =
-        [r#"{"kid":"a"}"#, payload].map(|own| BASE64_URL_SAFE_NO_PAD.encode(own));
+        [r#"{"kid":"a"}"#, payload].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part));
     format!("{header}.{payload}.AA")
 }
 
@@ -45,7 +45,8 @@ fn step(deal: &mut Deal, show: impl Fn(&mut Deal, &mut Findings) -> Result<(), V
         return;
     }
     let (before, after) = (deal.table(), next.table());
-    let is_reported = |action| found.commitments.iter().any(|own| own.action == action);
+    let is_reported =
+        |action| found.commitments.iter().any(|commitment| commitment.action == action);
     let [old, new] = [before, after].map(|table| table.offer.as_ref().map(Offer::digest));
     assert!(new.is_none() || new == old || (is_reported(Action::Offer) && !before.is_agreed));
     assert!(before.is_agreed || !after.is_agreed || is_reported(Action::Accept));

@@ -35,7 +35,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     {
         assert!(met.effects <= a.effects.min(b.effects));
         let is_in = |side: &Capability| {
-            met.resources.iter().all(|own| side.resources.iter().any(|wider| wider.covers(own)))
+            met.resources
+                .iter()
+                .all(|resource| side.resources.iter().any(|wider| wider.covers(resource)))
         };
         assert!(is_in(&a) && is_in(&b));
     }

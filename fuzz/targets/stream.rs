@@ -16,7 +16,7 @@ fn events(framing: Framing, bytes: &[u8], read_size: usize) -> Option<Vec<Vec<u8
     events.push(framer.rest());
     assert_eq!(events.concat(), bytes);
     let payloads = events.iter().map(|event| framing.payload(event).into_owned());
-    Some(payloads.filter(|own| !own.is_empty()).collect())
+    Some(payloads.filter(|payload| !payload.is_empty()).collect())
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

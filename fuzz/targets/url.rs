@@ -7,13 +7,13 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let (url, pattern) = text.split_once('\n').unwrap_or((text, text));
     let _ = url.parse::<AgentId>();
     let pattern = pattern.parse::<Destination>().ok();
-    assert!(pattern.as_ref().is_none_or(|own| own.covers(own)));
+    assert!(pattern.as_ref().is_none_or(|pattern| pattern.covers(pattern)));
     let Ok(url) = url.parse::<Url>() else { return };
     let sent = format!("{}{}", url.origin, url.target());
     assert_eq!(sent.parse().as_ref(), Ok(&url));
     assert!(!has_dot_segment(url.path.as_str()));
     let _ = url.path.segments();
-    if let Some(pattern) = pattern.filter(|own| own.matches(&http::Method::GET, &url)) {
+    if let Some(pattern) = pattern.filter(|pattern| pattern.matches(&http::Method::GET, &url)) {
         assert!(pattern.matches_loosely(&http::Method::GET, &url), "a deny would miss it");
     }
 });

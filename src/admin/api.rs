@@ -13,8 +13,9 @@ use tokio::net::TcpListener;
 
 use super::{console, http, status};
 use crate::decide::Refusal;
+use crate::gate::{Core, Gate, approval};
 use crate::jose::{self, Digest};
-use crate::proxy::{Core, Gate, accept};
+use crate::server::accept;
 use crate::store::state_dir::{self, SECRET, StateDir};
 
 /// Files in `state_dir`, by which the commands find the gate.
@@ -65,7 +66,7 @@ impl Api {
         let given = request
             .headers()
             .get(AUTHORIZATION)
-            .and_then(|own| own.as_bytes().strip_prefix(b"Bearer "));
+            .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
         if given.map(Digest::of) != Some(self.token) {
             let mut reply = error(
                 StatusCode::UNAUTHORIZED,
@@ -93,27 +94,27 @@ async fn route(gate: &Gate, request: &Request<Bytes>) -> Result<Option<Value>, R
     Ok(match (request.method().as_str(), kind) {
         ("GET", "status") => Some(status::report(gate).await),
         ("DELETE", "sessions") => end(gate, &id).await?.then(|| json!({"ended": id})),
-        ("GET", "approvals") => gate.store.approval(&id).await?.map(|own| json!(own)),
+        ("GET", "approvals") => gate.store.approval(&id).await?.map(|approval| json!(approval)),
         ("POST", "approvals") => {
             let Some(approval) = gate.store.approval(&id).await? else { return Ok(None) };
             let receipt = jose::json::parse(request.body())
                 .map_err(|why| crate::decide::Code::Malformed.because(why))?;
-            Some(json!({"decision": gate.settle_approval(&approval, &receipt).await?}))
+            Some(json!({"decision": approval::settle(gate, &approval, &receipt).await?}))
         }
         _ => None,
     })
 }
 
 async fn end(gate: &Gate, id: &str) -> Result<bool, Refusal> {
-    let own = gate.opened.live().find(|own| own.agreement.session_id == id);
-    if let Some(session) = &own {
+    let opened = gate.opened.live().find(|session| session.agreement.session_id == id);
+    if let Some(session) = &opened {
         session.end("operator", "an operator has ended the session");
     }
     let served = gate.store.session_by_id(&gate.policy, id, crate::atn::Time::now()).await?;
     if let Some(session) = &served {
         gate.store.dismiss(session).await?;
     }
-    let is_known = own.is_some() || served.is_some();
+    let is_known = opened.is_some() || served.is_some();
     if is_known {
         gate.journal.record("end", json!({"session_id": id}));
     }

@@ -13,9 +13,11 @@ use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use prometheus::Registry;
 
-use crate::proxy::telemetry::{self, IS_TRACING, SCOPE};
-use crate::proxy::tls::roots::{self, Certificates};
-use crate::proxy::{Core, tls};
+use crate::gate::Core;
+use crate::gate::metrics::SCOPE;
+use crate::gate::telemetry::IS_TRACING;
+use crate::net::tls;
+use crate::net::tls::roots::{self, Certificates};
 
 /// How long a collector gets to take what is left at the end.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -42,11 +44,11 @@ fn transport(signal: &str) -> Result<Option<Transport>> {
             .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
     };
     let is_wanted = match variable(&format!("OTEL_{signal}_EXPORTER")) {
-        Some(names) => names.split(',').any(|own| own.trim() == "otlp"),
+        Some(names) => names.split(',').any(|exporter| exporter.trim() == "otlp"),
         None => setting("ENDPOINT").is_some(),
     };
     if !is_wanted
-        || variable("OTEL_SDK_DISABLED").is_some_and(|own| own.eq_ignore_ascii_case("true"))
+        || variable("OTEL_SDK_DISABLED").is_some_and(|text| text.eq_ignore_ascii_case("true"))
     {
         return Ok(None);
     }
@@ -61,9 +63,9 @@ fn transport(signal: &str) -> Result<Option<Transport>> {
 fn http_client(roots: &Certificates) -> Result<reqwest::blocking::Client> {
     let roots = roots
         .iter()
-        .map(|own| reqwest::Certificate::from_der(own))
+        .map(|root| reqwest::Certificate::from_der(root))
         .collect::<Result<Vec<_>, _>>()?;
-    let millis = variable("OTEL_EXPORTER_OTLP_TIMEOUT").and_then(|own| own.parse().ok());
+    let millis = variable("OTEL_EXPORTER_OTLP_TIMEOUT").and_then(|text| text.parse().ok());
     let builder = reqwest::blocking::Client::builder().tls_certs_only(roots).no_proxy();
     let builder = builder.timeout(Duration::from_millis(millis.unwrap_or(10_000)));
     // It starts a runtime of its own, which cannot be done from inside ours.
@@ -72,7 +74,7 @@ fn http_client(roots: &Certificates) -> Result<reqwest::blocking::Client> {
 
 fn resource() -> Resource {
     let is_named = variable("OTEL_SERVICE_NAME").is_some()
-        || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|own| own.contains("service.name="));
+        || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|text| text.contains("service.name="));
     let version = KeyValue::new("service.version", env!("CARGO_PKG_VERSION"));
     let name = (!is_named).then(|| KeyValue::new("service.name", SCOPE));
     Resource::builder().with_attributes(name.into_iter().chain([version])).build()
@@ -87,10 +89,11 @@ impl Exporters {
         let transport =
             |signal| transport(signal).or_else(|why| if is_service { Err(why) } else { Ok(None) });
         let roots = || {
-            let own = variable("OTEL_EXPORTER_OTLP_CERTIFICATE")
+            let named = variable("OTEL_EXPORTER_OTLP_CERTIFICATE")
                 .map(|path| roots::read_pem(path.as_ref()));
             anyhow::Ok(
-                own.transpose()
+                named
+                    .transpose()
                     .context("OTEL_EXPORTER_OTLP_CERTIFICATE")?
                     .unwrap_or_else(|| trusted.clone()),
             )
@@ -121,7 +124,7 @@ impl Exporters {
         }
         let metrics = metrics.build();
         global::set_meter_provider(metrics.clone());
-        telemetry::register();
+        crate::gate::metrics::register();
 
         let exporter = match transport("TRACES")? {
             None => None,
@@ -175,7 +178,7 @@ impl Exporters {
         let Self { metrics, traces, .. } = self;
         let flush = |work: Box<dyn FnOnce() + Send>| tokio::task::spawn_blocking(work);
         let both = futures_util::future::join(
-            flush(Box::new(move || drop(traces.map(|own| own.shutdown())))),
+            flush(Box::new(move || drop(traces.map(|provider| provider.shutdown())))),
             flush(Box::new(move || drop(metrics.shutdown()))),
         );
         let _ = tokio::time::timeout(FAREWELL, both).await;

@@ -11,7 +11,8 @@ use tokio::net::TcpListener;
 
 use super::http::{self, text};
 use super::probes::Probes;
-use crate::proxy::{Core, accept, document};
+use crate::gate::{Core, document};
+use crate::server::accept;
 
 pub struct Health {
     pub core: Arc<Core>,
@@ -23,18 +24,19 @@ pub struct Health {
 impl Health {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         accept(listener, |stream, _| {
-            let (health, own) = (self.clone(), stream.local_addr().ok().map(|own| own.ip()));
+            let (health, local) =
+                (self.clone(), stream.local_addr().ok().map(|address| address.ip()));
             http::answer(stream, 0, move |request: Request<Bytes>| async move {
-                health.answer(request.uri().path(), own).await
+                health.answer(request.uri().path(), local).await
             })
         })
         .await;
     }
 
-    async fn answer(&self, path: &str, own: Option<IpAddr>) -> Response<Bytes> {
+    async fn answer(&self, path: &str, local: Option<IpAddr>) -> Response<Bytes> {
         let unavailable = |why| text(StatusCode::SERVICE_UNAVAILABLE, why);
-        if let Some((name, own)) = path.strip_prefix("/probes/").zip(own)
-            && let Some(has_passed) = self.probes.run(name, own).await
+        if let Some((name, local)) = path.strip_prefix("/probes/").zip(local)
+            && let Some(has_passed) = self.probes.run(name, local).await
         {
             return if has_passed { text(StatusCode::OK, "ok") } else { unavailable("failed") };
         }

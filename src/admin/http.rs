@@ -7,7 +7,8 @@ use http::{Request, Response, StatusCode};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::ResponseHeader;
 
-use crate::proxy::{Io, Socket, document};
+use crate::gate::document;
+use crate::net::{Io, Socket};
 use tokio::io::AsyncReadExt;
 
 const TIMEOUT: Duration = Duration::from_secs(30);

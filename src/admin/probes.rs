@@ -132,7 +132,7 @@ async fn exchange(
     session.finish_request_body().await?;
     session.read_response_header().await?;
     let (status, mut reply) =
-        (session.response_header().map_or(0, |own| own.status.as_u16()), Vec::new());
+        (session.response_header().map_or(0, |reply| reply.status.as_u16()), Vec::new());
     while body.is_some() && reply.len() < 64 {
         let Some(piece) = session.read_response_body().await? else { break };
         reply.extend_from_slice(&piece);

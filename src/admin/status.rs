@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::atn::handshake::Agreement;
 use crate::decide::{Amount, Budget, Scope, tightest_budgets};
-use crate::proxy::Gate;
+use crate::gate::Gate;
 use crate::store::{Approval, Unavailable};
 
 /// More would make a page that nobody reads.
@@ -14,18 +14,23 @@ const MOST_SESSIONS: usize = 200;
 
 /// With the store down, it still says all that it knows without.
 pub async fn report(gate: &Gate) -> Value {
-    let mut served: Vec<_> =
-        gate.store.live_sessions().filter(|own| own.is_countersigned()).collect();
-    served.sort_by_key(|own| std::cmp::Reverse(own.agreement.expires_at));
-    let own: Vec<_> = gate.opened.live().collect();
-    let session_count = served.len() + own.len();
+    let mut served: Vec<_> = gate
+        .store
+        .live_sessions()
+        .filter(|served_session| served_session.is_countersigned())
+        .collect();
+    served.sort_by_key(|served_session| std::cmp::Reverse(served_session.agreement.expires_at));
+    let opened: Vec<_> = gate.opened.live().collect();
+    let session_count = served.len() + opened.len();
     served.truncate(MOST_SESSIONS);
-    let sessions = (served.iter().map(|own| session("responder", &own.agreement)))
-        .chain(own.iter().map(|own| session("initiator", &own.agreement)));
+    let sessions =
+        (served.iter().map(|served_session| session("responder", &served_session.agreement)))
+            .chain(opened.iter().map(|peer_session| session("initiator", &peer_session.agreement)));
 
     let standing = Scope { policy: &gate.policy, in_force: &[] }.budgets();
-    let budgets =
-        tightest_budgets(standing.iter().chain(served.iter().flat_map(|own| own.budgets())));
+    let budgets = tightest_budgets(
+        standing.iter().chain(served.iter().flat_map(|served_session| served_session.budgets())),
+    );
     let mut report = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "agent_id": gate.policy.agent.id,
@@ -65,24 +70,21 @@ async fn add_stored(
         let bar = |unit, limit, left, of: fn(Amount) -> Value| {
             bar(name, unit, [limit, of(balance.spent), of(balance.held), left])
         };
+        bars.extend(budget.limit.tokens.map(|limit| {
+            bar("tokens", json!(limit), json!(room.tokens), |amount| json!(amount.tokens))
+        }));
         bars.extend(
-            budget.limit.tokens.map(|limit| {
-                bar("tokens", json!(limit), json!(room.tokens), |own| json!(own.tokens))
+            budget.limit.cost.map(|limit| {
+                bar("USD", json!(limit), json!(room.cost), |amount| json!(amount.cost))
             }),
-        );
-        bars.extend(
-            budget
-                .limit
-                .cost
-                .map(|limit| bar("USD", json!(limit), json!(room.cost), |own| json!(own.cost))),
         );
     }
     if let Some((mandate, most)) =
-        gate.policy.mandate.as_ref().and_then(|own| Some((own, own.max_total?)))
+        gate.policy.mandate.as_ref().and_then(|mandate| Some((mandate, mandate.max_total?)))
     {
         let (deals, offers) = gate.store.committed(mandate).await?;
         let left = most.0.saturating_sub(deals.0).saturating_sub(offers.0);
-        let sums = [most.0, deals.0, offers.0, left].map(|own| json!(own.as_f64().max(0.0)));
+        let sums = [most.0, deals.0, offers.0, left].map(|sum| json!(sum.as_f64().max(0.0)));
         bars.push(bar("mandate.max_total", &mandate.currency, sums));
     }
     report["budgets"] = bars.into();

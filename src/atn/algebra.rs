@@ -105,23 +105,23 @@ pub fn meet(a: &Capability, b: &Capability) -> Result<Capability, String> {
 
 /// Checks that `offered` allows nothing beyond `limit`: meeting the two must change nothing.
 pub fn check_within(offered: &Capability, limit: &Capability) -> Result<(), String> {
-    let (mut own, mut met) = (meet(offered, offered)?, meet(offered, limit)?);
-    for capability in [&mut own, &mut met] {
+    let (mut whole, mut met) = (meet(offered, offered)?, meet(offered, limit)?);
+    for capability in [&mut whole, &mut met] {
         let listed = capability.conditions.known.destinations.take();
         if capability.external_calls == ExternalCalls::ListedOnly {
             capability.conditions.known.destinations = Some(listed.unwrap_or_default());
         }
     }
     let dimensions = [
-        ("actions", own.actions == met.actions),
-        ("resources", own.resources == met.resources),
-        ("effects", own.effects == met.effects),
-        ("external_calls", own.external_calls == met.external_calls),
-        ("conditions", own.conditions == met.conditions),
-        ("sub_invocations", own.sub_invocations == met.sub_invocations),
-        ("persistence", own.persistence == met.persistence),
-        ("resource_bounds", own.resource_bounds == met.resource_bounds),
-        ("preconditions", own.preconditions == met.preconditions),
+        ("actions", whole.actions == met.actions),
+        ("resources", whole.resources == met.resources),
+        ("effects", whole.effects == met.effects),
+        ("external_calls", whole.external_calls == met.external_calls),
+        ("conditions", whole.conditions == met.conditions),
+        ("sub_invocations", whole.sub_invocations == met.sub_invocations),
+        ("persistence", whole.persistence == met.persistence),
+        ("resource_bounds", whole.resource_bounds == met.resource_bounds),
+        ("preconditions", whole.preconditions == met.preconditions),
     ];
     match dimensions.iter().find(|(_, same)| !same) {
         Some((dimension, _)) => Err(format!("it is wider in {dimension}")),

@@ -112,7 +112,7 @@ impl Validity {
 pub struct Manifest {
     pub capabilities: Vec<Value>,
     #[serde(default)]
-    pub refusals: Vec<WillNot>,
+    pub refusals: Vec<DeclaredRefusal>,
 }
 
 impl Manifest {
@@ -138,7 +138,7 @@ impl Manifest {
 
 /// An entry of a manifest's `refusals` (ATN §5.6).
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct WillNot {
+pub struct DeclaredRefusal {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]

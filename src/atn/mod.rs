@@ -17,7 +17,7 @@ mod time;
 pub mod url;
 mod window;
 
-pub use artifact::{Kind, Manifest, PerKind, Validity, WillNot};
+pub use artifact::{DeclaredRefusal, Kind, Manifest, PerKind, Validity};
 pub use capability::{
     Bounds, Capability, Conditions, Count, Effect, ExternalCalls, Need, Open, Persistence,
     Preconditions, Region, Resource, SchemaRef, SubInvocations, Transport, stated,

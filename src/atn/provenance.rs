@@ -40,7 +40,7 @@ impl Demand {
             party.artifacts[Kind::Provenance].as_ref().ok_or("it is not shown")?.claims()?;
         let is_slsa = claims["build"]["predicateType"]
             .as_str()
-            .is_some_and(|own| own.starts_with("https://slsa.dev/provenance/"));
+            .is_some_and(|predicate| predicate.starts_with("https://slsa.dev/provenance/"));
         let build = if is_slsa { &claims["build"]["predicate"] } else { &Value::Null };
 
         let builder = first_text(build, &["/runDetails/builder/id", "/builder/id"]);
@@ -96,7 +96,7 @@ fn compare(
 
 /// A demand without `@ref` is met by any ref.
 fn is_at(wanted: &str, found: &str) -> bool {
-    let [wanted, found] = [wanted, found].map(|own| own.trim_start_matches("git+"));
+    let [wanted, found] = [wanted, found].map(|uri| uri.trim_start_matches("git+"));
     // Before a path, `@` would end a user name and so change the host.
     let has_path = wanted.split_once("://").is_some_and(|(_, rest)| rest.contains('/'));
     found
@@ -118,7 +118,7 @@ impl Verifier {
         let thumbprint = party.key.thumbprint();
         let bindings = [(&claims["sub"], party.id.as_str()), (&claims["cnf"]["jkt"], &*thumbprint)];
         let mut stated = bindings.iter().filter(|(found, _)| !found.is_null()).peekable();
-        if stated.peek().is_none() || stated.any(|(found, own)| *found != own) {
+        if stated.peek().is_none() || stated.any(|(found, expected)| *found != expected) {
             return Err("the result's sub or cnf.jkt does not name this agent".into());
         }
 
@@ -128,7 +128,7 @@ impl Verifier {
         let parts = claims["submods"].as_object().into_iter().flat_map(|all| all.values());
         let statuses: Vec<_> = parts.map(status).chain(status(&claims).map(Some)).collect();
         if statuses.is_empty()
-            || statuses.iter().any(|own| own.as_ref().is_none_or(|own| own != "affirming"))
+            || statuses.iter().any(|status| status.as_ref().is_none_or(|word| word != "affirming"))
         {
             return Err("the result is not affirming".into());
         }

@@ -3,7 +3,7 @@ use super::*;
 #[test]
 fn the_built_in_schemas_have_their_frozen_digests() {
     let digests: Vec<_> =
-        Builtin::all().iter().map(|own| (own.id, own.reference.digest.hex())).collect();
+        Builtin::all().iter().map(|builtin| (builtin.id, builtin.reference.digest.hex())).collect();
     let expected = [
         ("data-read", "8964bc7e6f84df5e1413c104809863c0b710c498070a34728a0506c086a69238"),
         ("data-write", "766df0ff25131f3753c165cea81440c4f14d31017518033715e2ac4abda145a0"),

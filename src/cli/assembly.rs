@@ -14,20 +14,20 @@ use crate::admin::exporters::Exporters;
 use crate::admin::health::Health;
 use crate::admin::probes::Probes;
 use crate::decide::Clearance;
-use crate::evidence::{Notary, Observer, Outbox, Writer};
+use crate::evidence::{Observer, Outbox, StatementSigner, Writer};
+use crate::gate::{Config, Core, secrets};
 use crate::jose::{Algorithm, PrivateKey};
-use crate::peering::{Courier, Directory};
+use crate::net::tls::roots::{self, Certificates};
+use crate::net::tls::{self, Authority};
+use crate::net::{DialOptions, Dialer, Fetcher};
+use crate::peering::{DnsResolver, Submitter};
 use crate::policy::{Listen, Policy};
-use crate::proxy::tls::roots::{self, Certificates};
-use crate::proxy::tls::{self, Authority};
-use crate::proxy::{
-    AgentSide, Core, Dialer, Fetcher, Listeners, Setup, Surroundings, bind, secrets,
-};
+use crate::server::{AgentListeners, Listeners, bind};
 use crate::store::state_dir::StateDir;
 use crate::store::{Backend, Sqlite, Store, Valkey};
 
 /// What the two commands choose differently.
-pub struct Parts {
+pub struct GateOptions {
     pub policy: Policy,
     pub state: StateDir,
     /// Whether accounts and sessions must outlive the process.
@@ -38,59 +38,60 @@ pub struct Parts {
     pub observer: Option<Observer>,
     pub roots: Certificates,
     pub authority: Authority,
-    pub agent_side: AgentSide,
-    pub surroundings: Surroundings,
+    pub agent_listeners: AgentListeners,
+    pub dial_options: DialOptions,
     pub probes: Probes,
 }
 
-/// What every policy of one gate is set up on.
-pub struct Ground {
+/// Makes a [`Config`] of each policy that one gate loads.
+pub struct ConfigLoader {
     pub state: StateDir,
     key: PrivateKey,
-    surroundings: Surroundings,
+    dial_options: DialOptions,
 }
 
 pub struct Assembled {
     pub core: Arc<Core>,
-    pub ground: Arc<Ground>,
+    pub loader: Arc<ConfigLoader>,
     pub listeners: Listeners,
     pub audit: Writer,
     /// The inbound, outbound, health and admin addresses.
     pub addresses: [Option<std::net::SocketAddr>; 4],
+    authority: Authority,
     health: Arc<Health>,
     exporters: Exporters,
 }
 
-impl Parts {
+impl GateOptions {
     pub async fn assemble(self) -> Result<Assembled> {
-        let Self { policy, state, roots, mut surroundings, .. } = self;
+        let Self { policy, state, roots, mut dial_options, .. } = self;
         let store = Store::new(backend(&policy, &state, &roots, self.is_lasting)?);
-        let mut listeners = Listeners::bind(&policy, self.agent_side)?;
+        let mut listeners = Listeners::bind(&policy, self.agent_listeners)?;
         open_usual_ports(&mut listeners, &policy, self.is_service)?;
         let addresses @ [inbound, _, health, admin] = listeners.addresses();
-        surroundings.own_listeners.extend([inbound, health, admin].into_iter().flatten());
+        dial_options.own_listeners.extend([inbound, health, admin].into_iter().flatten());
 
         let key = files::agent_key(&policy, &state)?;
         let attestation_key = match key.public().algorithm() {
             Algorithm::EdDsa => key.clone(),
             _ => files::key_in(&state, "attestation.jwk")?,
         };
-        let ground = Ground { state, key: key.clone(), surroundings };
-        let setup = ground.set_up(policy, &roots)?;
+        let loader = ConfigLoader { state, key: key.clone(), dial_options };
+        let config = loader.load(policy, &roots)?;
         let exporters = Exporters::start(&roots, self.is_service)?;
 
-        let mut notary = None;
-        if let Some(service) = &setup.policy.transparency {
-            let outbox = Outbox::open(&ground.state.path("scitt"))
+        let mut signer = None;
+        if let Some(service) = &config.policy.transparency {
+            let outbox = Outbox::open(&loader.state.path("scitt"))
                 .context("cannot open the transparency outbox")?;
-            notary = Some(Notary::new(outbox.clone(), key.clone(), service));
-            tokio::spawn(Courier::new(service, outbox, setup.fetcher.clone()).run());
+            signer = Some(StatementSigner::new(outbox.clone(), key.clone(), service));
+            tokio::spawn(Submitter::new(service, outbox, config.fetcher.clone()).run());
         }
         let keys = (key.public(), attestation_key);
         let (journal, audit) =
-            Writer::start(&self.audit_folder, &setup.policy, key, self.observer, notary)?;
+            Writer::start(&self.audit_folder, &config.policy, key, self.observer, signer)?;
         tokio::spawn(store.clone().maintain());
-        let core = Core::start(setup, store, journal, self.authority, keys).await;
+        let core = Core::start(config, store, journal, keys).await;
 
         exporters.observe(&core);
         let metrics = exporters.prometheus.clone();
@@ -104,14 +105,15 @@ impl Parts {
             tokio::spawn(health.clone().serve(listener));
         }
         if let Some(listener) = listeners.admin.take() {
-            Api::start(core.clone(), &ground.state, listener)?;
+            Api::start(core.clone(), &loader.state, listener)?;
         }
         Ok(Assembled {
             core,
-            ground: Arc::new(ground),
+            loader: Arc::new(loader),
             listeners,
             audit,
             addresses,
+            authority: self.authority,
             health,
             exporters,
         })
@@ -135,9 +137,9 @@ fn open_usual_ports(listeners: &mut Listeners, policy: &Policy, is_service: bool
     Ok(())
 }
 
-impl Ground {
+impl ConfigLoader {
     /// Reads and checks all that a policy names.
-    pub fn set_up(&self, mut policy: Policy, roots: &Certificates) -> Result<Setup> {
+    pub fn load(&self, mut policy: Policy, roots: &Certificates) -> Result<Config> {
         if let Some(problem) = secrets::unreadable(&policy).next() {
             return Err(anyhow!(problem));
         }
@@ -148,19 +150,19 @@ impl Ground {
         if let Some(identity) = &mut identity {
             policy.bind_to(identity);
             if inbound_tls.is_none() && policy.agent.upstream.is_some() {
-                let own = tls::self_signed(&policy, &self.state, &identity.id.origin().host)?;
-                identity.tls_certificate = Some(own.digest);
-                inbound_tls = Some(own.config);
+                let made = tls::self_signed(&policy, &self.state, &identity.id.origin().host)?;
+                identity.tls_certificate = Some(made.digest);
+                inbound_tls = Some(made.config);
             }
         }
         let policy = Arc::new(policy);
         let dialer =
-            Dialer::new(policy.clone(), roots, self.surroundings.clone(), &self.state.path(""))?;
+            Dialer::new(policy.clone(), roots, self.dial_options.clone(), &self.state.path(""))?;
         let fetcher = Fetcher::new(policy.clone(), dialer.clone(), |policy, call| {
             Clearance::fetch(policy, call)
         });
-        let directory = Directory::new(&policy)?;
-        Ok(Setup { policy, dialer, fetcher: Arc::new(fetcher), identity, directory, inbound_tls })
+        let resolver = DnsResolver::new(&policy)?;
+        Ok(Config { policy, dialer, fetcher: Arc::new(fetcher), identity, resolver, inbound_tls })
     }
 }
 
@@ -172,7 +174,7 @@ impl Assembled {
             self.health.is_draining.store(true, Ordering::Relaxed);
             patience
         };
-        self.listeners.serve(self.core, stop).await;
+        self.listeners.serve(self.core, self.authority, stop).await;
         self.audit.close();
         self.exporters.finish().await;
     }

@@ -1,17 +1,16 @@
 //! `atn-gate audit verify`: checks an audit log offline.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Error, Result, ensure};
 use serde_json::json;
 
 use super::files::{self, DEFAULT_KEY, PolicyArg};
 use super::{Verdict, printable};
+use crate::evidence::LogReader;
 use crate::evidence::audit::{Auditor, Tally, read_checkpoint};
 use crate::evidence::scitt::Statement;
-use crate::evidence::segments;
 use crate::jose::{Digest, Jws, PublicKey, json};
 
 #[derive(clap::Subcommand)]
@@ -47,8 +46,8 @@ pub struct Args {
     json: bool,
 }
 
-struct Bad {
-    place: Option<(PathBuf, u64)>,
+struct Fault {
+    place: Option<(Arc<Path>, u64)>,
     why: String,
 }
 
@@ -75,16 +74,16 @@ pub fn run(Command::Verify(args): Command) -> Result<Verdict> {
     let auditor = Auditor::new(&keys, expected.collect::<Result<_>>()?, args.partial);
 
     let outcome = audit(&log, auditor)?.and_then(|tally| match caveats(&tally).next() {
-        Some(why) if args.strict => Err(Bad { place: None, why }),
+        Some(why) if args.strict => Err(Fault { place: None, why }),
         _ => Ok(tally),
     });
     let (report, text) = match &outcome {
         Ok(tally) => (json!({"valid": true, "checked": tally}), describe(tally)),
-        Err(Bad { place: Some((file, line)), why }) => (
+        Err(Fault { place: Some((file, line)), why }) => (
             json!({"valid": false, "file": file.to_string_lossy(), "line": line, "error": why}),
             format!("{}: line {line}: {why}", file.display()),
         ),
-        Err(Bad { why, .. }) => {
+        Err(Fault { why, .. }) => {
             (json!({"valid": false, "error": why}), format!("{}: {why}", log.display()))
         }
     };
@@ -103,34 +102,22 @@ fn checkpoint(path: &Path, keys: &[PublicKey]) -> Result<(u64, Digest)> {
     read_checkpoint(&jws).map(|(seq, head, _)| (seq, head)).map_err(Error::msg)
 }
 
-fn audit(log: &Path, mut auditor: Auditor) -> Result<Result<Tally, Bad>> {
-    let parts = segments(log).with_context(|| format!("cannot read {}", log.display()))?;
-    ensure!(!parts.is_empty(), "there is no audit log at {}", log.display());
-    let mut previous = None;
-    for part in &parts {
-        let mut file = BufReader::new(
-            File::open(part).with_context(|| format!("cannot read {}", part.display()))?,
-        );
-        for number in 1.. {
-            let mut line = Vec::new();
-            if file.read_until(b'\n', &mut line)? == 0 {
-                break;
-            }
-            let text = line.strip_suffix(b"\n");
-            // The gate is writing it, or crashed while it did and will record that when it starts.
-            if text.is_none() && Some(part) == parts.last() && json::parse(&line).is_err() {
-                eprintln!("warning: line {number} is torn, and is left out");
-                break;
-            }
-            if let Err(finding) = auditor.check(text.unwrap_or(&line)) {
-                let (file, line) =
-                    previous.filter(|_| finding.blames_previous).unwrap_or((part, number));
-                return Ok(Err(Bad { place: Some((file.clone(), line)), why: finding.why }));
-            }
-            previous = Some((part, number));
+fn audit(log: &Path, mut auditor: Auditor) -> Result<Result<Tally, Fault>> {
+    let (mut reader, mut previous) = (LogReader::open(log)?, None);
+    while let Some(line) = reader.next_line()? {
+        // The gate is writing it, or crashed while it did and will record that when it starts.
+        if !line.is_terminated && line.is_in_last_file && json::parse(&line.text).is_err() {
+            eprintln!("warning: line {} is torn, and is left out", line.number);
+            break;
         }
+        let here = (line.file, line.number);
+        if let Err(finding) = auditor.check(&line.text) {
+            let place = previous.filter(|_| finding.blames_previous).or(Some(here));
+            return Ok(Err(Fault { place, why: finding.why }));
+        }
+        previous = Some(here);
     }
-    Ok(auditor.finish().map_err(|why| Bad { place: None, why }))
+    Ok(auditor.finish().map_err(|why| Fault { place: None, why }))
 }
 
 fn describe(tally: &Tally) -> String {

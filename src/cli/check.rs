@@ -5,10 +5,10 @@ use serde_json::json;
 
 use super::files::{self, DEFAULT_KEY, PolicyArg};
 use super::{Verdict, printable};
+use crate::gate::secrets;
 use crate::jose::PrivateKey;
+use crate::net::tls::{self, roots};
 use crate::policy::Policy;
-use crate::proxy::secrets;
-use crate::proxy::tls::{self, roots};
 use crate::store::Valkey;
 
 /// Validate a policy and the files that it names
@@ -44,7 +44,7 @@ fn check(policy: &Policy) -> Result<Vec<String>> {
     roots::pinned(policy)?;
     tls::configured(policy)?;
     tls::client_verifier(policy)?;
-    crate::peering::Directory::new(policy)?;
+    crate::peering::DnsResolver::new(policy)?;
     policy.store.as_ref().map(|store| Valkey::address(&store.url)).transpose()?;
 
     let default_key = policy.state_dir.join(DEFAULT_KEY);

@@ -82,7 +82,7 @@ pub fn run(args: Args) -> Result<Verdict> {
         }
         link.issuer.clone_from(&parent.subject);
         if let Some(item) =
-            link.scope.iter().find(|item| !parent.scope.iter().any(|own| covers(own, item)))
+            link.scope.iter().find(|item| !parent.scope.iter().any(|granted| covers(granted, item)))
         {
             bail!(
                 "--scope {item} is wider than the issuer's own scope, {}",

@@ -12,7 +12,8 @@ use crate::atn::Time;
 use crate::atn::url::{AgentId, Url, parse_method};
 use crate::decide::{self, Call, Clearance, Code, Grant, Lane, Refusal, Scope, Terms, Tunnel};
 use crate::policy::Policy;
-use crate::wire::rpc::{Protocol, Rpc};
+use crate::wire::Protocol;
+use crate::wire::rpc::Rpc;
 
 /// Say what a request would get, and from which rule
 #[derive(clap::Args)]
@@ -137,7 +138,7 @@ fn outbound(scope: Scope, mut call: Call, body: &str) -> Result<Allowed, Refusal
         clearance
             .throttles
             .iter()
-            .map(|own| format!("it counts against {} ({})", own.name, own.rate)),
+            .map(|throttle| format!("it counts against {} ({})", throttle.name, throttle.rate)),
     );
     notes.extend(
         clearance.secret.map(|secret| format!("the gate adds a secret in {}", secret.header)),

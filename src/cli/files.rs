@@ -180,7 +180,7 @@ pub fn identity(policy: &Policy, id: &AgentId, key: PrivateKey) -> Result<Identi
     // A hello carries all of them, encoded twice.
     let size: usize =
         publication.artifacts.0.iter().chain([&publication.index]).map(|jws| jws.size()).sum();
-    let most = crate::peering::MAX_DOCUMENT / 2;
+    let most = crate::net::MAX_DOCUMENT / 2;
     if size > most {
         bail!("the agent's artifacts come to {size} bytes, and peers take at most {most}");
     }

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::Verdict;
 use super::files::{self, PolicyArg};
 use crate::jose::{PrivateKey, did};
-use crate::proxy::tls::{self, Authority};
+use crate::net::tls::{self, Authority};
 use crate::store::state_dir::StateDir;
 
 /// Create the agent's key and the interception CA if they are missing, and describe them

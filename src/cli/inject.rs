@@ -73,7 +73,10 @@ pub fn run(args: Args) -> Result<Verdict> {
     };
     match injector.inject(&text) {
         Ok(injected) => {
-            injected.warnings.iter().for_each(|own| eprintln!("warning: {}", printable(own)));
+            injected
+                .warnings
+                .iter()
+                .for_each(|warning| eprintln!("warning: {}", printable(warning)));
             write!(io::stdout(), "{mark}{}", injected.text)?;
             io::stdout().flush()?;
             Ok(Verdict::Fine)

@@ -25,7 +25,8 @@ use super::inject::SidecarArgs;
 use crate::admin::http::{answer, json, text};
 use crate::admin::logs;
 use crate::kube::{Sidecar, admission};
-use crate::proxy::{accept, tls};
+use crate::net::tls;
+use crate::server::accept;
 
 const PORT: u16 = 9443;
 

@@ -24,6 +24,7 @@ mod intersect;
 mod key;
 mod learn;
 mod policy_edit;
+mod policy_source;
 mod reload;
 mod remote;
 mod run;
@@ -160,7 +161,7 @@ fn is_unseen(c: char) -> bool {
         0xfeff..=0xfeff,
         0xe0000..=0xe007f,
     ];
-    c.is_control() || ranges.iter().any(|own| own.contains(&u32::from(c)))
+    c.is_control() || ranges.iter().any(|range| range.contains(&u32::from(c)))
 }
 
 /// As [`printable`], for text that must not start a line of its own either.

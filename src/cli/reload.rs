@@ -1,6 +1,5 @@
 //! Loads the policy again when it or a file that it names changes, and on SIGHUP.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,47 +7,25 @@ use anyhow::{Result, bail, ensure};
 use serde_json::json;
 use tokio::signal::unix::Signal;
 
-use super::assembly::Ground;
-use super::{files, serve};
+use super::assembly::ConfigLoader;
+use super::files;
+use super::policy_source::{PolicySource, WatchedFiles};
+use crate::gate::{Config, Core};
 use crate::jose::Digest;
+use crate::net::tls::roots;
 use crate::policy::Policy;
-use crate::proxy::tls::roots;
-use crate::proxy::{Core, Setup};
 
 /// Contents are compared, since a ConfigMap changes by a swap of links that leaves no other trace.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
-/// Each watched file, and the digest of what it held.
-#[derive(Clone, Default, PartialEq)]
-pub struct Seen(Vec<(PathBuf, Option<Digest>)>);
-
-impl Seen {
-    pub fn add(&mut self, paths: impl IntoIterator<Item = PathBuf>) {
-        let look = |path| (std::fs::read(&path).ok().map(Digest::of), path);
-        self.0.extend(paths.into_iter().map(look).map(|(digest, path)| (path, digest)));
-    }
-
-    /// Secrets are left out: they are read at each use.
-    pub fn add_named(&mut self, policy: &Policy) {
-        let keys = policy.tls.key.iter().map(|path| policy.folder.join(path));
-        self.add(policy.public_files().chain(keys).chain(policy.agent.key.clone()));
-    }
-
-    fn again(&self) -> Self {
-        let mut now = Self::default();
-        now.add(self.0.iter().map(|(path, _)| path.clone()));
-        now
-    }
-}
-
 pub struct Reloader {
-    pub args: serve::Args,
+    pub source: PolicySource,
     pub core: Arc<Core>,
-    pub ground: Arc<Ground>,
+    pub loader: Arc<ConfigLoader>,
 }
 
 impl Reloader {
-    pub async fn run(self, mut seen: Seen, mut hangup: Signal) {
+    pub async fn run(self, mut seen: WatchedFiles, mut hangup: Signal) {
         let (this, mut last_look) = (Arc::new(self), seen.clone());
         loop {
             let is_asked = tokio::time::timeout(LOOK_EVERY, hangup.recv()).await.is_ok();
@@ -61,38 +38,38 @@ impl Reloader {
             }
             let reloader = this.clone();
             let work = tokio::task::spawn_blocking(move || {
-                let mut seen = Seen::default();
+                let mut seen = WatchedFiles::default();
                 (reloader.prepare(&mut seen), seen)
             });
             let Ok((outcome, now_seen)) = work.await else { return };
             seen = now_seen;
-            this.conclude(outcome, seen.0[0].1).await;
+            this.conclude(outcome, seen.policy_digest()).await;
         }
     }
 
-    fn prepare(&self, seen: &mut Seen) -> Result<Setup> {
-        let policy = self.args.load(seen)?;
+    fn prepare(&self, seen: &mut WatchedFiles) -> Result<Config> {
+        let policy = self.source.load(seen)?;
         if let Some(key) = policy.needs_restart_from(&self.core.latest().policy) {
             bail!("{key} has changed, which takes a restart");
         }
-        let key = files::agent_key(&policy, &self.ground.state)?;
+        let key = files::agent_key(&policy, &self.loader.state)?;
         ensure!(
             key.public() == self.core.key,
             "the agent's key has changed, which takes a restart"
         );
         let roots = roots::trusted(&policy)?;
-        self.args.write_bundle(&self.ground.state, &roots)?;
-        self.ground.set_up(policy, &roots)
+        self.source.write_bundle(&self.loader.state, &roots)?;
+        self.loader.load(policy, &roots)
     }
 
-    async fn conclude(&self, outcome: Result<Setup>, digest: Option<Digest>) {
+    async fn conclude(&self, outcome: Result<Config>, digest: Option<Digest>) {
         match outcome {
-            Ok(setup) => {
-                serve::log_warnings(&setup.policy);
+            Ok(config) => {
+                log_warnings(&config.policy);
                 self.core
                     .journal
-                    .record("reload", json!({"policy": digest, "mode": setup.policy.mode}));
-                self.core.install(setup).await;
+                    .record("reload", json!({"policy": digest, "mode": config.policy.mode}));
+                self.core.install(config).await;
                 self.core.reload_error.store(None);
                 tracing::info!(event = "reloaded");
             }
@@ -106,5 +83,11 @@ impl Reloader {
                 );
             }
         }
+    }
+}
+
+pub fn log_warnings(policy: &Policy) {
+    for warning in &policy.warnings {
+        tracing::warn!(event = "policy_warning", detail = warning);
     }
 }

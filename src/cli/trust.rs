@@ -12,10 +12,10 @@ use crate::atn::Index;
 use crate::atn::url::{Origin, Scheme, Url};
 use crate::decide::Clearance;
 use crate::jose::Digest;
+use crate::net::tls::roots::{self, Certificates};
+use crate::net::{Dialer, Fetcher};
 use crate::peering::fetch_index;
 use crate::policy::Policy;
-use crate::proxy::tls::roots::{self, Certificates};
-use crate::proxy::{Dialer, Fetcher};
 use crate::store::state_dir::{self, PUBLIC};
 
 #[derive(clap::Subcommand)]

@@ -6,7 +6,7 @@ use std::process::Child;
 
 use anyhow::{Result, bail};
 
-use super::{Doors, Fence, Plan};
+use super::{CellSockets, Fence, Plan};
 
 #[derive(Debug)]
 pub enum Cell {}
@@ -16,7 +16,7 @@ impl Cell {
         _: Plan,
         _: &[OsString],
         _: &[(OsString, OsString)],
-    ) -> Result<(Self, Child, Doors)> {
+    ) -> Result<(Self, Child, CellSockets)> {
         bail!(
             "cannot confine the command: that needs Linux. Use a Linux virtual machine, or pass \
              --no-confine to gate only the clients that obey proxy variables"

@@ -36,7 +36,7 @@ pub struct Plan {
 }
 
 /// The gate's sockets inside a cell.
-pub struct Doors {
+pub struct CellSockets {
     pub proxy: TcpListener,
     pub transparent: Vec<TcpListener>,
     pub dns: Vec<UdpSocket>,

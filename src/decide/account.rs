@@ -167,10 +167,12 @@ impl Throttle {
     /// The agreed rate and, if it differs, our own manifest's. A peer could otherwise get a
     /// larger or a full bucket by rewording its rate.
     pub fn for_capability(policy: &Policy, agreed: &Capability, name: &str) -> Vec<Arc<Self>> {
-        let own =
-            policy.declared.serves(&agreed.id).and_then(|own| own.conditions.rate_limit.as_ref());
+        let declared = policy
+            .declared
+            .serves(&agreed.id)
+            .and_then(|served| served.conditions.rate_limit.as_ref());
         let agreed = agreed.conditions.rate_limit.as_ref();
-        let rates = agreed.into_iter().chain(own.filter(|own| Some(*own) != agreed));
+        let rates = agreed.into_iter().chain(declared.filter(|rate| Some(*rate) != agreed));
         rates.map(|rate| Self::new(name.to_owned(), rate, Source::Session)).collect()
     }
 

@@ -44,19 +44,21 @@ impl<'a> Clearance<'a> {
     pub fn fetch(policy: &'a Policy, call: Call) -> Self {
         let origin = &call.url.origin;
         let mut trusted = policy.anchors.iter().map(|anchor| &anchor.origin);
-        let mut schemas = policy.declared.served.iter().map(|own| &own.schema.url);
+        let mut schemas = policy.declared.served.iter().map(|capability| &capability.schema.url);
         let roots = policy
             .anchors
             .iter()
             .filter_map(|anchor| did::web_url(anchor.root.as_ref()?)?.parse::<Url>().ok());
-        let mut services = roots.chain(policy.transparency.iter().map(|own| own.url.clone()));
+        let mut services =
+            roots.chain(policy.transparency.iter().map(|service| service.url.clone()));
         let is_exact = |rule: &Rule| !matches!(rule.to.host(), HostPattern::Suffix(_));
         let named = services.any(|url| url.origin == *origin)
             || find(&policy.egress.internal, &call).is_some()
             || find(&policy.egress.allow, &call).is_some_and(is_exact)
             || policy.peers.origin_for(origin).as_ref() == Some(origin)
-            || trusted
-                .any(|own| own.spans(origin) && !matches!(own.host(), HostPattern::Suffix(_)))
+            || trusted.any(|pattern| {
+                pattern.spans(origin) && !matches!(pattern.host(), HostPattern::Suffix(_))
+            })
             || schemas.any(|url| url.parse().as_ref() == Ok(&call.url));
         Self::new(
             policy,

@@ -100,8 +100,8 @@ impl<'a> Scope<'a> {
 
         for grant in self.in_force {
             let capability = &grant.capability;
-            let own = capability.conditions.destinations.iter().flatten();
-            let mut listed = own.chain(&grant.schema_destinations);
+            let stated = capability.conditions.destinations.iter().flatten();
+            let mut listed = stated.chain(&grant.schema_destinations);
             match capability.external_calls {
                 ExternalCalls::Forbidden => {
                     return Err(Code::ExternalCallsForbidden.because(format!(
@@ -110,7 +110,7 @@ impl<'a> Scope<'a> {
                     )));
                 }
                 ExternalCalls::ListedOnly
-                    if !to.call.is_some_and(|call| listed.any(|own| admits(own, call))) =>
+                    if !to.call.is_some_and(|call| listed.any(|pattern| admits(pattern, call))) =>
                 {
                     let detail =
                         format!("the destinations of {} do not list {place}", grant.cite());

@@ -29,15 +29,17 @@ impl Terms {
         Self {
             anchor,
             bounds: capability.resource_bounds.known.clone(),
-            schema_destinations: schema.map(|own| own.destinations.clone()).unwrap_or_default(),
+            schema_destinations: schema
+                .map(|schema| schema.destinations.clone())
+                .unwrap_or_default(),
         }
     }
 
     /// The accounts that outlive sessions: the peer's for this capability, and its trust entry's.
     pub fn budgets(&self, policy: &Policy, peer: &AgentId, id: &str) -> Vec<Arc<Budget>> {
         // The period is our own manifest's, whatever the peer asked for.
-        let own = policy.declared.serves(id);
-        let seconds = own.and_then(|own| own.resource_bounds.max_duration_seconds);
+        let served = policy.declared.serves(id);
+        let seconds = served.and_then(|capability| capability.resource_bounds.max_duration_seconds);
         let period = seconds.map_or(Span::LONGEST, |seconds| Duration::from_secs(seconds.0));
         let capability = Budget {
             key: format!("capability {id} {peer}"),
@@ -116,7 +118,8 @@ impl Grant {
             return None;
         }
         let (agreed, id) = (&self.capability, &self.capability.id);
-        let capability = policy.declared.serves(id).and_then(|own| algebra::meet(agreed, own).ok());
+        let capability =
+            policy.declared.serves(id).and_then(|served| algebra::meet(agreed, served).ok());
         let capability = capability.unwrap_or_else(|| Capability {
             external_calls: ExternalCalls::Forbidden,
             sub_invocations: SubInvocations::Forbidden,

@@ -6,8 +6,8 @@ use serde_json::Value;
 use super::{Code, Refusal, Scope, check_act};
 use crate::atn::{Capability, Need};
 use crate::policy::{Act, Mandate, Policy, Sum, issuer_did};
+use crate::wire::Protocol;
 use crate::wire::commerce::{Commitment, Offer};
-use crate::wire::rpc::Protocol;
 
 /// The largest whole number that canonical JSON, and so a signature, holds exactly.
 const MAX_EXACT: u64 = (1 << 53) - 1;
@@ -23,10 +23,11 @@ pub fn check_mandate<'a>(
     let mandate = mandate.ok_or_else(|| {
         exceeded("the policy has no mandate, so the agent can commit to nothing".into())
     })?;
-    if let Some(listed) = mandate.deal_types.as_ref().filter(|own| !own.contains(&offer.deal_type))
+    if let Some(listed) =
+        mandate.deal_types.as_ref().filter(|types| !types.contains(&offer.deal_type))
     {
-        let (listed, own) = (listed.join(", "), &offer.deal_type);
-        return Err(exceeded(format!("mandate.deal_types lists {listed}, not {own:?}")));
+        let (listed, offered) = (listed.join(", "), &offer.deal_type);
+        return Err(exceeded(format!("mandate.deal_types lists {listed}, not {offered:?}")));
     }
     let amount = price(mandate, protocol, offer)
         .map_err(|why| exceeded(format!("the offer cannot be priced: {why}")))?;
@@ -46,7 +47,7 @@ fn price(mandate: &Mandate, protocol: Protocol, offer: &Offer) -> Result<Sum, St
         ));
     }
     if protocol == Protocol::A2cn {
-        let total = offer.term(&["total_value"])?.as_u64().filter(|own| *own <= MAX_EXACT);
+        let total = offer.term(&["total_value"])?.as_u64().filter(|value| *value <= MAX_EXACT);
         let total = total.ok_or("total_value is not a whole number of zero or more")?;
         return Ok(Sum(Decimal::new(total as i64, mandate.minor_digits())));
     }
@@ -72,10 +73,11 @@ fn act_of(commitment: &Commitment) -> Act {
 /// Inside an ATN session, a commitment is `payment-init`.
 pub fn check_in_session(session: &[Capability], commitment: &Commitment) -> Result<(), Refusal> {
     let act = act_of(commitment);
-    let capability = session.iter().find(|own| own.id == act.capability).ok_or_else(|| {
-        Code::OutOfScope
-            .because("a commitment needs payment-init, which the session does not include")
-    })?;
+    let capability =
+        session.iter().find(|agreed| agreed.id == act.capability).ok_or_else(|| {
+            Code::OutOfScope
+                .because("a commitment needs payment-init, which the session does not include")
+        })?;
     check_act(capability, &act, &act.capability)
 }
 
@@ -90,9 +92,9 @@ impl Scope<'_> {
 /// precondition's issuer.
 pub fn needs_person<'a>(policy: &Policy, acts: &'a [Act]) -> Vec<(&'a str, Option<String>)> {
     let asks = |act: &'a Act| {
-        let own = &policy.declared.serves(&act.capability)?.preconditions;
-        let issuer = own.approval_token_issuer.as_deref().and_then(|own| issuer_did(own).ok());
-        (own.human_approval == Some(Need::Required)).then_some((&*act.capability, issuer))
+        let asked = &policy.declared.serves(&act.capability)?.preconditions;
+        let issuer = asked.approval_token_issuer.as_deref().and_then(|name| issuer_did(name).ok());
+        (asked.human_approval == Some(Need::Required)).then_some((&*act.capability, issuer))
     };
     let mut needs: Vec<_> = acts.iter().filter_map(asks).collect();
     needs.sort();

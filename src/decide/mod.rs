@@ -18,7 +18,7 @@ pub use address::is_public;
 pub use grant::{Grant, Terms};
 use http::Method;
 pub use mandate::{check_in_session, check_mandate, needs_person};
-pub use model::{Circumstances, ModelCall, Quote};
+pub use model::{ModelCall, Quote, RequestTraits};
 pub use outbound::{Scope, Tunnel};
 pub use refusal::{Code, Refusal};
 pub use session::{Fit, allows_tool, check_act, check_transport, check_window, fit, inbound};

@@ -27,7 +27,7 @@ const UNSEEN_TOKENS: u64 = 32;
 
 /// What is known about a model request besides its body.
 #[derive(Clone, Copy)]
-pub struct Circumstances {
+pub struct RequestTraits {
     /// The size of the earlier reply that it continues, if we saw that reply.
     pub stored_context: Option<u64>,
     /// A signed body cannot be given a lower cap.
@@ -87,7 +87,7 @@ impl<'a> ModelCall<'a> {
         scope: Scope,
         clearance: &mut Clearance,
         request: &ModelRequest,
-        Circumstances { stored_context, is_signed, widens_window }: Circumstances,
+        RequestTraits { stored_context, is_signed, widens_window }: RequestTraits,
     ) -> Result<Quote, Refusal> {
         let inventory = &request.inventory;
         for provider_call in &inventory.provider_calls {

@@ -10,8 +10,9 @@ use super::{
 use crate::atn::url::{Destination, HostPattern, Origin};
 use crate::atn::{Effect, SubInvocations};
 use crate::policy::{Act, Mode, Policy, Provider, Routes, Rule, Rules};
+use crate::wire::Protocol;
 use crate::wire::model::{Api, Endpoint};
-use crate::wire::rpc::{Intent, Protocol};
+use crate::wire::rpc::Intent;
 
 /// Everything that binds an outbound call at one moment.
 #[derive(Clone, Copy)]
@@ -107,7 +108,7 @@ impl<'a> Scope<'a> {
         match self
             .in_force
             .iter()
-            .find(|own| own.capability.sub_invocations == SubInvocations::Forbidden)
+            .find(|grant| grant.capability.sub_invocations == SubInvocations::Forbidden)
         {
             Some(grant) => Err(Code::SubInvocationForbidden
                 .because(format!("{} has sub_invocations: forbidden", grant.cite()))),
@@ -144,7 +145,7 @@ impl<'a> Scope<'a> {
     pub fn rpc_rule(self, call: &Call) -> Option<&'a Rule> {
         let is_peer = self.policy.peers.origin_for(&call.url.origin).is_some();
         find(&self.policy.egress.allow, call)
-            .filter(|rule| rule.protocol.is_some_and(|own| !is_peer || own.is_commerce()))
+            .filter(|rule| rule.protocol.is_some_and(|protocol| !is_peer || protocol.is_commerce()))
     }
 
     fn check_rpc(
@@ -161,7 +162,7 @@ impl<'a> Scope<'a> {
             if let Some(grant) = self
                 .in_force
                 .iter()
-                .find(|own| own.capability.sub_invocations != SubInvocations::SameScope)
+                .find(|grant| grant.capability.sub_invocations != SubInvocations::SameScope)
             {
                 let detail = format!(
                     "{} needs a handshake, and {} is no ATN peer",
@@ -308,12 +309,12 @@ impl<'a> Scope<'a> {
 
     pub fn budgets(self) -> Vec<Arc<Budget>> {
         let mut budgets = self.session_budgets();
-        budgets.extend(self.policy.egress.budgets.iter().map(|own| {
+        budgets.extend(self.policy.egress.budgets.iter().map(|budget| {
             Arc::new(Budget {
-                key: own.account.clone(),
-                name: own.name.into(),
-                limit: (&own.spend).into(),
-                period: own.spend.period(),
+                key: budget.account.clone(),
+                name: budget.name.into(),
+                limit: (&budget.spend).into(),
+                period: budget.spend.period(),
                 source: self.standing_source(),
             })
         }));

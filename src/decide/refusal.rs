@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::StatusCode;
 
 use crate::atn::clip;
-use crate::atn::handshake::Setback;
+use crate::atn::handshake::HandshakeError;
 use crate::wire::commerce::Violation;
 
 vocabulary! {
@@ -95,13 +95,13 @@ impl Refusal {
     }
 }
 
-impl From<Setback> for Refusal {
-    fn from(setback: Setback) -> Self {
-        match setback {
-            Setback::Rejected(reason) | Setback::Wants(reason, _) => {
+impl From<HandshakeError> for Refusal {
+    fn from(error: HandshakeError) -> Self {
+        match error {
+            HandshakeError::Rejected(reason) | HandshakeError::Wants(reason, _) => {
                 Code::HandshakeRejected.because(reason)
             }
-            Setback::Failed(reason) | Setback::OtherKey(reason) => {
+            HandshakeError::Failed(reason) | HandshakeError::OtherKey(reason) => {
                 Code::HandshakeFailed.because(reason)
             }
         }

@@ -64,16 +64,20 @@ pub fn fit<'c>(
         Some(routes) => classify(routes, call)?,
         None => {
             let effect = Effect::of(&call.method);
-            let capability =
-                capabilities.clone().find(|own| effect <= own.effects).ok_or_else(|| {
-                    Code::EffectExceeded
-                        .because(format!("no capability of the session is {effect}"))
-                })?;
+            let capability = capabilities
+                .clone()
+                .find(|capability| effect <= capability.effects)
+                .ok_or_else(|| {
+                Code::EffectExceeded.because(format!("no capability of the session is {effect}"))
+            })?;
             vec![Act { capability: capability.id.clone(), action: None, resource: None, effect }]
         }
     };
     let position = |act: &Act| {
-        let found = capabilities.clone().enumerate().find(|(_, own)| own.id == act.capability);
+        let found = capabilities
+            .clone()
+            .enumerate()
+            .find(|(_, capability)| capability.id == act.capability);
         let (at, capability) = found.ok_or_else(|| {
             Code::OutOfScope.because(format!(
                 "this request needs {}, which the session does not include",
@@ -92,7 +96,9 @@ pub fn allows_tool(capabilities: &[Capability], routes: &Routes, call: &Call, to
     let intent = [Intent::CallTool(tool.to_owned())];
     let acts = routes.classify(&http::Method::POST, &call.url.path, Some(&intent));
     let is_allowed = |act: &Act| {
-        capabilities.iter().any(|own| own.id == act.capability && check_act(own, act, "").is_ok())
+        capabilities.iter().any(|capability| {
+            capability.id == act.capability && check_act(capability, act, "").is_ok()
+        })
     };
     acts.is_ok_and(|acts| acts.iter().all(is_allowed))
 }
@@ -114,8 +120,9 @@ pub fn check_act(capability: &Capability, act: &Act, name: &str) -> Result<(), R
         );
     }
     if let Some(resource) = &act.resource {
-        if !capability.resources.iter().any(|own| own.matches(resource)) {
-            let allowed: Vec<_> = capability.resources.iter().map(|own| own.0.as_str()).collect();
+        if !capability.resources.iter().any(|pattern| pattern.matches(resource)) {
+            let allowed: Vec<_> =
+                capability.resources.iter().map(|pattern| pattern.0.as_str()).collect();
             let resource = act.without_query().resource.unwrap_or_default();
             let detail =
                 format!("{resource:?} is outside {name}, which covers {}", allowed.join(", "));
@@ -123,7 +130,7 @@ pub fn check_act(capability: &Capability, act: &Act, name: &str) -> Result<(), R
         }
         if let (Some(tasks), Some(task)) =
             (&capability.conditions.tasks, resource.strip_prefix("task:"))
-            && !tasks.iter().any(|own| own == task)
+            && !tasks.iter().any(|allowed| allowed == task)
         {
             let detail = format!("{name} allows the tasks {}, not {task:?}", tasks.join(", "));
             return Err(Code::OutOfScope.because(detail));

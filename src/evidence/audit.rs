@@ -198,8 +198,11 @@ impl<'a> Auditor<'a> {
         if (call.to == Kind::Agent) != (call.direction == "inbound") {
             return Err("its direction contradicts where it went".into());
         }
-        let cited: Vec<_> =
-            call.session_id.iter().chain(call.in_force.iter().map(|own| &own.session_id)).collect();
+        let cited: Vec<_> = call
+            .session_id
+            .iter()
+            .chain(call.in_force.iter().map(|cited| &cited.session_id))
+            .collect();
         match cited.iter().find(|id| !self.sessions.contains_key(**id)) {
             Some(_) if self.is_partial || self.tally.lost_entries > 0 => {
                 self.tally.unchecked_calls += 1
@@ -221,7 +224,8 @@ impl<'a> Auditor<'a> {
 
     fn judge(&self, call: &Decision) -> Result<(), String> {
         let grant = |session: &String, id: &String| -> Result<Arc<Grant>, String> {
-            let found = self.sessions[session].grants.iter().find(|own| own.capability.id == *id);
+            let found =
+                self.sessions[session].grants.iter().find(|grant| grant.capability.id == *id);
             found.cloned().ok_or_else(|| format!("the session does not include {id}"))
         };
         if let Some(id) = &call.session_id {
@@ -232,12 +236,15 @@ impl<'a> Auditor<'a> {
             for act in &call.acts {
                 let capability = &grant(id, &act.capability)?.capability;
                 // The log holds no query, so a pattern that goes on into one is met as far as it shows.
-                let is_cut = |own: &String| {
-                    own.ends_with('?')
-                        && capability.resources.iter().any(|pattern| pattern.0.starts_with(own))
+                let is_cut = |resource: &String| {
+                    resource.ends_with('?')
+                        && capability
+                            .resources
+                            .iter()
+                            .any(|pattern| pattern.0.starts_with(resource))
                 };
                 let act = &Act {
-                    resource: act.resource.clone().filter(|own| !is_cut(own)),
+                    resource: act.resource.clone().filter(|resource| !is_cut(resource)),
                     ..act.clone()
                 };
                 let in_window = |minutes: u64| {
@@ -251,7 +258,7 @@ impl<'a> Auditor<'a> {
         let in_force = call
             .in_force
             .iter()
-            .map(|own| grant(&own.session_id, &own.capability))
+            .map(|cited| grant(&cited.session_id, &cited.capability))
             .collect::<Result<Vec<_>, _>>()?;
         let made =
             Call::new(parse_method(&call.method).unwrap_or(http::Method::POST), call.url.clone());

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::Notary;
+use super::StatementSigner;
 use super::echo::Echo;
 use super::file::LogFile;
 use super::line::{Fields, Head};
@@ -116,15 +116,15 @@ impl Writer {
         policy: &Policy,
         key: PrivateKey,
         observer: Option<Observer>,
-        mut notary: Option<Notary>,
+        mut signer: Option<StatementSigner>,
     ) -> anyhow::Result<(Journal, Self)> {
         let (file, head, torn) = LogFile::open(folder)?;
         let (health, (sender, entries)) = (Arc::<Health>::default(), sync_channel(QUEUE as usize));
         let path = file.path.clone();
-        if let Some(notary) = &mut notary {
-            notary.catch_up(&path)?;
+        if let Some(signer) = &mut signer {
+            signer.catch_up(&path)?;
         }
-        let mut scribe = Scribe {
+        let mut writer = LineWriter {
             unwritten: Vec::new(),
             checkpointed: (head, Instant::now()),
             echo: policy.audit.stdout.then(Echo::start),
@@ -134,11 +134,11 @@ impl Writer {
             head,
             key,
             observer,
-            notary,
+            signer,
         };
         if !torn.is_empty() {
             let repair = json!({"dropped_bytes": torn.len(), "dropped_digest": Digest::of(&torn)});
-            scribe.add(Entry(Time::now(), "repair", repair.into()));
+            writer.add(Entry(Time::now(), "repair", repair.into()));
         }
         let extra_roots = (policy.tls.extra_roots.iter()).filter_map(|path| {
             Some(std::path::absolute(policy.folder.join(path)).ok()?.to_str()?.to_owned())
@@ -146,23 +146,23 @@ impl Writer {
         let start = json!({
             "version": env!("CARGO_PKG_VERSION"),
             "agent_id": policy.agent.id,
-            "key": scribe.key.public(),
+            "key": writer.key.public(),
             "mode": policy.mode,
             // What `learn` needs for a draft that reaches the same servers.
             "hosts": policy.hosts,
             "extra_roots": extra_roots.collect::<Vec<_>>(),
         });
-        scribe.add(Entry(Time::now(), "start", start.into()));
+        writer.add(Entry(Time::now(), "start", start.into()));
         // So that a log without any checkpoint is known to have been stripped.
-        scribe.checkpoint();
+        writer.checkpoint();
         // The first request must already know whether the log can be written.
-        scribe.flush();
-        if scribe.notary.is_some() {
+        writer.flush();
+        if writer.signer.is_some() {
             // That checkpoint is about to be published, and must then survive a power cut.
-            scribe.file.sync()?;
+            writer.file.sync()?;
         }
         let thread =
-            thread::Builder::new().name("audit".into()).spawn(move || scribe.run(&entries))?;
+            thread::Builder::new().name("audit".into()).spawn(move || writer.run(&entries))?;
         let journal = Journal(Arc::new((sender, health.clone(), policy.audit.on_failure)));
         Ok((journal, Self { path, health, thread }))
     }
@@ -175,7 +175,7 @@ impl Writer {
     }
 }
 
-struct Scribe {
+struct LineWriter {
     file: LogFile,
     head: Head,
     /// Lines that are part of the chain, but not yet in the file.
@@ -183,13 +183,13 @@ struct Scribe {
     checkpointed: (Head, Instant),
     key: PrivateKey,
     observer: Option<Observer>,
-    notary: Option<Notary>,
+    signer: Option<StatementSigner>,
     echo: Option<Echo>,
     rotate_bytes: u64,
     health: Arc<Health>,
 }
 
-impl Scribe {
+impl LineWriter {
     fn run(mut self, entries: &Receiver<Entry>) {
         loop {
             thread::park_timeout(BATCH_EVERY);
@@ -233,12 +233,12 @@ impl Scribe {
 
     /// Only what is in the log is published, or a crash could leave a checkpoint of lines it lacks.
     fn notarise(&mut self, is_closing: bool) {
-        let Some(notary) = self.notary.as_mut().filter(|_| self.unwritten.is_empty()) else {
+        let Some(signer) = self.signer.as_mut().filter(|_| self.unwritten.is_empty()) else {
             return;
         };
-        let outcome = notary.flush(is_closing);
+        let outcome = signer.flush(is_closing);
         if let (false, Err(error)) =
-            (std::mem::replace(&mut notary.is_failing, outcome.is_err()), outcome)
+            (std::mem::replace(&mut signer.is_failing, outcome.is_err()), outcome)
         {
             tracing::error!(
                 event = "transparency_failed",
@@ -258,19 +258,19 @@ impl Scribe {
     }
 
     fn add(&mut self, Entry(time, kind, mut fields): Entry) {
-        if kind == "session" && self.notary.is_some() {
+        if kind == "session" && self.signer.is_some() {
             let mut marked = fields.to_value();
             marked["publish"] = true.into();
             fields = marked.into();
         }
         let line = self.head.append(&mut self.unwritten, time, kind, &fields);
-        let is_notarised = self.notary.is_some() && matches!(kind, "session" | "checkpoint");
+        let is_notarised = self.signer.is_some() && matches!(kind, "session" | "checkpoint");
         if !is_notarised && self.observer.is_none() {
             return;
         }
         let line = serde_json::from_slice(line).unwrap_or_default();
-        if let Some(notary) = &mut self.notary {
-            notary.note(&line);
+        if let Some(signer) = &mut self.signer {
+            signer.note(&line);
         }
         if let Some(observer) = &mut self.observer {
             observer(&line);

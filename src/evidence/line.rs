@@ -44,7 +44,7 @@ impl From<Value> for Fields {
         object
             .as_object_mut()
             .into_iter()
-            .for_each(|members| members.retain(|_, own| !own.is_null()));
+            .for_each(|members| members.retain(|_, member| !member.is_null()));
         Self::of(&object)
     }
 }

@@ -6,9 +6,10 @@ mod file;
 mod journal;
 pub mod line;
 mod outbox;
+mod reader;
 pub mod receipt;
 pub mod scitt;
 
-pub use file::segments;
 pub use journal::{Journal, Observer, Writer};
-pub use outbox::{Notary, Outbox};
+pub use outbox::{Outbox, StatementSigner};
+pub use reader::{LogLine, LogReader};

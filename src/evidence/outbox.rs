@@ -34,7 +34,9 @@ impl Outbox {
 
     pub fn pending(&self) -> io::Result<Vec<PathBuf>> {
         let paths = fs::read_dir(self.folder.join(PENDING))?.flatten().map(|entry| entry.path());
-        Ok(paths.filter(|path| path.extension().is_some_and(|own| own == "cose")).collect())
+        Ok(paths
+            .filter(|path| path.extension().is_some_and(|extension| extension == "cose"))
+            .collect())
     }
 
     /// `statement` now holds its receipt.
@@ -53,7 +55,7 @@ impl Outbox {
 }
 
 /// Turns the audit log's receipts, and some of its checkpoints, into statements.
-pub struct Notary {
+pub struct StatementSigner {
     outbox: Arc<Outbox>,
     key: PrivateKey,
     publish: Publish,
@@ -64,7 +66,7 @@ pub struct Notary {
     pub(super) is_failing: bool,
 }
 
-impl Notary {
+impl StatementSigner {
     pub fn new(outbox: Arc<Outbox>, key: PrivateKey, policy: &Transparency) -> Self {
         Self {
             publish: policy.publish,

@@ -69,7 +69,7 @@ impl Receipted {
         }
         let mut manifests = Vec::new();
         for (side, key) in ["responder", "initiator"].into_iter().zip(keys) {
-            if !signatures.iter().any(|own| own.verify(key).is_ok()) {
+            if !signatures.iter().any(|signature| signature.verify(key).is_ok()) {
                 return Err(format!("the receipt lacks the {side}'s signature"));
             }
             let id: AgentId = json::member(&claims, &format!("{side}_id"))?;
@@ -101,8 +101,9 @@ impl Receipted {
             algebra::check_within(&capability, &shared)
                 .map_err(|why| format!("the agreed {id} exceeds the manifests: {why}"))?;
             // The gate's word for a schema of the operator's; a built-in one lists no destination.
-            let is_builtin =
-                Builtin::all().iter().any(|own| own.reference.digest == capability.schema.digest);
+            let is_builtin = Builtin::all()
+                .iter()
+                .any(|builtin| builtin.reference.digest == capability.schema.digest);
             if is_builtin && line.schema_destinations.contains_key(id) {
                 return Err(format!("the schema of {id} lists no destinations"));
             }

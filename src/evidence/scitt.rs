@@ -84,7 +84,7 @@ impl Proof {
         let proof = get(get(header, PROOFS)?, INCLUSION)?.as_array()?.first()?;
         let [size, index, path] =
             cose::decode(proof.as_bytes()?).ok()?.into_array().ok()?.try_into().ok()?;
-        let hash = |own: Cbor| own.into_bytes().ok().filter(|own| own.len() == 32);
+        let hash = |item: Cbor| item.into_bytes().ok().filter(|bytes| bytes.len() == 32);
         let path = path.into_array().ok()?.into_iter().map(hash).collect::<Option<_>>()?;
         let proof = Self { size: number(&size)?, index: number(&index)?, path };
         (0..proof.size).contains(&proof.index).then_some(proof)

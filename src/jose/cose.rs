@@ -36,7 +36,7 @@ pub fn map(entries: impl IntoIterator<Item = (i64, Cbor)>) -> Cbor {
 
 /// The value at `label`, if there is just one.
 pub fn get(map: &Cbor, label: i64) -> Option<&Cbor> {
-    let mut found = map.as_map()?.iter().filter(|(own, _)| *own == label.into());
+    let mut found = map.as_map()?.iter().filter(|(key, _)| *key == label.into());
     found.next().filter(|_| found.next().is_none()).map(|(_, value)| value)
 }
 
@@ -45,7 +45,10 @@ pub fn number(value: &Cbor) -> Option<i64> {
 }
 
 fn algorithm(value: &Cbor) -> Option<Algorithm> {
-    ALGORITHMS.iter().find(|(own, _)| Some(*own) == number(value)).map(|(_, algorithm)| *algorithm)
+    ALGORITHMS
+        .iter()
+        .find(|(label, _)| Some(*label) == number(value))
+        .map(|(_, algorithm)| *algorithm)
 }
 
 /// Those keys of a COSE Key Set that we can use.
@@ -78,7 +81,7 @@ impl Sign1 {
     pub fn sign(key: &PrivateKey, header: Vec<(i64, Cbor)>, payload: Vec<u8>) -> Self {
         let alg = ALGORITHMS
             .iter()
-            .find(|(_, own)| *own == key.public().algorithm())
+            .find(|(_, algorithm)| *algorithm == key.public().algorithm())
             .expect("each is listed")
             .0;
         let protected = map([(ALG, alg.into())].into_iter().chain(header));

@@ -77,7 +77,7 @@ pub struct Method {
 
 impl Method {
     pub fn is_named(&self, id: &str) -> bool {
-        self.id.as_ref().is_none_or(|own| own == id)
+        self.id.as_ref().is_none_or(|named| named == id)
     }
 }
 
@@ -98,9 +98,9 @@ pub fn methods(did: &str, document: &Value, purposes: Purposes) -> Result<Vec<Me
     let absolute =
         |id: &Value| id.as_str().map(|id| format!("{did}{}", id.strip_prefix(did).unwrap_or(id)));
     let method_of = |entry| match absolute(entry) {
-        Some(id) => {
-            list("verificationMethod").iter().find(|own| absolute(&own["id"]).as_ref() == Some(&id))
-        }
+        Some(id) => list("verificationMethod")
+            .iter()
+            .find(|method| absolute(&method["id"]).as_ref() == Some(&id)),
         None => Some(entry),
     };
     // A document that gives its keys purposes has said which of them may sign a link.

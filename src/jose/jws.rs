@@ -85,9 +85,9 @@ impl Jws {
     /// Each signature of a general JWS, over their one payload. There is at least one.
     pub fn from_general(value: &Value) -> Result<Vec<Self>, Error> {
         let signatures = value["signatures"].as_array().filter(|all| (1..=2).contains(&all.len()));
-        let flatten = |own: &Value| {
+        let flatten = |signature: &Value| {
             Self::from_json(
-                &json!({"payload": value["payload"], "protected": own["protected"], "signature": own["signature"]}),
+                &json!({"payload": value["payload"], "protected": signature["protected"], "signature": signature["signature"]}),
             )
         };
         signatures

@@ -113,9 +113,9 @@ impl PublicKey {
     }
 
     pub(super) fn verify(&self, alg: &str, input: &[u8], signature: &[u8]) -> Result<(), Error> {
-        let own = self.algorithm;
-        if alg != own.as_str() && (alg, own) != ("Ed25519", Algorithm::EdDsa) {
-            return Err(Error(format!("alg {alg:?} does not fit a key for {own}")));
+        let algorithm = self.algorithm;
+        if alg != algorithm.as_str() && (alg, algorithm) != ("Ed25519", Algorithm::EdDsa) {
+            return Err(Error(format!("alg {alg:?} does not fit a key for {algorithm}")));
         }
         let name = Digest::of(
             [&Digest::of(&self.bytes).as_bytes()[..], Digest::of(input).as_bytes(), signature]
@@ -127,7 +127,7 @@ impl PublicKey {
         }
         let check =
             |method| UnparsedPublicKey::new(method, &self.bytes).verify(input, signature).is_ok();
-        let is_valid = match (own.ml_dsa(), own) {
+        let is_valid = match (algorithm.ml_dsa(), algorithm) {
             (Some((_, method, _)), _) => check(method),
             (None, Algorithm::Es256) => check(&ECDSA_P256_SHA256_FIXED),
             (None, _) => VerifyingKey::try_from(&*self.bytes)

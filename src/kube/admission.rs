@@ -28,7 +28,7 @@ pub fn review(body: &[u8], sidecar: &Sidecar) -> Result<Value> {
             }
             if !warnings.is_empty() {
                 response["warnings"] =
-                    warnings.iter().map(|own| format!("atn-gate: {own}")).collect();
+                    warnings.iter().map(|warning| format!("atn-gate: {warning}")).collect();
             }
         }
         Err(error) => {

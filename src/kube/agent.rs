@@ -44,11 +44,11 @@ impl Treatment {
         let ours = for_clients(proxy, Path::new(CA_BUNDLE), self.is_loopback_direct);
         let env = list(container, "env")?;
         let mut replaced = Vec::new();
-        env.retain(|own| {
-            let Some((name, value)) = ours.iter().find(|ours| ours.0 == name(own)) else {
+        env.retain(|variable| {
+            let Some((name, value)) = ours.iter().find(|ours| ours.0 == name(variable)) else {
                 return true;
             };
-            if own["value"].as_str().unwrap_or_default() != value {
+            if variable["value"].as_str().unwrap_or_default() != value {
                 replaced.push(name.as_str());
             }
             false

@@ -31,7 +31,7 @@ impl Injector<'_> {
     /// A refusal has the reasons of all the workloads.
     pub fn inject(&self, text: &str) -> Result<Injected> {
         let documents = stream::split(text)?;
-        let mut values: Vec<_> = documents.iter().map(|own| own.value.clone()).collect();
+        let mut values: Vec<_> = documents.iter().map(|document| document.value.clone()).collect();
         let input: Vec<_> = (documents.iter().enumerate())
             .flat_map(|(number, document)| objects(&document.value, number))
             .filter(|object| !object.value.is_null())
@@ -54,8 +54,8 @@ impl Injector<'_> {
                 None => Err(Error::Malformed("it has no pod template".into())),
             };
             match outcome {
-                Ok(own) => warnings.extend(own.into_iter().map(about)),
-                Err(Error::Refused(own)) => reasons.extend(own.into_iter().map(about)),
+                Ok(lines) => warnings.extend(lines.into_iter().map(about)),
+                Err(Error::Refused(lines)) => reasons.extend(lines.into_iter().map(about)),
                 Err(Error::Malformed(why)) => return Err(Error::Malformed(about(why))),
             }
         }
@@ -75,7 +75,12 @@ impl Injector<'_> {
         Ok(Injected { text: texts.collect::<Result<_>>()?, warnings })
     }
 
-    fn workload(&self, own: &Object, pod: &mut Value, input: &[Object]) -> Result<Vec<String>> {
+    fn workload(
+        &self,
+        workload: &Object,
+        pod: &mut Value,
+        input: &[Object],
+    ) -> Result<Vec<String>> {
         if pod["metadata"]["labels"][INJECT] == "disabled" {
             return Ok(vec![format!("it has the label {INJECT}: disabled, and gets no gate")]);
         }
@@ -93,20 +98,21 @@ impl Injector<'_> {
         }
         let mut settings = Settings::of(pod)?;
         let mut reasons = Vec::new();
-        if let Some(why) = own.replication(input) {
-            let obstacle = self.obstacle_to_sharing(own, &settings, input)?;
+        if let Some(why) = workload.replication(input) {
+            let obstacle = self.obstacle_to_sharing(workload, &settings, input)?;
             reasons.extend(obstacle.map(|obstacle| format!("{why}, {obstacle}")));
             settings.is_replicated = true;
             pod["metadata"]["annotations"][REPLICAS] = "shared".into();
         }
 
-        let spec = &own.value["spec"];
+        let spec = &workload.value["spec"];
         // The controller would put such a claim in the place of our volume.
-        let claims = items(&spec["volumeClaimTemplates"]).iter().map(|own| name(&own["metadata"]));
+        let claims =
+            items(&spec["volumeClaimTemplates"]).iter().map(|claim| name(&claim["metadata"]));
         reasons.extend(claims.filter(|claim| is_our_volume(claim)).map(|claim| {
             format!("the claim template {claim} has a name of the gate's; use {STATE_CLAIM}")
         }));
-        let overlaps = own.kind == "Deployment" && spec["strategy"]["type"] != "Recreate";
+        let overlaps = workload.kind == "Deployment" && spec["strategy"]["type"] != "Recreate";
         if overlaps && settings.state_claim.is_some() {
             warnings.push("two gates cannot use one claim, so set strategy.type: Recreate".into());
         }
@@ -128,8 +134,10 @@ impl Injector<'_> {
         if settings.state_claim.is_some() {
             return Ok(Some(format!("and two gates cannot use one {STATE_CLAIM}")));
         }
-        let config_map = input.iter().find(|own| {
-            own.kind == "ConfigMap" && own.name() == settings.policy && own.may_be_beside(workload)
+        let config_map = input.iter().find(|object| {
+            object.kind == "ConfigMap"
+                && object.name() == settings.policy
+                && object.may_be_beside(workload)
         });
         let in_input = config_map.map(read_policy).transpose()?;
         let remedy = match in_input.as_ref().or(self.policy) {

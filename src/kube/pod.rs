@@ -7,7 +7,7 @@ use super::probes::{self, Probes};
 use super::settings::{MODE, Settings};
 use super::shape::{items, list, members, name, object};
 use super::sidecar::{self, FENCE, GATE, Sidecar, is_our_container, is_our_volume};
-use super::vet::Vetter;
+use super::vet::PodValidator;
 use super::{Error, Result};
 
 const CONTAINER_LISTS: [&str; 3] = ["initContainers", "containers", "ephemeralContainers"];
@@ -43,37 +43,42 @@ pub fn inject(pod: &mut Value, settings: &Settings, sidecar: &Sidecar) -> Result
     }
     let mut ours = sidecar.containers(settings, moved);
     for container in &mut ours {
-        if let Some(old) = replaced.iter().find(|own| name(own) == name(container)) {
+        if let Some(old) = replaced.iter().find(|other| name(other) == name(container)) {
             keep_defaults(container, old)?;
         }
     }
     list(spec, "initContainers")?.splice(..0, ours);
     list(spec, "volumes")?.extend(sidecar::volumes(settings));
 
-    let vetter = Vetter::new(spec);
+    let validator = PodValidator::new(spec);
     let containers = CONTAINER_LISTS.iter().flat_map(|key| items(&spec[key]));
-    let own = containers.filter(|container| !is_our_container(name(container)));
-    refuse_for(vetter.pod().into_iter().chain(own.flat_map(|own| vetter.container(own))))?;
+    let theirs = containers.filter(|container| !is_our_container(name(container)));
+    refuse_for(
+        validator
+            .pod()
+            .into_iter()
+            .chain(theirs.flat_map(|container| validator.container(container))),
+    )?;
     Ok(warnings)
 }
 
 /// Treats the ephemeral containers that `pod` has gained since `old`; the others cannot change.
 pub fn admit_ephemeral(pod: &mut Value, old: &Value) -> Result<Vec<String>> {
     let spec = object(pod, "spec")?;
-    let has = |ours| items(&spec["initContainers"]).iter().any(|own| name(own) == ours);
+    let has = |ours| items(&spec["initContainers"]).iter().any(|container| name(container) == ours);
     if !has(GATE) {
         return Ok(vec!["this pod has no gate, since it was labelled after its creation".into()]);
     }
     let known = items(&old["spec"]["ephemeralContainers"]);
-    let is_new = |container: &Value| known.iter().all(|own| name(own) != name(container));
+    let is_new = |container: &Value| known.iter().all(|seen| name(seen) != name(container));
 
-    let vetter = Vetter::new(spec);
-    let new = items(&spec["ephemeralContainers"]).iter().filter(|own| is_new(own));
-    refuse_for(new.flat_map(|container| vetter.container(container)))?;
+    let validator = PodValidator::new(spec);
+    let new = items(&spec["ephemeralContainers"]).iter().filter(|container| is_new(container));
+    refuse_for(new.flat_map(|container| validator.container(container)))?;
 
     let treatment = treatment(spec, has(FENCE), false);
     let mut warnings = Vec::new();
-    for container in members(spec, "ephemeralContainers").filter(|own| is_new(own)) {
+    for container in members(spec, "ephemeralContainers").filter(|container| is_new(container)) {
         warnings.extend(treatment.apply(container)?);
     }
     Ok(warnings)
@@ -95,9 +100,9 @@ fn keep_defaults(container: &mut Value, old: &Value) -> Result<()> {
     }
     for kind in ["limits", "requests"] {
         for (resource, amount) in old["resources"][kind].as_object().into_iter().flatten() {
-            let own = &mut object(object(container, "resources")?, kind)?[resource];
-            if own.is_null() {
-                *own = amount.clone();
+            let stated = &mut object(object(container, "resources")?, kind)?[resource];
+            if stated.is_null() {
+                *stated = amount.clone();
             }
         }
     }

@@ -16,7 +16,7 @@ const PATH: &str = "/probes/";
 
 /// Those that an earlier injection moved to the gate.
 pub fn moved(spec: &Value) -> Probes {
-    let gates = items(&spec["initContainers"]).iter().filter(|own| name(own) == GATE);
+    let gates = items(&spec["initContainers"]).iter().filter(|container| name(container) == GATE);
     (gates.flat_map(|gate| items(&gate["env"])))
         .find(|variable| name(variable) == PROBES_VARIABLE)
         .and_then(|variable| serde_json::from_str(variable["value"].as_str()?).ok())
@@ -81,7 +81,7 @@ fn aims_at_pod(action: &Value) -> bool {
 fn number(port: &Value, declared: &Value) -> Option<Value> {
     let port = match port {
         Value::String(_) => {
-            &items(declared).iter().find(|own| own["name"] == *port)?["containerPort"]
+            &items(declared).iter().find(|entry| entry["name"] == *port)?["containerPort"]
         }
         _ => port,
     };

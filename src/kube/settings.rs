@@ -71,7 +71,8 @@ impl Settings {
             (RESOURCES, _) => self.resources = Some(resources(text)?),
             (INJECT | MODE, _) => return Err("it is a label, not an annotation".into()),
             _ => {
-                let nearest = KNOWN.iter().min_by_key(|own| strsim::damerau_levenshtein(key, own));
+                let nearest =
+                    KNOWN.iter().min_by_key(|known| strsim::damerau_levenshtein(key, known));
                 return Err(format!("it is unknown; the nearest is {}", nearest.unwrap_or(&"")));
             }
         }

@@ -110,9 +110,9 @@ impl Sidecar {
                 "failureThreshold": failures,
             })
         };
-        let mount = |own: Volume| {
-            let mut mount = json!({"name": own.name, "mountPath": own.folder});
-            if own.is_read_only {
+        let mount = |volume: Volume| {
+            let mut mount = json!({"name": volume.name, "mountPath": volume.folder});
+            if volume.is_read_only {
                 mount["readOnly"] = true.into();
             }
             mount

@@ -32,17 +32,18 @@ pub fn capability(written: &Value) -> String {
     upper.strip_prefix("CAP_").unwrap_or(&upper).into()
 }
 
-pub struct Vetter<'a> {
+pub struct PodValidator<'a> {
     spec: &'a Value,
     /// The Secrets and the claim that the gate uses, by kind and name.
     private: Vec<(&'static str, &'a str)>,
 }
 
-impl<'a> Vetter<'a> {
+impl<'a> PodValidator<'a> {
     /// Goes by what the pod's gate has, since a running pod's annotations can be changed.
     pub fn new(spec: &'a Value) -> Self {
-        let gate = items(&spec["initContainers"]).iter().filter(|own| name(own) == GATE);
-        let volumes = items(&spec["volumes"]).iter().filter(|own| is_our_volume(name(own)));
+        let gate =
+            items(&spec["initContainers"]).iter().filter(|container| name(container) == GATE);
+        let volumes = items(&spec["volumes"]).iter().filter(|volume| is_our_volume(name(volume)));
         Self { spec, private: gate.chain(volumes).flat_map(references).collect() }
     }
 
@@ -55,7 +56,7 @@ impl<'a> Vetter<'a> {
             faults.push("os.name is windows: the gate needs Linux".into());
         }
         faults.extend(gates_user(spec).map(|fault| format!("the pod {fault}")));
-        for volume in items(&spec["volumes"]).iter().filter(|own| !is_our_volume(name(own))) {
+        for volume in items(&spec["volumes"]).iter().filter(|volume| !is_our_volume(name(volume))) {
             let on_node = (!volume["hostPath"].is_null())
                 .then(|| "is a hostPath: the node holds the gate's files and its runtime".into());
             let found = on_node.into_iter().chain(self.trespasses(volume));
@@ -77,7 +78,9 @@ impl<'a> Vetter<'a> {
         }
         let mounts =
             ["volumeMounts", "volumeDevices"].iter().flat_map(|key| items(&container[key]));
-        for volume in mounts.map(name).filter(|&own| is_our_volume(own) && own != CA_VOLUME) {
+        for volume in
+            mounts.map(name).filter(|&mounted| is_our_volume(mounted) && mounted != CA_VOLUME)
+        {
             faults.push(format!("mounts {volume}: volumes named atn-gate-* are the gate's alone"));
         }
         faults.extend(self.trespasses(container));
@@ -86,8 +89,8 @@ impl<'a> Vetter<'a> {
         {
             faults.push(format!("targets {target}, so it would see the gate's process"));
         }
-        for port in items(&container["ports"]).iter().map(|own| &own["containerPort"]) {
-            if PORTS.iter().any(|own| port == own) {
+        for port in items(&container["ports"]).iter().map(|entry| &entry["containerPort"]) {
+            if PORTS.iter().any(|ours| port == ours) {
                 faults.push(format!("has port {port}, which is the gate's"));
             }
         }
@@ -95,7 +98,8 @@ impl<'a> Vetter<'a> {
     }
 
     fn trespasses(&self, part: &Value) -> Vec<String> {
-        let private = references(part).into_iter().filter(|own| self.private.contains(own));
+        let private =
+            references(part).into_iter().filter(|reference| self.private.contains(reference));
         private.map(|(kind, name)| format!("uses the {kind} {name}, which is the gate's")).collect()
     }
 }

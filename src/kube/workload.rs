@@ -72,7 +72,7 @@ impl Object<'_> {
 
     /// An object without a namespace goes wherever it is applied.
     pub fn may_be_beside(&self, other: &Self) -> bool {
-        let namespaces = [self, other].map(|own| own.value["metadata"]["namespace"].as_str());
+        let namespaces = [self, other].map(|object| object.value["metadata"]["namespace"].as_str());
         !matches!(namespaces, [Some(one), Some(other)] if one != other)
     }
 

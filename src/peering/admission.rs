@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Channel, Peering};
+use super::Peering;
 use crate::atn::Time;
 use crate::decide::{Code, Refusal};
+use crate::net::TlsInfo;
 use crate::store::Session;
 
 impl Peering {
@@ -13,7 +14,7 @@ impl Peering {
         self: &Arc<Self>,
         token: Option<&[u8]>,
         countersignature: Option<&[u8]>,
-        channel: &Channel,
+        tls: &TlsInfo,
     ) -> Result<Arc<Session>, Refusal> {
         let required = |why: &str| Code::SessionRequired.because(why);
         let token = token.ok_or_else(|| {
@@ -23,7 +24,7 @@ impl Peering {
         let session =
             session.ok_or_else(|| required("the session is unknown, ended or expired"))?;
         let is_unbound = self.policy.tls.client_ca.is_some() && session.certificate.is_none();
-        if is_unbound || session.certificate != channel.certificate {
+        if is_unbound || session.certificate != tls.certificate {
             return Err(required("the session is bound to another TLS client certificate"));
         }
         self.vouch_for(&session).await?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use moka::future::Cache;
 
-use super::{Fetch, Peering, get};
+use super::Peering;
 use crate::atn::RejectCode::{ArtifactInvalid, BindingMismatch, Untrusted};
 use crate::atn::url::{AgentId, Origin, Url};
 use crate::atn::{
@@ -14,6 +14,7 @@ use crate::atn::{
     covering,
 };
 use crate::jose::{Digest, Jws};
+use crate::net::Fetcher;
 use crate::policy::{Peer, Routes};
 
 /// How long a peer's Index is used before it is fetched again.
@@ -38,12 +39,12 @@ impl Discovered {
 
 /// The outcome of some work, and until when it stands.
 #[derive(Clone)]
-pub(super) struct Memo<T, E> {
+pub(super) struct Cached<T, E> {
     pub outcome: Result<T, E>,
     stands: Range<Time>,
 }
 
-impl<T, E> Memo<T, E> {
+impl<T, E> Cached<T, E> {
     pub fn new(outcome: Result<T, E>, until: impl FnOnce(&T) -> Time) -> Self {
         let until = outcome.as_ref().map_or(Time::now() + FAILURE_REUSE, until);
         Self { outcome, stands: Time::now() - Duration::from_secs(1)..until }
@@ -57,10 +58,10 @@ impl<T, E> Memo<T, E> {
 
 pub(super) struct Caches {
     /// By the peer's position.
-    peers: Cache<usize, Memo<Arc<Discovered>, Fault>>,
+    peers: Cache<usize, Cached<Arc<Discovered>, Fault>>,
     /// Verified artifacts, by their signer's thumbprint and their digest.
     pub artifacts: Cache<(String, Digest), Jws>,
-    schemas: Cache<Digest, Memo<Arc<Schema>, String>>,
+    schemas: Cache<Digest, Cached<Arc<Schema>, String>>,
 }
 
 impl Default for Caches {
@@ -75,9 +76,9 @@ impl Default for Caches {
 }
 
 /// The Index that `origin` serves.
-pub async fn fetch_index(fetcher: &dyn Fetch, origin: &Origin) -> Result<Index, Fault> {
+pub async fn fetch_index(fetcher: &Fetcher, origin: &Origin) -> Result<Index, Fault> {
     let url = Url::join(origin.clone(), INDEX_PATH).expect("the well-known path is valid");
-    let body = get(fetcher, &url).await.map_err(ArtifactInvalid.in_("Index"))?;
+    let body = fetcher.get(&url).await.map_err(ArtifactInvalid.in_("Index"))?;
     let index =
         Index::open(&Jws::parse(&body).map_err(ArtifactInvalid.in_("Index"))?, Time::now())?;
     if index.origin != *origin {
@@ -101,7 +102,7 @@ impl Peering {
         }
         let index = match brought {
             Some(jws) => Index::open(&jws, Time::now())?,
-            None => fetch_index(&*self.fetcher, agent.origin()).await?,
+            None => fetch_index(&self.fetcher, agent.origin()).await?,
         };
         index.listing(agent, anchors)
     }
@@ -109,7 +110,7 @@ impl Peering {
     pub(super) async fn discover(&self, peer: &Peer) -> Result<Arc<Discovered>, Fault> {
         let discover = async {
             let outcome = self.discover_anew(peer).await.map(Arc::new);
-            Memo::new(outcome, |found| {
+            Cached::new(outcome, |found| {
                 found
                     .trusted
                     .party
@@ -119,12 +120,12 @@ impl Peering {
             })
         };
         let entry = self.caches.peers.entry(peer.position);
-        entry.or_insert_with_if(Box::pin(discover), Memo::is_stale).await.into_value().outcome
+        entry.or_insert_with_if(Box::pin(discover), Cached::is_stale).await.into_value().outcome
     }
 
     async fn discover_anew(&self, peer: &Peer) -> Result<Discovered, Fault> {
-        let announced = match (&peer.domain, &self.directory) {
-            (Some(domain), Some(directory)) => Some(directory.origin_of(domain).await?),
+        let announced = match (&peer.domain, &self.resolver) {
+            (Some(domain), Some(resolver)) => Some(resolver.origin_of(domain).await?),
             _ => None,
         };
         let listing = match (&peer.id, &announced) {
@@ -159,7 +160,7 @@ impl Peering {
 
     async fn only_agent_at(&self, origin: &Origin) -> Result<Listing, Fault> {
         covering(&self.policy.anchors, origin)?;
-        let index = fetch_index(&*self.fetcher, origin).await?;
+        let index = fetch_index(&self.fetcher, origin).await?;
         match index.agent_ids().collect::<Vec<_>>()[..] {
             [id] => index
                 .listing(&id.parse().map_err(ArtifactInvalid.in_("Index"))?, &self.policy.anchors),
@@ -174,7 +175,7 @@ impl Peering {
     async fn check_mirror(&self, origin: &Origin, party: &Party) -> Result<(), Fault> {
         covering(&self.policy.anchors, origin)?;
         let mirror =
-            fetch_index(&*self.fetcher, origin).await?.entry(&party.id, &self.policy.anchors)?;
+            fetch_index(&self.fetcher, origin).await?.entry(&party.id, &self.policy.anchors)?;
         for kind in Kind::ALL {
             let source = &mirror.sources[kind];
             let digest = match source.expects() {
@@ -199,7 +200,7 @@ impl Peering {
     pub(super) async fn schemas(&self, ids: &[String]) -> Schemas {
         let declared = &self.policy.declared;
         let mut schemas = declared.schemas.clone();
-        for capability in declared.served.iter().filter(|own| ids.contains(&own.id)) {
+        for capability in declared.served.iter().filter(|served| ids.contains(&served.id)) {
             let digest = capability.schema.digest;
             if !schemas.contains_key(&digest) {
                 schemas
@@ -212,16 +213,16 @@ impl Peering {
     async fn schema(&self, reference: &SchemaRef) -> Option<Arc<Schema>> {
         let fetch = async {
             let read = async {
-                let document = get(&*self.fetcher, &reference.url.parse()?).await?;
+                let document = self.fetcher.get(&reference.url.parse()?).await?;
                 Schema::read(&document, reference.digest).map(Arc::new)
             };
             let outcome = read.await.inspect_err(|detail| {
                 tracing::warn!(event = "schema_unavailable", url = reference.url, detail);
             });
             // What a digest names never changes.
-            Memo::new(outcome, |_| Time::now() + Duration::MAX)
+            Cached::new(outcome, |_| Time::now() + Duration::MAX)
         };
         let entry = self.caches.schemas.entry(reference.digest);
-        entry.or_insert_with_if(Box::pin(fetch), Memo::is_stale).await.into_value().outcome.ok()
+        entry.or_insert_with_if(Box::pin(fetch), Cached::is_stale).await.into_value().outcome.ok()
     }
 }

@@ -14,12 +14,12 @@ use crate::atn::RejectCode::Untrusted;
 use crate::atn::url::{Host, Origin, Scheme};
 use crate::policy::Policy;
 
-pub struct Directory {
+pub struct DnsResolver {
     resolver: TokioResolver,
     requires_dnssec: bool,
 }
 
-impl Directory {
+impl DnsResolver {
     /// `None` if no peer is given by its domain.
     pub fn new(policy: &Policy) -> anyhow::Result<Option<Self>> {
         if policy.peers.all().iter().all(|peer| peer.domain.is_none()) {
@@ -129,7 +129,7 @@ mod tests {
         ] {
             let texts: Vec<_> = records.split('|').map(String::from).collect();
             let found =
-                super::announced(&texts, &"d.example".parse().unwrap()).map(|own| own.to_string());
+                super::announced(&texts, &"d.example".parse().unwrap()).map(|url| url.to_string());
             assert_eq!(found.as_deref().map_err(String::as_str), expected);
         }
     }

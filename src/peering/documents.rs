@@ -6,12 +6,12 @@ use std::time::Duration;
 use moka::future::Cache;
 use serde_json::Value;
 
-use super::discovery::Memo;
-use super::{Fetch, get};
+use super::discovery::Cached;
 use crate::atn::Time;
 use crate::atn::url::Url;
 use crate::jose::did::{self, Method, Purposes};
 use crate::jose::json;
+use crate::net::Fetcher;
 use crate::policy::Policy;
 
 /// How long a key that was taken out of a document can still be used.
@@ -19,17 +19,17 @@ const REUSE: Duration = Duration::from_secs(300);
 
 pub struct Documents {
     policy: Arc<Policy>,
-    fetcher: Arc<dyn Fetch>,
-    fetched: Cache<(String, Purposes), Memo<Vec<Method>, String>>,
+    fetcher: Arc<Fetcher>,
+    fetched: Cache<(String, Purposes), Cached<Vec<Method>, String>>,
 }
 
 impl Documents {
-    pub fn new(policy: Arc<Policy>, fetcher: Arc<dyn Fetch>) -> Arc<Self> {
+    pub fn new(policy: Arc<Policy>, fetcher: Arc<Fetcher>) -> Arc<Self> {
         Arc::new(Self { policy, fetcher, fetched: Cache::new(4096) })
     }
 
     fn copy_of(&self, did: &str) -> Option<&Value> {
-        self.policy.did_documents.iter().find(|own| own["id"] == did)
+        self.policy.did_documents.iter().find(|document| document["id"] == did)
     }
 
     /// Where [`Self::methods`] would have to go for this DID.
@@ -46,12 +46,12 @@ impl Documents {
         };
         let fetch = async {
             let read = async {
-                let document = json::parse(&get(&*self.fetcher, &url).await?)?;
+                let document = json::parse(&self.fetcher.get(&url).await?)?;
                 Ok(did::methods(did, &document, purposes)?)
             };
-            Memo::new(read.await, |_| Time::now() + REUSE)
+            Cached::new(read.await, |_| Time::now() + REUSE)
         };
         let entry = self.fetched.entry((did.to_owned(), purposes));
-        entry.or_insert_with_if(Box::pin(fetch), Memo::is_stale).await.into_value().outcome
+        entry.or_insert_with_if(Box::pin(fetch), Cached::is_stale).await.into_value().outcome
     }
 }

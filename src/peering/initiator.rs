@@ -5,21 +5,22 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::discovery::Discovered;
-use super::{Fetched, PeerSession, Peering, demanded_by, log_dropped};
+use super::{PeerSession, Peering, demanded_by, log_dropped};
 use crate::atn::handshake::{
-    Agreement, Answered, HelloSent, Message, Negotiation, Offer, Reply, Request, Role, Setback,
-    TIME_LIMIT, TOKEN_HEADER, nothing_left,
+    Agreement, Answered, HandshakeError, HelloSent, Message, Negotiation, Offer, Reply, Request,
+    Role, TIME_LIMIT, TOKEN_HEADER, nothing_left,
 };
 use crate::atn::url::{Scheme, Url};
 use crate::atn::{Anchor, Fault, Kind, Party, Publication, RejectCode, Time, Transport, Trusted};
 use crate::decide::Refusal;
 use crate::jose::Jws;
+use crate::net::Fetched;
 use crate::policy::{Disclose, Peer};
 
 /// What a handshake is for.
-struct Errand<'a> {
+struct HandshakeRequest<'a> {
     peer: &'a Peer,
-    own: &'a Publication,
+    ours: &'a Publication,
     request: Request,
     prior: Option<&'a Agreement>,
 }
@@ -31,46 +32,47 @@ impl Peering {
         request: Request,
         prior: Option<&Agreement>,
     ) -> Result<Arc<PeerSession>, Refusal> {
-        let errand = Errand { peer, own: &*self.publication().await?, request, prior };
-        let attempt = tokio::time::timeout(TIME_LIMIT, Box::pin(self.persist(&errand)));
-        let too_slow = || Setback::Failed(format!("it took over {} s", TIME_LIMIT.as_secs()));
-        let setback = match attempt.await.unwrap_or_else(|_| Err(too_slow())) {
+        let asked = HandshakeRequest { peer, ours: &*self.publication().await?, request, prior };
+        let attempt = tokio::time::timeout(TIME_LIMIT, Box::pin(self.persist(&asked)));
+        let too_slow =
+            || HandshakeError::Failed(format!("it took over {} s", TIME_LIMIT.as_secs()));
+        let error = match attempt.await.unwrap_or_else(|_| Err(too_slow())) {
             Ok(_) if !self.opened.stands(self.bases[peer.position]) => {
-                Setback::Failed("the policy changed meanwhile".into())
+                HandshakeError::Failed("the policy changed meanwhile".into())
             }
             Ok(session) => return Ok(self.keep_watch(session)),
-            Err(setback) => setback,
+            Err(error) => error,
         };
         // What we know of the peer may be what is out of date.
         self.forget(peer).await;
-        let refusal = Refusal::from(setback);
+        let refusal = Refusal::from(error);
         let (id, detail) = (&peer.name, &refusal.detail);
         tracing::warn!(event = refusal.code.as_str(), peer = id, detail);
         Err(refusal.code.because(format!("no session with {id}: {detail}")))
     }
 
     /// Starts again if the peer wants more artifacts, or may have a new key.
-    async fn persist(&self, errand: &Errand<'_>) -> Result<PeerSession, Setback> {
+    async fn persist(&self, asked: &HandshakeRequest<'_>) -> Result<PeerSession, HandshakeError> {
         /// While a key is being rotated, each message may reach a replica with the other one.
         const MOST_LOOKS: usize = 5;
-        let (mut looks, peer) = (1, errand.peer);
+        let (mut looks, peer) = (1, asked.peer);
         let mut found = self.discover(peer).await?;
         let first_key = found.listing.key.clone();
-        let mut shown = first_shown(errand, &found.trusted.party);
+        let mut shown = first_shown(asked, &found.trusted.party);
         loop {
-            match self.initiate(errand, found.clone(), &shown).await {
-                Err(Setback::Wants(_, kinds))
+            match self.initiate(asked, found.clone(), &shown).await {
+                Err(HandshakeError::Wants(_, kinds))
                     if peer.disclose == Disclose::Minimum
                         && kinds.iter().any(|kind| !shown.contains(kind)) =>
                 {
                     shown.extend(kinds)
                 }
-                Err(setback @ Setback::OtherKey(_)) if looks < MOST_LOOKS => {
+                Err(error @ HandshakeError::OtherKey(_)) if looks < MOST_LOOKS => {
                     looks += 1;
                     self.forget(peer).await;
                     found = self.discover(peer).await?;
                     if !self.may_have_several_keys(&found) && found.listing.key == first_key {
-                        return Err(setback);
+                        return Err(error);
                     }
                 }
                 outcome => return outcome,
@@ -85,22 +87,22 @@ impl Peering {
 
     async fn initiate(
         &self,
-        errand: &Errand<'_>,
+        asked: &HandshakeRequest<'_>,
         mut found: Arc<Discovered>,
         shown: &[Kind],
-    ) -> Result<PeerSession, Setback> {
-        let (key, peer, mut request) = (&self.identity.key, errand.peer, errand.request.clone());
+    ) -> Result<PeerSession, HandshakeError> {
+        let (key, peer, mut request) = (&self.identity.key, asked.peer, asked.request.clone());
         let endpoint = found.listing.handshake_endpoint()?;
         if endpoint.origin.scheme != Scheme::Https {
-            return Err(Setback::Failed("its handshake_endpoint is not https://".into()));
+            return Err(HandshakeError::Failed("its handshake_endpoint is not https://".into()));
         }
         self.check_standing(&found.trusted.party.revocations()).await?;
-        let (own, schemas) =
-            (errand.own.party.showing(shown), self.schemas(&request.capability_ids).await);
+        let (ours, schemas) =
+            (asked.ours.party.showing(shown), self.schemas(&request.capability_ids).await);
         let known = found.trusted.clone();
         let opening = Negotiation {
             role: Role::Initiator,
-            own: &own,
+            ours: &ours,
             peer: &known,
             schemas: &schemas,
             transport: Transport::Tls13,
@@ -113,7 +115,7 @@ impl Peering {
         }
 
         let (mut sent, mut message) =
-            HelloSent::start(key, errand.own, &opening, request, errand.prior, Time::now());
+            HelloSent::start(key, asked.ours, &opening, request, asked.prior, Time::now());
         let (agreement, reply) = loop {
             let reply = self.post(&endpoint, &message).await?;
             let transport = reply.transport.unwrap_or(Transport::Tls12);
@@ -124,7 +126,7 @@ impl Peering {
                     let outcome = agreement
                         .capabilities
                         .iter()
-                        .try_for_each(|own| negotiation.check_enforceable(own));
+                        .try_for_each(|capability| negotiation.check_enforceable(capability));
                     outcome.map_err(|dropped| nothing_left(&[dropped]))?;
                     break (*agreement, reply);
                 }
@@ -144,8 +146,8 @@ impl Peering {
             }
         };
         let token = reply.headers.get(TOKEN_HEADER).filter(|token| !token.is_empty());
-        let token =
-            token.ok_or(Setback::Failed("the receipt came without a session token".into()))?;
+        let token = token
+            .ok_or(HandshakeError::Failed("the receipt came without a session token".into()))?;
 
         let countersignature = agreement.receipt.countersign(key);
         self.record_session("initiator", &agreement, &countersignature, &[]);
@@ -158,15 +160,15 @@ impl Peering {
         ))
     }
 
-    async fn post(&self, endpoint: &Url, message: &Jws) -> Result<Fetched, Setback> {
+    async fn post(&self, endpoint: &Url, message: &Jws) -> Result<Fetched, HandshakeError> {
         let fetched = self
             .fetcher
             .fetch(endpoint, Some(("application/jose", message.to_string().into())))
             .await;
-        let fetched =
-            fetched.map_err(|why| Setback::Failed(format!("cannot reach {endpoint}: {why}")))?;
+        let fetched = fetched
+            .map_err(|why| HandshakeError::Failed(format!("cannot reach {endpoint}: {why}")))?;
         if fetched.status != StatusCode::OK && Jws::parse(&fetched.body).is_err() {
-            return Err(Setback::Failed(format!("{endpoint} answered {}", fetched.status)));
+            return Err(HandshakeError::Failed(format!("{endpoint} answered {}", fetched.status)));
         }
         if let Ok(answer) = Message::parse(&fetched.body)
             && answer.kind() == "offer"
@@ -203,7 +205,10 @@ impl Peering {
 }
 
 /// The artifacts to open with. The minimum is what the requested capabilities call for.
-fn first_shown(Errand { peer, own, request, prior }: &Errand, responder: &Party) -> Vec<Kind> {
+fn first_shown(
+    HandshakeRequest { peer, ours, request, prior }: &HandshakeRequest,
+    responder: &Party,
+) -> Vec<Kind> {
     let mut shown = vec![Kind::Manifest];
     match peer.disclose {
         Disclose::All => return Kind::ALL.into(),
@@ -221,9 +226,11 @@ fn first_shown(Errand { peer, own, request, prior }: &Errand, responder: &Party)
             shown.extend(demanded_by(&theirs));
         }
         // A responder that does not see how our chain narrows it would offer too much.
-        if let (Ok(ours), Some(chain)) = (own.party.manifest.capability(id), &own.party.chain) {
+        if let (Ok(declared), Some(chain)) = (ours.party.manifest.capability(id), &ours.party.chain)
+        {
             shown.extend(
-                (chain.narrow(ours.clone()).as_ref() != Ok(&ours)).then_some(Kind::Delegation),
+                (chain.narrow(declared.clone()).as_ref() != Ok(&declared))
+                    .then_some(Kind::Delegation),
             );
         }
     }
@@ -235,7 +242,7 @@ fn first_shown(Errand { peer, own, request, prior }: &Errand, responder: &Party)
 fn leave_out_unenforceable(
     request: &mut Request,
     negotiation: &Negotiation,
-) -> Result<(), Setback> {
+) -> Result<(), HandshakeError> {
     let mut dropped = Vec::new();
     request.capability_ids.retain(|id| {
         let shared = negotiation.shared(id).ok();
@@ -244,7 +251,7 @@ fn leave_out_unenforceable(
     });
     log_dropped(&negotiation.peer.party.id, &dropped);
     if request.capability_ids.is_empty() {
-        return Err(Setback::Rejected(nothing_left(&dropped).to_string()));
+        return Err(HandshakeError::Rejected(nothing_left(&dropped).to_string()));
     }
     Ok(())
 }

@@ -14,80 +14,49 @@ mod transparency;
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
-use bytes::Bytes;
 pub use discovery::fetch_index;
-pub use dns::Directory;
+pub use dns::DnsResolver;
 pub use documents::Documents;
-use http::{HeaderMap, StatusCode};
-pub use responder::{Answer, Channel};
+pub use responder::Answer;
 use serde_json::{Map, json};
-pub use sessions::{Opened, PeerSession};
-pub use transparency::Courier;
+pub use sessions::{OutboundSessions, PeerSession};
+pub use transparency::Submitter;
 
 use crate::atn::algebra::Dropped;
 use crate::atn::handshake::Agreement;
-use crate::atn::url::{AgentId, Url};
-use crate::atn::{Capability, Identity, Kind, Need, Transport};
+use crate::atn::url::AgentId;
+use crate::atn::{Capability, Identity, Kind, Need};
 use crate::decide::Terms;
 use crate::evidence::Journal;
 use crate::jose::{Digest, Jws};
+use crate::net::Fetcher;
 use crate::policy::Policy;
 use crate::store::Store;
-
-/// The most that a handshake message, an Index, an artifact or a schema may weigh.
-pub const MAX_DOCUMENT: usize = 1 << 20;
-
-/// How the gate's own requests reach the network.
-#[async_trait]
-pub trait Fetch: Send + Sync {
-    /// A GET, or with a body a POST of a JWS. Redirects are not followed.
-    async fn fetch(
-        &self,
-        url: &Url,
-        body: Option<(&'static str, Bytes)>,
-    ) -> Result<Fetched, String>;
-}
-
-async fn get(fetcher: &dyn Fetch, url: &Url) -> Result<Bytes, String> {
-    match fetcher.fetch(url, None).await {
-        Ok(fetched) if fetched.status == StatusCode::OK => Ok(fetched.body),
-        Ok(fetched) => Err(format!("{url} answered {}", fetched.status)),
-        Err(why) => Err(format!("cannot fetch {url}: {why}")),
-    }
-}
-
-pub struct Fetched {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-    pub transport: Option<Transport>,
-}
 
 pub struct Peering {
     policy: Arc<Policy>,
     store: Arc<Store>,
     journal: Journal,
-    fetcher: Arc<dyn Fetch>,
+    fetcher: Arc<Fetcher>,
     documents: Arc<Documents>,
     identity: Identity,
     published: publisher::Published,
     caches: discovery::Caches,
-    opened: Arc<Opened>,
+    opened: Arc<OutboundSessions>,
     /// What the policy says of each peer, by its position.
     bases: Vec<Digest>,
-    standings: revocation::Standings,
-    directory: Option<Directory>,
+    standings: revocation::RevocationCache,
+    resolver: Option<DnsResolver>,
 }
 
 impl Peering {
     pub fn new(
         policy: Arc<Policy>,
-        (store, journal, opened): (Arc<Store>, Journal, Arc<Opened>),
-        fetcher: Arc<dyn Fetch>,
+        (store, journal, opened): (Arc<Store>, Journal, Arc<OutboundSessions>),
+        fetcher: Arc<Fetcher>,
         documents: Arc<Documents>,
         identity: Identity,
-        directory: Option<Directory>,
+        resolver: Option<DnsResolver>,
     ) -> Arc<Self> {
         let bases: Vec<_> =
             policy.peers.all().iter().map(|peer| policy.basis_towards(peer)).collect();
@@ -104,7 +73,7 @@ impl Peering {
             opened,
             bases,
             standings: revocation::standings(),
-            directory,
+            resolver,
         })
     }
 }
@@ -134,7 +103,8 @@ impl Peering {
         countersignature: &Jws,
         terms: &[Terms],
     ) {
-        let ids: Vec<_> = agreement.capabilities.iter().map(|own| own.id.as_str()).collect();
+        let ids: Vec<_> =
+            agreement.capabilities.iter().map(|capability| capability.id.as_str()).collect();
         let receipt = agreement.receipt.general(countersignature);
         tracing::info!(
             event = "session",

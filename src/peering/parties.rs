@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Peering, get};
+use super::Peering;
 use crate::atn::RejectCode::Untrusted;
 use crate::atn::url::{Scheme, Url};
 use crate::atn::{Chain, Fault, Issuers, Kind, Listing, PerKind, Source, Time, Trusted, covering};
@@ -80,7 +80,7 @@ impl Peering {
                 Untrusted.because(format!("the {kind} is at {}, which is not trusted", url.origin))
             );
         }
-        let body = get(&*self.fetcher, &url).await.map_err(kind.invalid())?;
+        let body = self.fetcher.get(&url).await.map_err(kind.invalid())?;
         Jws::parse(&body).map_err(kind.invalid())
     }
 
@@ -98,7 +98,8 @@ impl Peering {
                 .methods(next, Purposes::Delegating)
                 .await
                 .map_err(|why| Kind::Delegation.invalid()(format!("{next}: {why}")))?;
-            resolved.insert(next.to_owned(), methods.into_iter().map(|own| own.key).collect());
+            resolved
+                .insert(next.to_owned(), methods.into_iter().map(|method| method.key).collect());
         }
     }
 }

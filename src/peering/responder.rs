@@ -11,33 +11,23 @@ use crate::atn::handshake::{
     Agreement, Hello, Message, Negotiation, Request, Role, VerifiedHello, nothing_left, reject,
 };
 use crate::atn::url::{AgentId, Url};
-use crate::atn::{Capability, Fault, Rate, Time, Transport, Trusted};
+use crate::atn::{Capability, Fault, Rate, Time, Trusted};
 use crate::decide::{Code, Refusal, Source, Terms, Throttle};
-use crate::jose::{Digest, Jws};
+use crate::jose::Jws;
+use crate::net::TlsInfo;
 use crate::store::{PendingOffer, Unavailable};
 
 /// Bounds the offers and sessions that one trust entry's agents can make us keep.
 static HELLO_RATE: LazyLock<Rate> = LazyLock::new(|| "3000/min".parse().expect("a valid rate"));
 
-/// What TLS says of a peer's connection.
-#[derive(Clone)]
-pub struct Channel {
-    pub transport: Transport,
-    /// Its client certificate, which `tls.client_ca` vouches for.
-    pub certificate: Option<Digest>,
-    pub spiffe_id: Option<String>,
-}
-
-impl Channel {
-    /// ATN §13.2: a SPIFFE ID is proved by its SVID.
-    fn check_identity(&self, id: &AgentId) -> Result<(), Fault> {
-        if id.is_spiffe() && self.spiffe_id.as_deref() != Some(id.as_str()) {
-            return Err(Untrusted.because(format!(
-                "{id} must be the URI in a TLS client certificate that tls.client_ca vouches for"
-            )));
-        }
-        Ok(())
+/// ATN §13.2: a SPIFFE ID is proved by its SVID.
+fn check_identity(tls: &TlsInfo, id: &AgentId) -> Result<(), Fault> {
+    if id.is_spiffe() && tls.spiffe_id.as_deref() != Some(id.as_str()) {
+        return Err(Untrusted.because(format!(
+            "{id} must be the URI in a TLS client certificate that tls.client_ca vouches for"
+        )));
     }
+    Ok(())
 }
 
 /// The HTTP reply to a handshake message.
@@ -68,10 +58,10 @@ impl From<Unavailable> for Stop {
 }
 
 impl Peering {
-    pub async fn answer(&self, body: &[u8], channel: &Channel) -> Result<Answer, Refusal> {
+    pub async fn answer(&self, body: &[u8], tls: &TlsInfo) -> Result<Answer, Refusal> {
         let message = Message::parse(body);
         let outcome = match &message {
-            Ok(message) => self.answer_message(message, channel).await,
+            Ok(message) => self.answer_message(message, tls).await,
             Err(fault) => Err(fault.clone().into()),
         };
         let (status, fault) = match outcome {
@@ -97,8 +87,8 @@ impl Peering {
         })
     }
 
-    async fn answer_message(&self, message: &Message, channel: &Channel) -> Result<Answer, Stop> {
-        if self.policy.tls.client_ca.is_some() && channel.certificate.is_none() {
+    async fn answer_message(&self, message: &Message, tls: &TlsInfo) -> Result<Answer, Stop> {
+        if self.policy.tls.client_ca.is_some() && tls.certificate.is_none() {
             return Err(Untrusted.because("this agent needs a TLS client certificate").into());
         }
         let now = Time::now();
@@ -106,23 +96,23 @@ impl Peering {
             "hello" => {
                 let hello = Hello::read(message, &self.identity.id, now)?;
                 message.check_skew(self.policy.max_skew, now)?;
-                let (hello, peer) = self.identify(hello, channel).await?;
-                self.offer(message, hello, &peer, channel).await
+                let (hello, peer) = self.identify(hello, tls).await?;
+                self.offer(message, hello, &peer, tls).await
             }
             "counter" => {
-                let PendingOffer { offer, .. } = self.take_offer(message, channel).await?;
+                let PendingOffer { offer, .. } = self.take_offer(message, tls).await?;
                 let first = Message::parse(offer.hello.to_string().as_bytes())?;
                 let (hello, peer) = self
-                    .identify(Hello::read(&first, &self.identity.id, offer.started_at())?, channel)
+                    .identify(Hello::read(&first, &self.identity.id, offer.started_at())?, tls)
                     .await?;
-                self.offer(message, hello.countered(offer, message, now)?, &peer, channel).await
+                self.offer(message, hello.countered(offer, message, now)?, &peer, tls).await
             }
             "accept" => {
-                let PendingOffer { offer, terms } = self.take_offer(message, channel).await?;
+                let PendingOffer { offer, terms } = self.take_offer(message, tls).await?;
                 let agreement =
                     offer.accept(message, &self.identity.key, self.log_pointer(), now)?;
                 self.check_fresh(&agreement.peer, message.nonce()?).await?;
-                self.open(agreement, terms, channel).await
+                self.open(agreement, terms, tls).await
             }
             other => Err(Malformed
                 .because(format!("expected a hello, a counter or an accept, not {other:?}"))
@@ -133,9 +123,9 @@ impl Peering {
     async fn identify<'a>(
         &self,
         hello: Hello<'a>,
-        channel: &Channel,
+        tls: &TlsInfo,
     ) -> Result<(VerifiedHello<'a>, Trusted), Fault> {
-        channel.check_identity(hello.initiator())?;
+        check_identity(tls, hello.initiator())?;
         let index = hello.index()?;
         let was_brought = index.is_some();
         let mut listing = self.listing(hello.initiator(), index).await?;
@@ -173,7 +163,7 @@ impl Peering {
         message: &Message,
         hello: VerifiedHello<'_>,
         peer: &Trusted,
-        channel: &Channel,
+        tls: &TlsInfo,
     ) -> Result<Answer, Stop> {
         self.check_fresh(&peer.party.id, hello.nonce).await?;
         let name = format!("the rate of hellos from {}", self.policy.trust[peer.anchor].origin);
@@ -183,14 +173,14 @@ impl Peering {
             _ => Stop::Refuse(refusal),
         })?;
 
-        let own = self.publication().await.map_err(Stop::Refuse)?;
+        let ours = self.publication().await.map_err(Stop::Refuse)?;
         let schemas = &self.schemas(&hello.request.capability_ids).await;
         let negotiation = Negotiation {
             role: Role::Responder,
-            own: &own.party,
+            ours: &ours.party,
             peer,
             schemas,
-            transport: channel.transport,
+            transport: tls.transport,
         };
         let (capabilities, terms) = self.scope(&negotiation, &hello.request).await?;
         let prior = match &hello.prior_session_id {
@@ -199,10 +189,10 @@ impl Peering {
         };
 
         let (key, longest, now) = (&self.identity.key, self.policy.max_session, Time::now());
-        let (offer, signed) = hello.offer(key, &own, &negotiation, capabilities, longest, now)?;
+        let (offer, signed) = hello.offer(key, &ours, &negotiation, capabilities, longest, now)?;
         if prior.is_some_and(|prior| offer.repeats(&prior.agreement)) {
             return self
-                .open(offer.renew(message, key, self.log_pointer(), now)?, terms, channel)
+                .open(offer.renew(message, key, self.log_pointer(), now)?, terms, tls)
                 .await;
         }
         self.store.save_offer(self.policy.terms, &PendingOffer { offer, terms }).await?;
@@ -229,7 +219,7 @@ impl Peering {
         let peer = &negotiation.peer.party;
         let order = peer.manifest.ids();
         let mut ids: Vec<&str> = request.capability_ids.iter().map(String::as_str).collect();
-        ids.sort_by_cached_key(|id| (order.iter().position(|own| own == id), *id));
+        ids.sort_by_cached_key(|id| (order.iter().position(|listed| listed == id), *id));
         ids.dedup();
 
         let (mut kept, mut dropped) = (Vec::new(), Vec::new());
@@ -275,7 +265,7 @@ impl Peering {
     }
 
     /// Uses up the offer that an accept or a counter answers.
-    async fn take_offer(&self, reply: &Message, channel: &Channel) -> Result<PendingOffer, Stop> {
+    async fn take_offer(&self, reply: &Message, tls: &TlsInfo) -> Result<PendingOffer, Stop> {
         let kind = reply.kind();
         let no_offer = || Replay.because(format!("the {kind} answers no offer that is still open"));
         let nonce = reply
@@ -283,7 +273,7 @@ impl Peering {
             .ok_or_else(|| Malformed.because(format!("the {kind} has no in_reply_to_nonce")))?;
         let pending = self.store.offer(self.policy.terms, nonce).await?.ok_or_else(no_offer)?;
         pending.offer.check_sender(reply)?;
-        channel.check_identity(&pending.offer.initiator)?;
+        check_identity(tls, &pending.offer.initiator)?;
         reply.check_skew(self.policy.max_skew, Time::now())?;
         if !self.store.take_offer(self.policy.terms, nonce).await? {
             return Err(no_offer().into());
@@ -295,11 +285,11 @@ impl Peering {
         &self,
         agreement: Agreement,
         terms: Vec<Terms>,
-        channel: &Channel,
+        tls: &TlsInfo,
     ) -> Result<Answer, Stop> {
         let message = agreement.receipt.clone();
         let token =
-            self.store.open_session(&self.policy, agreement, terms, channel.certificate).await?;
+            self.store.open_session(&self.policy, agreement, terms, tls.certificate).await?;
         Ok(Answer { status: StatusCode::OK, message, token: Some(token) })
     }
 }

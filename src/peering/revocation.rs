@@ -19,14 +19,14 @@ use crate::store::Session;
 /// How often a session looks at the answers in hand, and an endpoint without one is tried again.
 const GLANCE: Duration = Duration::from_secs(1);
 
-pub(super) type Standings = Cache<String, Arc<Mutex<Standing>>>;
+pub(super) type RevocationCache = Cache<String, Arc<Mutex<RevocationStatus>>>;
 
-pub(super) fn standings() -> Standings {
+pub(super) fn standings() -> RevocationCache {
     Cache::builder().max_capacity(65_536).build()
 }
 
 #[derive(Default)]
-pub(super) struct Standing {
+pub(super) struct RevocationStatus {
     asked: Option<Instant>,
     /// When it last answered, and whether it said "revoked".
     answer: Option<(Instant, bool)>,

@@ -12,8 +12,8 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::Peering;
-use super::discovery::{FAILURE_REUSE, Memo};
-use crate::atn::handshake::{Agreement, Request, Setback};
+use super::discovery::{Cached, FAILURE_REUSE};
+use crate::atn::handshake::{Agreement, HandshakeError, Request};
 use crate::atn::{Bounds, Capability, Count, SubInvocations, Time, Usd};
 use crate::decide::{Amount, Call, Code, Limit, Quote, Refusal, Scope, Throttle};
 use crate::jose::{Digest, Jws};
@@ -23,20 +23,20 @@ use crate::policy::{Peer, Policy, Routes};
 type Key = (Digest, String);
 
 /// The sessions that this agent has opened. They outlast a reload that does not concern them.
-pub struct Opened {
-    sessions: Cache<Key, Memo<Arc<PeerSession>, Refusal>>,
+pub struct OutboundSessions {
+    sessions: Cache<Key, Cached<Arc<PeerSession>, Refusal>>,
     /// The basis towards each peer of the policy in force.
     standing: ArcSwap<Vec<Digest>>,
 }
 
-impl Default for Opened {
+impl Default for OutboundSessions {
     fn default() -> Self {
         let sessions = Cache::builder().time_to_idle(Duration::from_secs(6 * 3600)).build();
         Self { sessions, standing: Default::default() }
     }
 }
 
-impl Opened {
+impl OutboundSessions {
     /// Those that the agent's calls would use now.
     pub fn live(&self) -> impl Iterator<Item = Arc<PeerSession>> {
         self.sessions
@@ -57,7 +57,7 @@ impl Opened {
         {
             memo.outcome
                 .iter()
-                .for_each(|own| own.end("policy_changed", "what it rested on has changed"));
+                .for_each(|session| session.end("policy_changed", "what it rested on has changed"));
         }
     }
 }
@@ -146,7 +146,7 @@ impl PeerSession {
     }
 }
 
-fn is_spent(memo: &Memo<Arc<PeerSession>, Refusal>) -> bool {
+fn is_spent(memo: &Cached<Arc<PeerSession>, Refusal>) -> bool {
     memo.is_stale() || memo.outcome.as_ref().is_ok_and(|session| session.is_refused.load(Relaxed))
 }
 
@@ -176,7 +176,7 @@ impl Peering {
     ) -> Result<Option<Arc<Routes>>, Refusal> {
         match scope.in_force {
             [] => Ok(self.session(peer).await?.routes.clone()),
-            _ => Ok(self.discover(peer).await.map_err(Setback::from)?.routes(peer)),
+            _ => Ok(self.discover(peer).await.map_err(HandshakeError::from)?.routes(peer)),
         }
     }
 
@@ -190,7 +190,7 @@ impl Peering {
         if scope.in_force.is_empty() {
             return self.session(peer).await;
         }
-        let found = self.discover(peer).await.map_err(Setback::from)?;
+        let found = self.discover(peer).await.map_err(HandshakeError::from)?;
         // Housekeeping is done in the session for the parent's capability.
         scope.sub_invocation(found.routes(peer).as_deref(), call)?;
         let id = &scope.in_force[0].capability.id;
@@ -222,7 +222,7 @@ impl Peering {
                         peering
                             .opened
                             .sessions
-                            .insert(key, Memo::new(Ok(new), |s| s.usable_until()))
+                            .insert(key, Cached::new(Ok(new), |s| s.usable_until()))
                             .await
                     }
                     Err(_) => old.renew_at.store((Time::now() + FAILURE_REUSE).millis(), Relaxed),
@@ -238,7 +238,7 @@ impl Peering {
         key: Key,
         handshake: impl Future<Output = Result<Arc<PeerSession>, Refusal>>,
     ) -> Result<Arc<PeerSession>, Refusal> {
-        let memo = async { Memo::new(handshake.await, |session| session.usable_until()) };
+        let memo = async { Cached::new(handshake.await, |session| session.usable_until()) };
         self.opened.sessions.entry(key).or_insert_with_if(memo, is_spent).await.into_value().outcome
     }
 
@@ -312,9 +312,9 @@ impl Peering {
                 match next {
                     Ok(Ok(next))
                         if next.agreement.expires_at > expires_at
-                            && needed
-                                .clone()
-                                .all(|own| next.agreement.capabilities.contains(own)) =>
+                            && needed.clone().all(|capability| {
+                                next.agreement.capabilities.contains(capability)
+                            }) =>
                     {
                         session = next;
                     }

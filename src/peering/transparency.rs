@@ -9,20 +9,20 @@ use http::header::{LOCATION, RETRY_AFTER};
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
-use super::{Fetch, Fetched, get};
 use crate::atn::url::Url;
 use crate::evidence::Outbox;
 use crate::evidence::scitt::Statement;
 use crate::jose::{PublicKey, cose, did};
+use crate::net::{Fetched, Fetcher};
 use crate::policy::Transparency;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const MOST_POLLS: usize = 60;
 
-pub struct Courier {
+pub struct Submitter {
     outbox: Arc<Outbox>,
-    fetcher: Arc<dyn Fetch>,
+    fetcher: Arc<Fetcher>,
     service: Url,
     pinned: Option<PublicKey>,
     published: Vec<PublicKey>,
@@ -32,7 +32,7 @@ pub struct Courier {
     asked_pause: Duration,
 }
 
-enum Trouble {
+enum SubmitError {
     /// The service will take no statement just now.
     Service(String),
     /// It may still take the others.
@@ -40,9 +40,9 @@ enum Trouble {
     Final(String),
 }
 
-impl Courier {
-    pub fn new(policy: &Transparency, outbox: Arc<Outbox>, fetcher: Arc<dyn Fetch>) -> Self {
-        let pinned = policy.key.as_deref().and_then(|own| did::resolve(own).ok());
+impl Submitter {
+    pub fn new(policy: &Transparency, outbox: Arc<Outbox>, fetcher: Arc<Fetcher>) -> Self {
+        let pinned = policy.key.as_deref().and_then(|key| did::resolve(key).ok());
         Self {
             outbox,
             fetcher,
@@ -77,17 +77,17 @@ impl Courier {
             match self.deliver(&path).await {
                 Ok(()) => tracing::info!(
                     event = "transparency_logged",
-                    file = path.file_name().and_then(|own| own.to_str())
+                    file = path.file_name().and_then(|name| name.to_str())
                 ),
-                Err(Trouble::Service(why)) => {
+                Err(SubmitError::Service(why)) => {
                     self.last_failed = path;
                     return Err(why);
                 }
-                Err(Trouble::Statement(why)) => outcome = Err(why),
-                Err(Trouble::Final(detail)) => {
+                Err(SubmitError::Statement(why)) => outcome = Err(why),
+                Err(SubmitError::Final(detail)) => {
                     tracing::error!(
                         event = "transparency_refused",
-                        file = path.file_name().and_then(|own| own.to_str()),
+                        file = path.file_name().and_then(|name| name.to_str()),
                         detail
                     );
                     self.outbox.set_aside(&path).map_err(|error| error.to_string())?;
@@ -97,66 +97,69 @@ impl Courier {
         outcome
     }
 
-    async fn deliver(&mut self, path: &Path) -> Result<(), Trouble> {
+    async fn deliver(&mut self, path: &Path) -> Result<(), SubmitError> {
         let on_disk =
-            |error: std::io::Error| Trouble::Statement(format!("{}: {error}", path.display()));
+            |error: std::io::Error| SubmitError::Statement(format!("{}: {error}", path.display()));
         let mut statement =
-            Statement::parse(&std::fs::read(path).map_err(on_disk)?).map_err(Trouble::Final)?;
+            Statement::parse(&std::fs::read(path).map_err(on_disk)?).map_err(SubmitError::Final)?;
         let receipt = self.register(statement.to_bytes().into()).await?;
         self.check(&statement, &receipt).await?;
         statement.attach(receipt.into());
         block_in_place(|| self.outbox.keep(path, &statement)).map_err(on_disk)
     }
 
-    async fn register(&mut self, statement: Bytes) -> Result<Bytes, Trouble> {
+    async fn register(&mut self, statement: Bytes) -> Result<Bytes, SubmitError> {
         let base = self.service.to_string();
-        let mut url: Url =
-            format!("{}/entries", base.trim_end_matches('/')).parse().map_err(Trouble::Service)?;
+        let mut url: Url = format!("{}/entries", base.trim_end_matches('/'))
+            .parse()
+            .map_err(SubmitError::Service)?;
         let mut body = Some(("application/cose", statement));
         for _ in 0..MOST_POLLS {
             let is_poll = body.is_none();
-            let reply = self.fetcher.fetch(&url, body.take()).await.map_err(Trouble::Service)?;
+            let reply =
+                self.fetcher.fetch(&url, body.take()).await.map_err(SubmitError::Service)?;
             let asked =
-                reply.headers.get(RETRY_AFTER).and_then(|own| own.to_str().ok()?.parse().ok());
+                reply.headers.get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
             self.asked_pause = Duration::from_secs(asked.unwrap_or(0));
             let answered = format!("{url} answered {}", reply.status);
             match (reply.status.as_u16(), is_poll) {
                 (200 | 201, _) if !reply.body.is_empty() => return Ok(reply.body),
                 (201 | 202 | 302 | 303, false) | (202 | 204 | 302 | 303, true) => {}
-                (400, false) => return Err(Trouble::Final(answered)),
-                (404, true) | (413, false) => return Err(Trouble::Statement(answered)),
-                _ => return Err(Trouble::Service(answered)),
+                (400, false) => return Err(SubmitError::Final(answered)),
+                (404, true) | (413, false) => return Err(SubmitError::Statement(answered)),
+                _ => return Err(SubmitError::Service(answered)),
             }
-            url = self.next_url(&url, &reply).map_err(Trouble::Service)?;
+            url = self.next_url(&url, &reply).map_err(SubmitError::Service)?;
             let usual = if is_poll { FIRST_PAUSE } else { Duration::ZERO };
             sleep(std::mem::take(&mut self.asked_pause).clamp(usual, LONGEST_PAUSE)).await;
         }
-        Err(Trouble::Statement(format!("{url} is still pending")))
+        Err(SubmitError::Statement(format!("{url} is still pending")))
     }
 
     fn next_url(&self, current: &Url, reply: &Fetched) -> Result<Url, String> {
         let Some(location) = reply.headers.get(LOCATION) else { return Ok(current.clone()) };
         let next = url::Url::parse(&current.to_string())
-            .and_then(|own| own.join(&String::from_utf8_lossy(location.as_bytes())));
+            .and_then(|base| base.join(&String::from_utf8_lossy(location.as_bytes())));
         (next.ok().and_then(|next| next.as_str().parse::<Url>().ok()))
             .filter(|next| next.origin == self.service.origin)
             .ok_or_else(|| "the service's Location leads away from it".into())
     }
 
-    async fn check(&mut self, statement: &Statement, receipt: &[u8]) -> Result<(), Trouble> {
+    async fn check(&mut self, statement: &Statement, receipt: &[u8]) -> Result<(), SubmitError> {
         let mut outcome = statement.check_receipt(
             receipt,
             self.pinned.as_ref().map_or(&self.published, std::slice::from_ref),
         );
         if outcome.is_err() && self.pinned.is_none() {
             let url = Url::join(self.service.origin.clone(), "/.well-known/scitt-keys")
-                .map_err(Trouble::Service)?;
-            let keys = get(&*self.fetcher, &url).await.map_err(Trouble::Service)?;
+                .map_err(SubmitError::Service)?;
+            let keys = self.fetcher.get(&url).await.map_err(SubmitError::Service)?;
             self.published = cose::key_set(&keys)
-                .map_err(|error| Trouble::Service(format!("{url}: {error}")))?;
+                .map_err(|error| SubmitError::Service(format!("{url}: {error}")))?;
             outcome = statement.check_receipt(receipt, &self.published);
         }
-        outcome
-            .map_err(|why| Trouble::Service(format!("the service's receipt is not valid: {why}")))
+        outcome.map_err(|why| {
+            SubmitError::Service(format!("the service's receipt is not valid: {why}"))
+        })
     }
 }

@@ -10,12 +10,12 @@ use serde_json::json;
 use super::routes::{DATA_READ, PAYMENT_INIT, TASK_EXECUTE};
 use super::{Peers, ReadFile, Routes, TrustFile, each, issuer_did};
 use crate::atn::{
-    Bounds, Builtin, Capability, Conditions, Count, Effect, ExternalCalls, Manifest, Need,
-    Persistence, Preconditions, Resource, Schema, SchemaRef, Schemas, SubInvocations, WillNot,
-    algebra,
+    Bounds, Builtin, Capability, Conditions, Count, DeclaredRefusal, Effect, ExternalCalls,
+    Manifest, Need, Persistence, Preconditions, Resource, Schema, SchemaRef, Schemas,
+    SubInvocations, algebra,
 };
 use crate::jose::Digest;
-use crate::wire::rpc::Protocol;
+use crate::wire::Protocol;
 
 const DEFAULT_DURATION: Count = Count(3600);
 
@@ -250,9 +250,9 @@ fn widest(builtin: &Builtin) -> Capability {
     }
 }
 
-fn will_not(file: RefusalFile) -> Result<WillNot, String> {
+fn will_not(file: RefusalFile) -> Result<DeclaredRefusal, String> {
     if file.id.is_none() && file.category.is_none() {
         return Err("it needs an id or a category".into());
     }
-    Ok(WillNot { id: file.id, category: file.category, scope: file.scope.map(Into::into) })
+    Ok(DeclaredRefusal { id: file.id, category: file.category, scope: file.scope.map(Into::into) })
 }

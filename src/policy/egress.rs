@@ -13,8 +13,8 @@ use super::{Prices, Rules, SecretSource, Spend, each};
 use crate::atn::url::{Destination, Host, HostPattern, Origin};
 use crate::atn::{Count, Effect, ExternalCalls, Rate, Region, Resource, Usd, stated};
 use crate::policy::Provider;
+use crate::wire::Protocol;
 use crate::wire::model::Api;
-use crate::wire::rpc::Protocol;
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -233,7 +233,7 @@ fn rules(list: &str, files: Vec<RuleFile>) -> Result<Rules, String> {
 
 impl Rule {
     pub fn allows_tool(&self, name: &str) -> bool {
-        self.tools.as_ref().is_none_or(|tools| tools.iter().any(|own| own.matches(name)))
+        self.tools.as_ref().is_none_or(|tools| tools.iter().any(|pattern| pattern.matches(name)))
     }
 
     fn compile(list: &str, file: RuleFile) -> Result<Self, String> {

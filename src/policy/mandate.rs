@@ -11,7 +11,7 @@ use serde::Deserialize;
 use super::{SecretSource, Span};
 use crate::atn::stated;
 use crate::atn::url::Url;
-use crate::wire::rpc::Protocol;
+use crate::wire::Protocol;
 
 /// ISO 4217: the currencies whose minor unit is not a hundredth.
 const MINOR_DIGITS: [(u32, &str); 3] = [
@@ -28,8 +28,9 @@ impl FromStr for Sum {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let is_plain =
-            text.split('.').all(|own| !own.is_empty() && own.bytes().all(|b| b.is_ascii_digit()));
+        let is_plain = text
+            .split('.')
+            .all(|part| !part.is_empty() && part.bytes().all(|b| b.is_ascii_digit()));
         let sum = Decimal::from_str_exact(text).ok().filter(|_| is_plain);
         sum.map(Self).ok_or_else(|| format!("{text:?} is not an amount such as \"125000.00\""))
     }
@@ -132,9 +133,10 @@ impl FromStr for Formula {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let is_name = |own: &str| {
-            own.split('.')
-                .all(|own| !own.is_empty() && own.chars().all(|c| c.is_alphanumeric() || c == '_'))
+        let is_name = |path: &str| {
+            path.split('.').all(|part| {
+                !part.is_empty() && part.chars().all(|c| c.is_alphanumeric() || c == '_')
+            })
         };
         match text.split('+').flat_map(Self::factors).all(is_name) {
             true => Ok(Self(text.into())),
@@ -212,9 +214,9 @@ pub(super) fn documents(
 
 /// Why the negotiations in these protocols could never lead to a deal, if that is so.
 pub(super) fn warning(mandate: Option<&Mandate>, protocols: &[Protocol]) -> Option<String> {
-    let protocol = protocols.iter().find(|own| match mandate {
-        Some(mandate) => **own == Protocol::Oap && mandate.oap.amount.is_none(),
-        None => own.is_commerce(),
+    let protocol = protocols.iter().find(|protocol| match mandate {
+        Some(mandate) => **protocol == Protocol::Oap && mandate.oap.amount.is_none(),
+        None => protocol.is_commerce(),
     })?;
     let missing = if mandate.is_some() { "mandate.oap.amount" } else { "a mandate" };
     Some(format!("without {missing}, every commitment over api: {protocol} is refused"))

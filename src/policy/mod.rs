@@ -155,7 +155,9 @@ impl Policy {
     }
 
     pub fn may_ask_a_person(&self) -> bool {
-        let asks = |own: &Capability| own.preconditions.human_approval == Some(Need::Required);
+        let asks = |capability: &Capability| {
+            capability.preconditions.human_approval == Some(Need::Required)
+        };
         !self.approvers.is_empty() || self.declared.served.iter().any(asks)
     }
 
@@ -193,9 +195,12 @@ impl Policy {
         if file.tls.cert.is_some() != file.tls.key.is_some() {
             return Err("tls.cert and tls.key go together".into());
         }
-        each("approvers", &file.approvers, |own| Ok(did::check(own)?))?;
+        each("approvers", &file.approvers, |approver| Ok(did::check(approver)?))?;
         file.approvals.check()?;
-        file.mandate.as_ref().map(|own| own.check(!file.approvers.is_empty())).transpose()?;
+        file.mandate
+            .as_ref()
+            .map(|mandate| mandate.check(!file.approvers.is_empty()))
+            .transpose()?;
         if file.mode == Mode::Observe {
             warnings.push("mode is observe: the standing scope is logged, not enforced".into());
         }
@@ -220,7 +225,7 @@ impl Policy {
         let egress = Egress::compile(file.egress, &mut warnings)?;
         let outbound = egress.allow.all().iter().filter_map(|rule| rule.protocol);
         let protocols: Vec<_> =
-            outbound.chain(routes.all().iter().filter_map(|own| own.api)).collect();
+            outbound.chain(routes.all().iter().filter_map(|route| route.api)).collect();
         warnings.extend(mandate::warning(file.mandate.as_ref(), &protocols));
         Ok(Self {
             mode: file.mode,
@@ -268,7 +273,7 @@ impl Agent {
         };
         // Claims about what is running go stale sooner than the rest.
         let ProvenanceFile { build, model, runtime } = &file.provenance;
-        let has_claims = [build, model, runtime].iter().any(|own| own.is_some());
+        let has_claims = [build, model, runtime].iter().any(|claim| claim.is_some());
         let (hour, day) = (Duration::from_secs(3600), Duration::from_secs(86_400));
         let default_lifetime =
             if has_claims { (max_session * 2).clamp(hour, day) } else { day.max(max_session * 2) };
@@ -307,9 +312,9 @@ pub fn state_dir_in(text: &str, folder: &Path) -> PathBuf {
     struct Part {
         state_dir: Option<PathBuf>,
     }
-    let line = || text.lines().find(|own| own.starts_with("state_dir:")).unwrap_or_default();
+    let line = || text.lines().find(|line| line.starts_with("state_dir:")).unwrap_or_default();
     let part = syntax::parse::<Part>(text).or_else(|_| syntax::parse(line()));
-    state_dir(part.ok().and_then(|own| own.state_dir), folder)
+    state_dir(part.ok().and_then(|file| file.state_dir), folder)
 }
 
 fn anchor(entry: &TrustFile) -> Result<Anchor, String> {

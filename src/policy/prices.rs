@@ -105,24 +105,24 @@ impl Prices {
         // The model's own name beats its undated one, which beats the longest prefix.
         let exact = |name: &&str| self.0.iter().find(|(pattern, _)| pattern.0 == **name);
         let by_prefix = self.0.iter().filter(|(pattern, _)| pattern.matches(model));
-        let own =
+        let stated =
             (names.iter().find_map(exact)).or_else(|| by_prefix.max_by_key(|(p, _)| p.0.len()));
-        let Some((_, own)) = own else {
+        let Some((_, stated)) = stated else {
             return listed;
         };
-        let cache_write = own.cache_write.unwrap_or(own.input);
+        let cache_write = stated.cache_write.unwrap_or(stated.input);
         let base = Tier {
-            input: own.input,
-            output: own.output,
-            cache_read: own.cache_read.unwrap_or(own.input),
+            input: stated.input,
+            output: stated.output,
+            cache_read: stated.cache_read.unwrap_or(stated.input),
             cache_write,
             cache_write_long: cache_write,
         };
         ModelFacts {
             tariff: Some(Tariff { base, long_context: None }),
             priced_by_policy: true,
-            context: own.max_input_tokens.map(|count| count.0).or(listed.context),
-            max_output: own.max_output_tokens.map(|count| count.0).or(listed.max_output),
+            context: stated.max_input_tokens.map(|count| count.0).or(listed.context),
+            max_output: stated.max_output_tokens.map(|count| count.0).or(listed.max_output),
             reasons: listed.reasons,
         }
     }
@@ -134,7 +134,8 @@ fn undated(model: &str) -> &str {
     let endings = ["-0000-00-00", "-00000000", "@00000000", "-0000", "-000", "-latest"];
     let strip = |ending: &&str| {
         let (stem, tail) = model.split_at_checked(model.len().checked_sub(ending.len())?)?;
-        let fits = |(own, shape): (u8, u8)| own == shape || (shape == b'0' && own.is_ascii_digit());
+        let fits =
+            |(byte, shape): (u8, u8)| byte == shape || (shape == b'0' && byte.is_ascii_digit());
         tail.bytes().zip(ending.bytes()).all(fits).then_some(stem)
     };
     endings.iter().find_map(strip).unwrap_or(model)

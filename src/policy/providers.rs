@@ -60,8 +60,9 @@ impl Provider {
             return None;
         };
         // Every call comes this way, and most can be told from a provider's by how the name ends.
-        let ends_alike =
-            |own: &&Self| own.host.as_bytes().last_chunk::<6>() == name.as_bytes().last_chunk();
+        let ends_alike = |provider: &&Self| {
+            provider.host.as_bytes().last_chunk::<6>() == name.as_bytes().last_chunk()
+        };
         PROVIDERS.iter().filter(ends_alike).find(|provider| match provider.host.split_once('*') {
             Some((start, end)) => name.starts_with(start) && name.ends_with(end),
             None => name == provider.host,

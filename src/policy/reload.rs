@@ -30,11 +30,14 @@ impl Policy {
     /// `anchor` is the position of the trust entry that let the peer in.
     pub fn basis(&self, agreement: &Agreement, anchor: usize) -> Basis {
         let (positions, entries): (Vec<_>, Vec<_>) = self.entries_for(agreement).unzip();
-        let declared: Vec<_> =
-            agreement.capabilities.iter().map(|own| self.declared.serves(&own.id)).collect();
+        let declared: Vec<_> = agreement
+            .capabilities
+            .iter()
+            .map(|capability| self.declared.serves(&capability.id))
+            .collect();
         let refusals = &self.declared.manifest.refusals;
         let all = (&self.agent.id, self.identity, self.max_session, entries, declared, refusals);
-        let rank = positions.partition_point(|&own| own < anchor);
+        let rank = positions.partition_point(|&position| position < anchor);
         Basis { digest: Digest::of(json::canonical(&all)), rank }
     }
 
@@ -51,7 +54,7 @@ impl Policy {
         let entries: Vec<_> = self.trust.iter().filter(concerns).collect();
         let manifest = &self.declared.manifest;
         let declared: Vec<_> = peer.request.iter().map(|id| manifest.capability(id).ok()).collect();
-        let routes = peer.routes.as_ref().map(|own| own.published());
+        let routes = peer.routes.as_ref().map(|routes| routes.published());
         let asked = (
             &peer.name,
             &peer.domain,

@@ -33,7 +33,7 @@ impl RequestPattern {
         method: &Method,
         mut rest: &[String],
     ) -> Option<Vec<(&str, String)>> {
-        if self.method.as_ref().is_some_and(|own| own != method) {
+        if self.method.as_ref().is_some_and(|wanted| wanted != method) {
             return None;
         }
         let mut captured = Vec::new();
@@ -62,10 +62,10 @@ impl RequestPattern {
         let base = &self.segments
             [..self.segments.len() - usize::from(self.segments.last().is_some_and(is_open_end))];
         let (start, rest) = path.split_at_checked(base.len())?;
-        let fits =
-            |(own, text): (&Segment, &String)| !matches!(own, Segment::Literal(own) if own != text);
-        (self.method.as_ref().is_none_or(|own| own == method) && base.iter().zip(start).all(fits))
-            .then_some(rest)
+        let fits = |(segment, text): (&Segment, &String)| !matches!(segment, Segment::Literal(literal) if literal != text);
+        (self.method.as_ref().is_none_or(|wanted| wanted == method)
+            && base.iter().zip(start).all(fits))
+        .then_some(rest)
     }
 
     pub(super) fn binds(&self, name: &str) -> bool {
@@ -75,11 +75,11 @@ impl RequestPattern {
     /// Whether every request that `other` matches is matched by this too.
     pub(super) fn covers(&self, other: &Self) -> bool {
         let mut others = other.segments.iter();
-        let same_path = self.segments.iter().all(|own| match (own, others.next()) {
+        let same_path = self.segments.iter().all(|segment| match (segment, others.next()) {
             (Segment::Rest(_), Some(_)) => others.by_ref().all(|_| true),
             (Segment::One(_), Some(Segment::One(_))) => true,
             (Segment::One(_), Some(Segment::Literal(text))) => !text.is_empty(),
-            (own, other) => Some(own) == other,
+            (segment, other) => Some(segment) == other,
         });
         same_path
             && others.next().is_none()

@@ -9,8 +9,9 @@ use serde_json::{Value, json};
 use super::{RequestPattern, each};
 use crate::atn::url::Path;
 use crate::atn::{Capability, Effect, Resource};
+use crate::wire::Protocol;
 use crate::wire::commerce;
-use crate::wire::rpc::{Intent, Protocol, a2a};
+use crate::wire::rpc::{Intent, a2a};
 
 pub const DATA_READ: &str = "data-read";
 pub const TASK_EXECUTE: &str = "task-execute";
@@ -70,16 +71,16 @@ impl Act {
         Self {
             capability: PAYMENT_INIT.into(),
             action: Some(action.to_string()),
-            resource: deal_type.map(|own| format!("deal:{own}")),
+            resource: deal_type.map(|name| format!("deal:{name}")),
             effect: Effect::Mutating,
         }
     }
 
     /// As it may be logged: an MCP resource is a URI, whose query may hold secrets.
     pub fn without_query(&self) -> Self {
-        let cut = |own: &String| match own.split_once('?') {
-            Some((start, _)) if own.starts_with("resource:") => format!("{start}?"),
-            _ => own.clone(),
+        let cut = |text: &String| match text.split_once('?') {
+            Some((start, _)) if text.starts_with("resource:") => format!("{start}?"),
+            _ => text.clone(),
         };
         Self { resource: self.resource.as_ref().map(cut), ..self.clone() }
     }
@@ -196,7 +197,8 @@ impl Route {
             Some((start, _)) => Resource(format!("{start}*")),
             None => Resource(resource.clone()),
         };
-        let overlaps = |own: &Resource| own.covers(&possible) || possible.covers(own);
+        let overlaps =
+            |resource: &Resource| resource.covers(&possible) || possible.covers(resource);
         let effect = self.effect.or(self.pattern.method.as_ref().map(Effect::of));
         if !capability.actions.contains(action) {
             Some(format!("{id} lacks the action {action:?}"))
@@ -244,8 +246,8 @@ impl Routes {
     pub(super) fn shadowed(&self) -> impl Iterator<Item = String> {
         self.routes.iter().enumerate().filter_map(|(at, Route { pattern, .. })| {
             let earlier = self.routes[..at].iter().find(|route| route.pattern.covers(pattern))?;
-            let (own, earlier) = (pattern.to_string(), earlier.pattern.to_string());
-            Some(format!("no request can pass the route {own:?}: {earlier:?} matches first"))
+            let (later, earlier) = (pattern.to_string(), earlier.pattern.to_string());
+            Some(format!("no request can pass the route {later:?}: {earlier:?} matches first"))
         })
     }
 
@@ -259,10 +261,10 @@ impl Routes {
     /// The negotiation protocol that the agent might take a request for, however it is spelled.
     pub fn negotiation(&self, method: &Method, path: &Path) -> Option<Protocol> {
         let mut hosted =
-            self.routes.iter().filter_map(|own| own.api).filter(|own| own.is_commerce());
-        let routed = self.protocol(method, path).filter(|own| own.is_commerce());
+            self.routes.iter().filter_map(|api| api.api).filter(|api| api.is_commerce());
+        let routed = self.protocol(method, path).filter(|api| api.is_commerce());
         routed.or_else(|| {
-            hosted.find(|own| path.segments().is_some_and(|path| commerce::resembles(*own, &path)))
+            hosted.find(|api| path.segments().is_some_and(|path| commerce::resembles(*api, &path)))
         })
     }
 
@@ -300,7 +302,7 @@ impl Routes {
         };
         let captured = route.pattern.capture(method, &segments).unwrap_or_default();
         let value =
-            |name: &str| captured.iter().find(|(own, _)| *own == name).map(|(_, text)| &**text);
+            |name: &str| captured.iter().find(|(key, _)| *key == name).map(|(_, text)| &**text);
         Ok(vec![Act {
             capability: capability.clone(),
             action: route.action.clone(),

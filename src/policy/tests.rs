@@ -105,15 +105,15 @@ fn a_route_captures_decoded_text_and_no_ambiguous_path() {
 
 #[test]
 fn a_peers_routes_cannot_lower_the_effect_of_a_method() {
-    let own =
+    let declared =
         parse(&route("POST /q", "action: read, resource: 'dataset:public/q', effect: read_only"))
             .unwrap()
             .routes;
-    let claimed = Routes::claimed(own.published().as_array().unwrap());
+    let claimed = Routes::claimed(declared.published().as_array().unwrap());
     let effect = |routes: &Routes| {
         routes.classify(&Method::POST, &"/q".parse().unwrap(), None).unwrap()[0].effect
     };
-    assert_eq!((effect(&own), effect(&claimed)), (Effect::ReadOnly, Effect::Mutating));
+    assert_eq!((effect(&declared), effect(&claimed)), (Effect::ReadOnly, Effect::Mutating));
 }
 
 #[test]
@@ -126,7 +126,7 @@ fn a_dated_model_name_resolves_and_the_policys_price_overrides() {
     let million_in = |model| {
         facts(model)
             .tariff
-            .map(|own| own.cost(&Usage { input: 1_000_000, ..Usage::default() }, false))
+            .map(|tariff| tariff.cost(&Usage { input: 1_000_000, ..Usage::default() }, false))
     };
 
     assert!(million_in("gpt-4o-mini").is_some_and(|cost| cost > Usd(0)));

@@ -69,14 +69,16 @@ impl Store {
 
     async fn open_questions(&self) -> backend::Result<Vec<Open>> {
         let mut open: Vec<Open> = self.load(INDEX).await?.unwrap_or_default();
-        open.retain(|own| Time::now() < own.until);
+        open.retain(|other| Time::now() < other.until);
         Ok(open)
     }
 
     pub async fn pending_approvals(&self) -> backend::Result<Vec<Approval>> {
         let mut pending = Vec::new();
         for open in self.open_questions().await? {
-            pending.extend(self.approval(&open.id).await?.filter(|own| own.receipt.is_none()));
+            pending.extend(
+                self.approval(&open.id).await?.filter(|approval| approval.receipt.is_none()),
+            );
         }
         Ok(pending)
     }
@@ -88,8 +90,8 @@ impl Store {
             return Ok(false);
         }
         let mut open = self.open_questions().await?;
-        open.retain(|own| own.id != id);
-        let alike = open.iter().filter(|own| own.counterpart == approval.counterpart).count();
+        open.retain(|other| other.id != id);
+        let alike = open.iter().filter(|other| other.counterpart == approval.counterpart).count();
         if open.len() >= MOST_OPEN || alike >= MOST_OPEN_FOR_ONE {
             let detail = "too many approvals are waiting; a person must settle some first";
             return Err(Code::RateLimited.because(detail).retry_after(SKEW));
@@ -115,13 +117,13 @@ impl Store {
         if self.backend.get(&spent_key(receipt)).await?.is_some() {
             return Err(conflict("this receipt has been used before"));
         }
-        if approval.answer().is_some_and(|own| own.decision == Decision::Deny) {
+        if approval.answer().is_some_and(|receipt| receipt.decision == Decision::Deny) {
             return Err(conflict("it has been denied, which stands until the denial expires"));
         }
         approval.receipt = Some(signed.clone());
         self.save(&key(id), &approval, receipt.expires_at).await?;
         let mut open = self.open_questions().await?;
-        open.retain(|own| own.id != id);
+        open.retain(|other| other.id != id);
         Ok(self.save(INDEX, &open, Time::now() + Span::LONGEST).await?)
     }
 

@@ -44,7 +44,7 @@ fn stakes_key(mandate: &Mandate) -> String {
 }
 
 fn sum<'a>(stakes: impl Iterator<Item = &'a Stake>) -> Sum {
-    Sum(stakes.fold(Decimal::ZERO, |sum, own| sum.saturating_add(own.amount.0)))
+    Sum(stakes.fold(Decimal::ZERO, |sum, held| sum.saturating_add(held.amount.0)))
 }
 
 impl Store {
@@ -68,14 +68,14 @@ impl Store {
 
     async fn stakes(&self, mandate: &Mandate) -> Result<Vec<Stake>> {
         let mut stakes: Vec<Stake> = self.load(&stakes_key(mandate)).await?.unwrap_or_default();
-        stakes.retain(|own| Time::now() < own.until);
+        stakes.retain(|held| Time::now() < held.until);
         Ok(stakes)
     }
 
     /// The sum of the deals in this period, and that of the open offers.
     pub async fn committed(&self, mandate: &Mandate) -> Result<(Sum, Sum)> {
         let stakes = self.stakes(mandate).await?;
-        let part = |is_firm| sum(stakes.iter().filter(|own| own.is_firm == is_firm));
+        let part = |is_firm| sum(stakes.iter().filter(|held| held.is_firm == is_firm));
         Ok((part(true), part(false)))
     }
 
@@ -92,7 +92,7 @@ impl Store {
         }
         let _lock = self.lock(&stakes_key(mandate)).await?;
         let mut stakes = self.stakes(mandate).await?;
-        let old = stakes.iter().position(|own| own.deal == deal).map(|at| stakes.remove(at));
+        let old = stakes.iter().position(|held| held.deal == deal).map(|at| stakes.remove(at));
         let new = change(old.as_ref(), &stakes)?;
         stakes.extend(new);
         self.save(&stakes_key(mandate), &stakes, Time::now() + Span::LONGEST).await?;

@@ -15,7 +15,7 @@ const DISMISSED: &str = "dismissed";
 impl Store {
     pub async fn end_sessions_void_under(&self, policy: &Policy) {
         let sessions: Vec<_> =
-            self.live_sessions().filter(|own| !own.stands_under(policy)).collect();
+            self.live_sessions().filter(|session| !session.stands_under(policy)).collect();
         for session in sessions {
             self.end_session(&session, "policy_changed", "what it rested on has changed").await;
         }
@@ -40,8 +40,8 @@ impl Store {
     pub(super) async fn end_sessions_ended_elsewhere(&self) -> Result<()> {
         if self.backend.is_shared() {
             let dismissed: Vec<(String, Time)> = self.load(DISMISSED).await?.unwrap_or_default();
-            let is_dismissed = |own: &Arc<Session>| {
-                dismissed.iter().any(|(id, _)| *id == own.agreement.session_id)
+            let is_dismissed = |session: &Arc<Session>| {
+                dismissed.iter().any(|(id, _)| *id == session.agreement.session_id)
             };
             for session in self.live_sessions().filter(is_dismissed).collect::<Vec<_>>() {
                 self.dismiss_here(&session).await;

@@ -35,7 +35,7 @@ impl Snapshot {
     }
 
     fn position(&self, grant: &Arc<Grant>) -> Option<usize> {
-        self.grants.iter().position(|own| Arc::ptr_eq(own, grant))
+        self.grants.iter().position(|held| Arc::ptr_eq(held, grant))
     }
 }
 

@@ -25,9 +25,9 @@ const USEFUL_CAP: u64 = 256;
 const NEARLY_SPENT_PERCENT: u8 = 90;
 
 /// The state of several accounts at one moment.
-struct Standing<'a>(&'a [Arc<Budget>], Vec<Balance>);
+struct Balances<'a>(&'a [Arc<Budget>], Vec<Balance>);
 
-impl Standing<'_> {
+impl Balances<'_> {
     fn each(&self) -> impl Iterator<Item = (&Arc<Budget>, &Balance)> {
         self.0.iter().zip(&self.1)
     }
@@ -99,18 +99,19 @@ impl Store {
         self: &Arc<Self>,
         budgets: &'a [Arc<Budget>],
         amount: Amount,
-    ) -> Result<Result<Reservation, Standing<'a>>, Unavailable> {
+    ) -> Result<Result<Reservation, Balances<'a>>, Unavailable> {
         if budgets.is_empty() {
             return Ok(Ok(Reservation::none()));
         }
         let claim = Claim { id: jose::random_text(), budgets: budgets.to_vec(), amount };
         let (fits, balances) = self.backend.reserve(&claim).await?;
-        let standing = Standing(budgets, balances);
+        let standing = Balances(budgets, balances);
         if !fits {
             return Ok(Err(standing));
         }
         // Only an observed budget can be short here.
-        for (budget, balance) in standing.each().filter(|(b, own)| !own.room(b.limit).holds(amount))
+        for (budget, balance) in
+            standing.each().filter(|(b, held)| !held.room(b.limit).holds(amount))
         {
             let Refusal { code, detail, .. } = exhausted(budget, balance, amount);
             tracing::warn!(event = "observed", code = code.as_str(), detail);
@@ -123,7 +124,7 @@ impl Store {
         Ok(Ok(Reservation { open: Some(open), is_committed: false }))
     }
 
-    async fn refuse(&self, standing: &Standing<'_>, needed: Amount) -> Refusal {
+    async fn refuse(&self, standing: &Balances<'_>, needed: Amount) -> Refusal {
         let is_short = |(budget, balance): &(&Arc<Budget>, &Balance)| {
             !balance.room(budget.enforced()).holds(needed)
         };
@@ -173,11 +174,11 @@ impl Store {
         Ok(self.standing(budgets).await?.1)
     }
 
-    async fn standing<'a>(&self, budgets: &'a [Arc<Budget>]) -> Result<Standing<'a>, Unavailable> {
+    async fn standing<'a>(&self, budgets: &'a [Arc<Budget>]) -> Result<Balances<'a>, Unavailable> {
         if budgets.is_empty() {
-            return Ok(Standing(budgets, Vec::new()));
+            return Ok(Balances(budgets, Vec::new()));
         }
-        Ok(Standing(budgets, self.backend.balances(budgets).await?))
+        Ok(Balances(budgets, self.backend.balances(budgets).await?))
     }
 }
 

@@ -55,7 +55,7 @@ impl Drop for Lock {
         let holder = std::mem::take(&mut self.holder);
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(async move {
-                if store.backend.get(&key).await.is_ok_and(|own| own == Some(holder)) {
+                if store.backend.get(&key).await.is_ok_and(|current| current == Some(holder)) {
                     let _ = store.backend.remove(&key).await;
                 }
             });

@@ -13,7 +13,7 @@ use crate::atn::Rate;
 use crate::decide::{Code, Refusal, Source, Throttle};
 
 struct Bucket {
-    own: DefaultDirectRateLimiter,
+    local: DefaultDirectRateLimiter,
     leased: AtomicU32,
 }
 
@@ -23,7 +23,7 @@ impl Bucket {
         let interval = (rate.unit() / rate.count().get()).max(Duration::from_nanos(1));
         let quota = Quota::with_period(interval).expect("the interval is above zero");
         Self {
-            own: RateLimiter::direct(quota.allow_burst(rate.count())),
+            local: RateLimiter::direct(quota.allow_burst(rate.count())),
             leased: AtomicU32::new(0),
         }
     }
@@ -64,8 +64,8 @@ impl Store {
                 None
             }
             Some(Err(wait)) => Some(wait),
-            None => (bucket.own.check().err())
-                .map(|until| until.wait_time_from(bucket.own.clock().now())),
+            None => (bucket.local.check().err())
+                .map(|until| until.wait_time_from(bucket.local.clock().now())),
         })
     }
 }

@@ -99,7 +99,7 @@ impl Session {
         };
         Self {
             grants: agreement.capabilities.iter().zip(&terms).map(grant).collect(),
-            basis: policy.basis(&agreement, terms.first().map_or(0, |own| own.anchor)),
+            basis: policy.basis(&agreement, terms.first().map_or(0, |first| first.anchor)),
             opened_at: Time::now(),
             upheld_by: Mutex::new(policy.terms),
             agreement,
@@ -268,7 +268,8 @@ impl Store {
     async fn load_session(&self, policy: &Policy, token: Digest) -> Result<Option<Arc<Session>>> {
         let record: Option<Record<Agreement, Vec<Terms>>> = self.load(&record_key(token)).await?;
         // After a change of policy the peer must shake hands again, which its gate does by itself.
-        let anchor = record.as_ref().and_then(|own| policy.anchor_for(&own.agreement, own.basis));
+        let anchor =
+            record.as_ref().and_then(|record| policy.anchor_for(&record.agreement, record.basis));
         let (Some(mut record), Some(anchor)) = (record, anchor) else { return Ok(None) };
         record.terms.iter_mut().for_each(|terms| terms.anchor = anchor);
         let loaded =

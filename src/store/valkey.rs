@@ -199,7 +199,7 @@ impl Backend for Valkey {
         let limits = |at: usize| {
             let limit = claim.budgets[at].enforced();
             [limit.tokens, limit.cost.map(|cost| cost.0)]
-                .map(|own| own.map_or(-1, |own| own as i64))
+                .map(|limit| limit.map_or(-1, |count| count as i64))
         };
         let outcome =
             self.accounts("reserve", &claim.id, claim.amount, &claim.budgets, limits).await;

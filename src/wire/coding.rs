@@ -6,6 +6,9 @@ use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
 use http::{HeaderMap, HeaderValue};
 
+/// The largest body that is read whole, as it arrives and once it is decoded.
+pub const MAX_BODY: usize = 64 << 20;
+
 vocabulary! {
     Coding {
         Identity = "identity",

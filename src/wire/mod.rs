@@ -6,8 +6,11 @@ pub mod commerce;
 pub mod framing;
 pub mod model;
 mod object;
+mod protocol;
 pub mod rpc;
 pub mod target;
+
+pub use protocol::Protocol;
 
 #[cfg(test)]
 mod tests;

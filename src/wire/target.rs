@@ -40,7 +40,7 @@ pub fn url(head: &Parts, target: &[u8], connection: Option<&Origin>) -> Result<U
         return Err(format!("the connection is for {origin}, not for {}", url.origin));
     }
     let settled = url.origin.authority();
-    for authority in authorities(head).filter(|own| *own != Ok(&settled)) {
+    for authority in authorities(head).filter(|named| *named != Ok(&settled)) {
         let named = Origin::from_authority(url.origin.scheme, authority?)?;
         if named != url.origin {
             return Err(format!("the request is for {}, but its Host is {named}", url.origin));

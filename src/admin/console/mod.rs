@@ -5,8 +5,8 @@ use bytes::Bytes;
 use http::header::{CONTENT_SECURITY_POLICY, REFERRER_POLICY};
 use http::{HeaderValue, Response, StatusCode};
 
+use crate::gate::document;
 use crate::jose::Digest;
-use crate::proxy::document;
 
 const STYLE: &str = include_str!("page.css");
 const SCRIPT: &str = include_str!("page.js");
@@ -14,7 +14,7 @@ const SCRIPT: &str = include_str!("page.js");
 pub fn page() -> Response<Bytes> {
     let html = include_str!("page.html").replace("/*style*/", STYLE).replace("/*script*/", SCRIPT);
     let [style, script] =
-        [STYLE, SCRIPT].map(|own| BASE64_STANDARD.encode(Digest::of(own).as_bytes()));
+        [STYLE, SCRIPT].map(|source| BASE64_STANDARD.encode(Digest::of(source).as_bytes()));
     let policy = format!(
         "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; \
          connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; \

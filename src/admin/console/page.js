@@ -27,7 +27,7 @@ function element(tag, style, ...content) {
   made.className = style;
   // Characters that hide or reorder text could make one name pass for another.
   const visible = (/** @type {string} */ text) => text.replace(/[\p{Cc}\p{Cf}]/gu, "\ufffd");
-  made.append(...content.map((own) => (typeof own === "string" ? visible(own) : own)));
+  made.append(...content.map((part) => (typeof part === "string" ? visible(part) : part)));
   return made;
 }
 
@@ -44,16 +44,16 @@ const clock = (/** @type {string} */ time) => new Date(time).toLocaleTimeString(
 const row = (left, right) =>
   element("div", "row", element("div", "", ...left), element("div", "", ...right));
 
-/** @param {Approval} own */
-const approval = (own) =>
+/** @param {Approval} question */
+const approval = (question) =>
   row(
-    [strong(own.summary), quiet(`with ${own.with}`), quiet(`since ${clock(own.asked_at)}`)],
-    [code(own.approve), code(own.deny)],
+    [strong(question.summary), quiet(`with ${question.with}`), quiet(`since ${clock(question.asked_at)}`)],
+    [code(question.approve), code(question.deny)],
   );
 
-/** @param {Budget} own */
-function budget(own) {
-  const cents = own.unit === "tokens" ? 0 : 2;
+/** @param {Budget} account */
+function budget(account) {
+  const cents = account.unit === "tokens" ? 0 : 2;
   const number = (/** @type {number} */ value) =>
     value.toLocaleString("en", {
       minimumFractionDigits: cents,
@@ -62,38 +62,38 @@ function budget(own) {
   const parts = /** @type {const} */ (["spent", "held", "left"]);
   const bars = parts.slice(0, 2).map((part) => {
     const bar = element("div", part);
-    bar.style.width = `${(100 * own[part]) / (own.limit || 1)}%`;
+    bar.style.width = `${(100 * account[part]) / (account.limit || 1)}%`;
     return bar;
   });
   const legend = parts.map((part) =>
-    element("span", "", element("span", `key ${part}`), `${number(own[part])} ${part}`),
+    element("span", "", element("span", `key ${part}`), `${number(account[part])} ${part}`),
   );
   return row(
-    [strong(own.name), quiet(`${number(own.limit)} ${own.unit}`)],
+    [strong(account.name), quiet(`${number(account.limit)} ${account.unit}`)],
     [element("div", "bar", ...bars), element("p", "legend", ...legend)],
   );
 }
 
-/** @param {Session} own */
-function session(own) {
-  const role = own.role === "responder" ? "calls this agent" : "is called by this agent";
-  const scope = own.scope.flatMap((each) => {
+/** @param {Session} live */
+function session(live) {
+  const role = live.role === "responder" ? "calls this agent" : "is called by this agent";
+  const scope = live.scope.flatMap((each) => {
     const limits = [each.effects, `external calls ${each.external_calls}`, each.conditions?.rate_limit];
     return [
       line(`${each.id}: ${each.actions.join(", ")} on ${each.resources.join(", ")}`),
       quiet(limits.filter(Boolean).join(" · ")),
     ];
   });
-  return row([strong(own.peer), quiet(`${role}, until ${clock(own.expires_at)}`), code(own.id)], scope);
+  return row([strong(live.peer), quiet(`${role}, until ${clock(live.expires_at)}`), code(live.id)], scope);
 }
 
-/** @param {Refusal} own */
-function refusal(own) {
-  const waived = own.verdict === "observe" && "let through";
-  const facts = [clock(own.time), own.direction, waived].filter(Boolean).join(" · ");
+/** @param {Refusal} refused */
+function refusal(refused) {
+  const waived = refused.verdict === "observe" && "let through";
+  const facts = [clock(refused.time), refused.direction, waived].filter(Boolean).join(" · ");
   return row(
-    [element("p", "bad", own.code), quiet(facts), quiet(own.peer ?? "")],
-    [code(`${own.method ?? ""} ${own.url ?? ""}`), line(own.detail)],
+    [element("p", "bad", refused.code), quiet(facts), quiet(refused.peer ?? "")],
+    [code(`${refused.method ?? ""} ${refused.url ?? ""}`), line(refused.detail)],
   );
 }
 
@@ -118,7 +118,7 @@ function fill(id, items, render, otherwise) {
 
 /** @param {...(string | false | null | undefined)} problems */
 const warn = (...problems) =>
-  fill("problems", problems.filter(Boolean), (own) => element("p", "bad", String(own)), "");
+  fill("problems", problems.filter(Boolean), (problem) => element("p", "bad", String(problem)), "");
 
 async function refresh() {
   const token = sessionStorage.getItem("token");

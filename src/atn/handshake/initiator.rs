@@ -14,7 +14,7 @@ use crate::jose::{Jws, PrivateKey, PublicKey, json};
 
 /// Why an initiator has no session.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Setback {
+pub enum HandshakeError {
     /// A signed reject, or terms that cannot be met.
     #[error("{0}")]
     Rejected(String),
@@ -29,7 +29,7 @@ pub enum Setback {
     Wants(String, Vec<Kind>),
 }
 
-impl From<Fault> for Setback {
+impl From<Fault> for HandshakeError {
     fn from(fault: Fault) -> Self {
         Self::Failed(fault.to_string())
     }
@@ -41,9 +41,9 @@ pub(super) fn read_answer(
     kinds: &[&str],
     key: &PublicKey,
     nonce: &str,
-) -> Result<Message, Setback> {
+) -> Result<Message, HandshakeError> {
     let message = Message::parse(body)?;
-    message.check_signature(key).map_err(|fault| Setback::OtherKey(fault.to_string()))?;
+    message.check_signature(key).map_err(|fault| HandshakeError::OtherKey(fault.to_string()))?;
     if message.in_reply_to().is_some_and(|other| other != nonce) {
         return Err(Replay.because("the reply answers another nonce than ours").into());
     }
@@ -51,15 +51,16 @@ pub(super) fn read_answer(
         let text = |member| message.claims[member].as_str().unwrap_or_default();
         let reason = format!("{}: {}", text("error_code"), text("detail"));
         let is_required = |kind: &Kind| {
-            message.claims["required"]
-                .as_array()
-                .is_some_and(|all| all.iter().any(|own| own == kind.role() || own == kind.as_str()))
+            message.claims["required"].as_array().is_some_and(|all| {
+                all.iter().any(|wanted| wanted == kind.role() || wanted == kind.as_str())
+            })
         };
         return Err(match text("error_code") {
-            "artifacts_required" => {
-                Setback::Wants(clip(reason), Kind::ALL.into_iter().filter(is_required).collect())
-            }
-            _ => Setback::Rejected(clip(reason)),
+            "artifacts_required" => HandshakeError::Wants(
+                clip(reason),
+                Kind::ALL.into_iter().filter(is_required).collect(),
+            ),
+            _ => HandshakeError::Rejected(clip(reason)),
         });
     }
     if !kinds.contains(&message.kind()) {
@@ -108,7 +109,7 @@ impl HelloSent {
     /// Asks to renew `prior` if that rests on the same artifacts and can still be enforced.
     pub fn start(
         key: &PrivateKey,
-        own: &Publication,
+        ours: &Publication,
         negotiation: &Negotiation,
         request: Request,
         prior: Option<&Agreement>,
@@ -118,8 +119,8 @@ impl HelloSent {
         let mut claims = json!({
             "supported_versions": [VERSION],
             "responder_id": responder.id,
-            "initiator": own.introduction(initiator),
-            "index": own.index.flattened(),
+            "initiator": ours.introduction(initiator),
+            "index": ours.index.flattened(),
             "requested_scope": request,
         });
         let renewal = prior.and_then(|prior| {
@@ -149,7 +150,7 @@ impl HelloSent {
         (sent, hello)
     }
 
-    pub fn read_answer(mut self, body: &[u8], now: Time) -> Result<Answered, Setback> {
+    pub fn read_answer(mut self, body: &[u8], now: Time) -> Result<Answered, HandshakeError> {
         let kinds = if self.renewal.is_some() { &["offer", "receipt"][..] } else { &["offer"] };
         let message = read_answer(body, kinds, &self.responder_key, &self.nonce)?;
         self.check_envelope(&message, now)?;
@@ -260,7 +261,7 @@ impl Offer {
         now: Time,
     ) -> Result<(Reply, Jws), Fault> {
         let request = Request {
-            capability_ids: kept.iter().map(|own| own.id.clone()).collect(),
+            capability_ids: kept.iter().map(|capability| capability.id.clone()).collect(),
             ..self.request
         };
         let (counter, nonce) = seal(

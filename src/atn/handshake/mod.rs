@@ -13,7 +13,7 @@ mod responder;
 
 use std::time::Duration;
 
-pub use initiator::{Answered, HelloSent, Offer, Reply, Setback};
+pub use initiator::{Answered, HandshakeError, HelloSent, Offer, Reply};
 pub use message::{Artifacts, Message, Request, artifact_digests, reject};
 pub use negotiation::{Negotiation, Role, nothing_left};
 pub use receipt::AcceptSent;

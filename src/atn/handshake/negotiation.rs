@@ -17,7 +17,7 @@ pub enum Role {
 pub struct Negotiation<'a> {
     /// Which side we are.
     pub role: Role,
-    pub own: &'a Party,
+    pub ours: &'a Party,
     pub peer: &'a Trusted,
     pub schemas: &'a Schemas,
     /// The TLS version of the connection between the two.
@@ -28,8 +28,8 @@ impl Negotiation<'_> {
     /// The initiator, then the responder.
     pub fn parties(&self) -> (&Party, &Party) {
         match self.role {
-            Role::Initiator => (self.own, &self.peer.party),
-            Role::Responder => (&self.peer.party, self.own),
+            Role::Initiator => (self.ours, &self.peer.party),
+            Role::Responder => (&self.peer.party, self.ours),
         }
     }
 
@@ -72,8 +72,8 @@ impl Negotiation<'_> {
 
         // These two are for the side whose manifest asks. `counterparty_provenance` needs no
         // check of its own, since no party is trusted without a verified attestation.
-        let own = self.own.manifest.capability(&capability.id);
-        let asked = own.map(|own| own.preconditions.known).unwrap_or_default();
+        let declared = self.ours.manifest.capability(&capability.id);
+        let asked = declared.map(|capability| capability.preconditions.known).unwrap_or_default();
         if asked.counterparty_delegation == Some(Need::Required) && !self.peer.rooted {
             return dropped("counterparty_delegation needs a chain from a trusted root".into());
         }
@@ -87,7 +87,7 @@ impl Negotiation<'_> {
 
     /// The longest session that the capabilities and both sides' artifacts allow.
     pub fn longest_session(&self, capabilities: &[Capability], now: Time) -> Duration {
-        let valid_until = self.own.valid_until.min(self.peer.party.valid_until);
+        let valid_until = self.ours.valid_until.min(self.peer.party.valid_until);
         let limits = capabilities.iter().filter_map(Capability::max_seconds);
         let longest = valid_until.since(now).min(LONGEST_SESSION);
         Duration::from_secs(limits.fold(longest.as_secs(), u64::min))

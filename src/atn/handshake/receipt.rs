@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::initiator::read_answer;
 use super::message::artifacts;
-use super::{Agreement, Artifacts, Message, Negotiation, Setback, artifact_digests};
+use super::{Agreement, Artifacts, HandshakeError, Message, Negotiation, artifact_digests};
 use crate::atn::RejectCode::ArtifactInvalid;
 use crate::atn::url::AgentId;
 use crate::atn::{Capability, Fault, Time, clip};
@@ -57,7 +57,7 @@ impl AcceptSent {
         }
     }
 
-    pub fn read_receipt(self, body: &[u8], now: Time) -> Result<Agreement, Setback> {
+    pub fn read_receipt(self, body: &[u8], now: Time) -> Result<Agreement, HandshakeError> {
         let message = read_answer(body, &["receipt"], &self.responder_key, &self.nonce)?;
         Ok(self.check_receipt(message, now)?)
     }

@@ -135,7 +135,7 @@ impl<'a> VerifiedHello<'a> {
     pub fn offer(
         self,
         key: &PrivateKey,
-        own: &Publication,
+        ours: &Publication,
         negotiation: &Negotiation,
         capabilities: Vec<Capability>,
         max_duration: Duration,
@@ -156,7 +156,7 @@ impl<'a> VerifiedHello<'a> {
             "selected_version": VERSION,
             // ATN §11.1: the signed echo exposes a downgrade.
             "supported_versions_echo": self.versions,
-            "responder": own.introduction(&own.party),
+            "responder": ours.introduction(&ours.party),
             "offered_scope": scope,
         });
         let (offer, nonce) = seal(key, "offer", Some(self.nonce), claims, now);
@@ -166,7 +166,7 @@ impl<'a> VerifiedHello<'a> {
             used_nonces: (self
                 .earlier
                 .iter()
-                .flat_map(|own| own.used_nonces.iter().chain([&own.nonce]))
+                .flat_map(|earlier| earlier.used_nonces.iter().chain([&earlier.nonce]))
                 .cloned())
             .chain([self.nonce.into()])
             .collect(),

@@ -21,7 +21,7 @@ pub enum HostPattern {
 impl HostPattern {
     pub fn matches(&self, host: &Host) -> bool {
         match (self, host) {
-            (Self::Name(own), Host::Name(name)) => own == name,
+            (Self::Name(exact), Host::Name(name)) => exact == name,
             (Self::Suffix(suffix), Host::Name(name)) => name.ends_with(suffix),
             (Self::Network(network), Host::Ip(ip)) => network.contains(ip),
             _ => false,
@@ -30,9 +30,9 @@ impl HostPattern {
 
     fn covers(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Name(own), Self::Name(name)) => own == name,
-            (Self::Suffix(own), Self::Name(name) | Self::Suffix(name)) => name.ends_with(own),
-            (Self::Network(own), Self::Network(network)) => own.contains(network),
+            (Self::Name(exact), Self::Name(name)) => exact == name,
+            (Self::Suffix(suffix), Self::Name(name) | Self::Suffix(name)) => name.ends_with(suffix),
+            (Self::Network(wider), Self::Network(network)) => wider.contains(network),
             _ => false,
         }
     }
@@ -126,22 +126,23 @@ impl Destination {
 
     pub fn matches(&self, method: &Method, url: &Url) -> bool {
         self.touches(&url.origin)
-            && self.method.as_ref().is_none_or(|own| own == method)
-            && self.path.as_ref().is_none_or(|own| own.matches(&url.path))
+            && self.method.as_ref().is_none_or(|listed| listed == method)
+            && self.path.as_ref().is_none_or(|pattern| pattern.matches(&url.path))
     }
 
     /// As [`Self::matches`], but also for spellings that a forgiving server would equate.
     pub fn matches_loosely(&self, method: &Method, url: &Url) -> bool {
-        let same_method = |own: &Method| own == method || (own == "GET" && method == "HEAD");
+        let same_method =
+            |listed: &Method| listed == method || (listed == "GET" && method == "HEAD");
         self.touches(&url.origin)
             && self.method.as_ref().is_none_or(same_method)
-            && (self.path.as_ref()).is_none_or(|own| own.matches_loosely(&url.path))
+            && (self.path.as_ref()).is_none_or(|pattern| pattern.matches_loosely(&url.path))
     }
 
     /// Whether some request to this origin matches.
     pub fn touches(&self, origin: &Origin) -> bool {
         self.reaches(&origin.host, origin.port)
-            && self.scheme.is_none_or(|own| own == origin.scheme)
+            && self.scheme.is_none_or(|scheme| scheme == origin.scheme)
     }
 
     /// Whether some request to this host and port matches, under either scheme.
@@ -163,12 +164,12 @@ impl Destination {
                 ports => ports == self.ports || self.ports == Ports::All,
             }
             && (self.path.as_ref())
-                .is_none_or(|own| other.path.as_ref().is_some_and(|path| own.covers(path)))
+                .is_none_or(|pattern| other.path.as_ref().is_some_and(|path| pattern.covers(path)))
     }
 
     fn has_port(&self, port: u16) -> bool {
         match self.ports {
-            Ports::One(own) => own == port,
+            Ports::One(only) => only == port,
             Ports::Web => matches!(port, 80 | 443),
             Ports::All => true,
         }

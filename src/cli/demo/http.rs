@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rustls::{ClientConnection, RootCertStore, StreamOwned};
 
-use crate::proxy::tls::{client_builder, roots};
+use crate::net::tls::{client_builder, roots};
 
 /// A request or a reply.
 pub struct Message {
@@ -43,7 +43,7 @@ impl Message {
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_str())
+        self.headers.iter().find(|(header, _)| header == name).map(|(_, value)| value.as_str())
     }
 
     pub fn status(&self) -> u16 {

@@ -251,8 +251,8 @@ impl Stage {
         )?;
         say!("      {} may call {}", receipt["initiator_id"], receipt["responder_id"])?;
         say!("      for {} s, for the purpose {}", scope["duration_seconds"], scope["purpose"])?;
-        for own in scope["capabilities"].as_array().into_iter().flatten() {
-            let member = |name: &str| own[name].to_string().replace('"', "");
+        for capability in scope["capabilities"].as_array().into_iter().flatten() {
+            let member = |name: &str| capability[name].to_string().replace('"', "");
             let [id, actions, resources, effects, calls] =
                 ["id", "actions", "resources", "effects", "external_calls"].map(member);
             say!("      {id}: {actions} on {resources}, {effects}, external calls {calls}")?;

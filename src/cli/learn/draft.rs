@@ -10,8 +10,8 @@ use crate::atn::Usd;
 use crate::atn::url::{Url, parse_method};
 use crate::decide::{Amount, Code, Kind};
 use crate::policy::Provider;
+use crate::wire::Protocol;
 use crate::wire::model::{Api, Endpoint};
-use crate::wire::rpc::Protocol;
 
 #[derive(Default)]
 pub struct Draft {
@@ -125,8 +125,9 @@ impl Draft {
             (_, _, Some(api)) => {
                 // Most servers speak OpenAI's API besides their own.
                 let known = self.models.entry(origin).or_default();
-                *known =
-                    known.filter(|own| *own != Api::OpenAi).or(provider.is_none().then_some(api));
+                *known = known
+                    .filter(|spoken| *spoken != Api::OpenAi)
+                    .or(provider.is_none().then_some(api));
             }
             (_, Ok(protocol), _) => {
                 let is_one_endpoint = protocol == Protocol::Mcp && !url.path.as_str().contains('*');
@@ -135,7 +136,7 @@ impl Draft {
                 self.services
                     .entry((to, protocol))
                     .or_default()
-                    .extend(decision.tools.into_iter().filter(|own| !own.contains('*')));
+                    .extend(decision.tools.into_iter().filter(|tool| !tool.contains('*')));
             }
             _ => {
                 let paths = self.requests.entry((origin, method.to_string())).or_default();
@@ -162,7 +163,7 @@ impl Draft {
         });
         let lists = [
             ("allow", self.allow()),
-            ("internal", self.internal.iter().map(|own| json!(own)).collect()),
+            ("internal", self.internal.iter().map(|place| json!(place)).collect()),
             ("models", models.collect()),
         ];
         for (name, entries) in lists {

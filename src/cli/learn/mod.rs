@@ -3,16 +3,14 @@
 mod draft;
 mod patterns;
 
-use std::fs::File;
-use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 
 use self::draft::Draft;
 use super::Verdict;
 use crate::evidence::line::Head;
-use crate::evidence::segments;
+use crate::evidence::{LogLine, LogReader};
 use crate::policy::Policy;
 
 /// Draft a policy from the traffic in an audit log
@@ -29,10 +27,9 @@ pub fn run(args: &Args) -> Result<Verdict> {
     let mut draft = Draft::default();
     for log in &args.logs {
         let log = if log.is_dir() { log.join("audit.jsonl") } else { log.clone() };
-        let parts = segments(&log).with_context(|| format!("cannot read {}", log.display()))?;
-        ensure!(!parts.is_empty(), "there is no audit log at {}", log.display());
-        for part in parts {
-            read(&part, &mut draft).with_context(|| part.display().to_string())?;
+        let mut reader = LogReader::open(&log)?;
+        while let Some(line) = reader.next_line()? {
+            learn_from(&line, &mut draft).with_context(|| line.file.display().to_string())?;
         }
     }
     let text = draft.to_yaml();
@@ -42,21 +39,13 @@ pub fn run(args: &Args) -> Result<Verdict> {
     Ok(Verdict::Fine)
 }
 
-fn read(path: &Path, draft: &mut Draft) -> Result<()> {
-    let (mut file, mut line) = (BufReader::new(File::open(path)?), Vec::new());
-    for number in 1.. {
-        line.clear();
-        if file.read_until(b'\n', &mut line)? == 0 {
-            break;
-        }
-        let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
-        match Head::after(text).and_then(|_| draft.add(text)) {
-            // A gate may be writing the last line right now.
-            Err(_) if text.is_empty() || (number > 1 && !line.ends_with(b"\n")) => {}
-            outcome => {
-                outcome.map_err(|why| anyhow!("line {number} is not an audit entry: {why}"))?
-            }
+fn learn_from(line: &LogLine, draft: &mut Draft) -> Result<()> {
+    let text = line.text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line.text).trim_ascii();
+    match Head::after(text).and_then(|_| draft.add(text)) {
+        // A gate may be writing the last line right now.
+        Err(_) if text.is_empty() || (line.number > 1 && !line.is_terminated) => Ok(()),
+        outcome => {
+            outcome.map_err(|why| anyhow!("line {} is not an audit entry: {why}", line.number))
         }
     }
-    Ok(())
 }

@@ -25,7 +25,7 @@ fn descend(prefix: &str, tails: Vec<Vec<&str>>, evidence: usize, patterns: &mut 
     // A whole site is opened only for a path that no pattern can spell.
     let varies = !prefix.is_empty()
         && (below.len() > MOST_SIBLINGS
-            || below.keys().filter(|own| is_identifier(own)).count() >= evidence);
+            || below.keys().filter(|segment| is_identifier(segment)).count() >= evidence);
     if varies || below.keys().any(|segment| segment.contains('*')) {
         return patterns.push(format!("{prefix}/*"));
     }

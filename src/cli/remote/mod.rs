@@ -52,14 +52,14 @@ impl Remote {
     }
 
     fn token(&self) -> Result<String> {
-        let token = std::env::var(TOKEN_VARIABLE).map(|own| own.trim().to_owned());
+        let token = std::env::var(TOKEN_VARIABLE).map(|text| text.trim().to_owned());
         token
             .or_else(|_| self.read(TOKEN_FILE))
             .with_context(|| format!("{TOKEN_VARIABLE} is not set"))
     }
 
     fn call(&self, method: Method, kind: &str, id: &str, body: Option<&Value>) -> Result<Answer> {
-        crate::proxy::tls::provider();
+        crate::net::tls::provider();
         let (url, id) = (self.url()?, utf8_percent_encode(id, NON_ALPHANUMERIC));
         let client = reqwest::blocking::Client::builder()
             .no_proxy()

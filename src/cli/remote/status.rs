@@ -88,9 +88,9 @@ fn describe(status: &Value) -> Vec<String> {
         for item in items.iter().take(if name == "refusals" { MOST_REFUSALS } else { usize::MAX }) {
             lines.push(fill(template, item));
             let scope = list(&item["scope"]);
-            lines.extend(
-                scope.iter().map(|own| fill("    {id}: {actions} on {resources} ({effects})", own)),
-            );
+            lines.extend(scope.iter().map(|capability| {
+                fill("    {id}: {actions} on {resources} ({effects})", capability)
+            }));
         }
     }
     lines

@@ -24,9 +24,10 @@ use tokio::time::timeout;
 use super::places::{self, Places};
 use super::terminal::Foreground;
 use super::{Args, environment};
-use crate::confine::{Cell, Doors, Plan, exit_code, report_unstarted};
+use crate::confine::{Cell, CellSockets, Plan, exit_code, report_unstarted};
+use crate::net::DialOptions;
 use crate::policy::{Listen, Policy, Span};
-use crate::proxy::{AgentSide, Surroundings};
+use crate::server::AgentListeners;
 
 /// How long a command that is out of time gets to end by itself.
 const GRACE: Duration = Duration::from_secs(3);
@@ -63,14 +64,13 @@ impl Prepared {
         args: &Args,
         policy: &Policy,
         places: &Places,
-    ) -> Result<(Self, AgentSide, Surroundings)> {
+    ) -> Result<(Self, AgentListeners, DialOptions)> {
         let max_duration = args.max_duration.map(|span| span.0);
         let placeholders = environment::without_secrets(policy);
         if args.no_confine {
             let listen = Listen { outbound: (Ipv4Addr::LOCALHOST, 0).into(), ..Listen::default() };
-            let side = AgentSide::bind(&listen).await?;
-            let around =
-                Surroundings { own_listeners: side.addresses(), ..Surroundings::default() };
+            let side = AgentListeners::bind(&listen).await?;
+            let around = DialOptions { own_listeners: side.addresses(), ..DialOptions::default() };
             return Ok((
                 Self { way: Way::Free(unconfined(&args.command, placeholders)), max_duration },
                 side,
@@ -83,7 +83,7 @@ impl Prepared {
                 policy.known_address(&origin.host).is_some_and(|ip| ip.is_loopback())
             });
         let mut host_ports = policy.egress.loopback_ports();
-        host_ports.retain(|&port| own_server.is_none_or(|own| own.port != port));
+        host_ports.retain(|&port| own_server.is_none_or(|server| server.port != port));
         let plan = Plan {
             state: places.state.path(""),
             hidden: places::hidden(policy),
@@ -93,9 +93,13 @@ impl Prepared {
         };
         let (cell, helper, doors) = Cell::open(plan, &args.command, &placeholders)?;
         let cell = Arc::new(cell);
-        let to_agent = own_server.map(|_| Arc::new(IntoCell(cell.clone())) as _);
-        let around = Surroundings { to_agent, ..Surroundings::default() };
-        Ok((Self { way: Way::Confined(cell, helper), max_duration }, agent_side(doors)?, around))
+        let to_agent = own_server.map(|_| Arc::new(CellConnector(cell.clone())) as _);
+        let around = DialOptions { to_agent, ..DialOptions::default() };
+        Ok((
+            Self { way: Way::Confined(cell, helper), max_duration },
+            agent_listeners(doors)?,
+            around,
+        ))
     }
 
     /// The counters of the cell's network, which stay readable after its end.
@@ -172,14 +176,14 @@ fn passed_on() -> Vec<i32> {
     all.into_iter().filter(|signal| ignored & (1 << (signal - 1)) == 0).collect()
 }
 
-fn agent_side(doors: Doors) -> std::io::Result<AgentSide> {
-    let tcp = |own: std::net::TcpListener| {
-        own.set_nonblocking(true).and_then(|()| TcpListener::from_std(own))
+fn agent_listeners(doors: CellSockets) -> std::io::Result<AgentListeners> {
+    let tcp = |listener: std::net::TcpListener| {
+        listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener))
     };
-    let udp = |own: std::net::UdpSocket| {
-        own.set_nonblocking(true).and_then(|()| UdpSocket::from_std(own))
+    let udp = |socket: std::net::UdpSocket| {
+        socket.set_nonblocking(true).and_then(|()| UdpSocket::from_std(socket))
     };
-    Ok(AgentSide {
+    Ok(AgentListeners {
         proxy: tcp(doors.proxy)?,
         transparent: doors.transparent.into_iter().map(tcp).collect::<Result<_, _>>()?,
         dns: doors.dns.into_iter().map(udp).collect::<Result<_, _>>()?,
@@ -188,9 +192,9 @@ fn agent_side(doors: Doors) -> std::io::Result<AgentSide> {
 
 /// Dials the agent's own server, on the cell's loopback.
 #[derive(Debug)]
-struct IntoCell(Arc<Cell>);
+struct CellConnector(Arc<Cell>);
 
-impl IntoCell {
+impl CellConnector {
     async fn dial(&self, address: SocketAddr) -> Result<tokio::net::TcpStream> {
         let cell = self.0.clone();
         let socket = spawn_blocking(move || cell.socket_for(address)).await??;
@@ -200,7 +204,7 @@ impl IntoCell {
 }
 
 #[async_trait]
-impl L4Connect for IntoCell {
+impl L4Connect for CellConnector {
     async fn connect(
         &self,
         address: &l4::socket::SocketAddr,

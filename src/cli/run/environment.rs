@@ -8,8 +8,8 @@ use anyhow::{Result, anyhow};
 
 use crate::atn::url::{Origin, Scheme, Url};
 use crate::confine::clients::PROXY_VARIABLES;
+use crate::gate::secrets;
 use crate::policy::{PROVIDERS, Policy, SecretSource};
-use crate::proxy::secrets;
 use crate::wire::model::Api;
 
 /// Some clients check that a key starts this way.

@@ -18,12 +18,12 @@ use self::child::{Ending, Prepared};
 pub use self::flags::Args;
 use self::places::Places;
 use self::summary::Summary;
-use super::assembly::Parts;
+use super::assembly::GateOptions;
 use super::{Verdict, printable};
 use crate::admin::logs;
 use crate::confine::clients::for_clients;
-use crate::proxy::Proxies;
-use crate::proxy::tls::{Authority, roots};
+use crate::net::UpstreamProxies;
+use crate::net::tls::{Authority, roots};
 
 /// How long the gate gets to settle the calls that the command left open.
 const DRAIN: Duration = Duration::from_secs(2);
@@ -48,20 +48,21 @@ async fn wrap(args: &Args) -> Result<u8> {
     for warning in &policy.warnings {
         eprintln!("atn-gate: warning: {}", printable(warning));
     }
-    let proxies = Proxies::from_environment()?;
+    let proxies = UpstreamProxies::from_environment()?;
     let (roots, authority) = (roots::trusted(&policy)?, Authority::ephemeral()?);
 
     // A host under `inspect: false` shows its own certificate, so the usual roots stay trusted.
     let mut bundle = tempfile::Builder::new().prefix("atn-gate-ca-").suffix(".pem").tempfile()?;
     bundle.write_all((authority.certificate.clone() + &roots::to_pem(&roots)).as_bytes())?;
 
-    let (child, agent_side, mut surroundings) = Prepared::new(args, &policy, &places).await?;
-    surroundings.proxies = proxies;
-    let variables = for_clients(agent_side.proxy.local_addr()?, bundle.path(), !args.no_confine);
+    let (child, agent_listeners, mut dial_options) = Prepared::new(args, &policy, &places).await?;
+    dial_options.proxies = proxies;
+    let variables =
+        for_clients(agent_listeners.proxy.local_addr()?, bundle.path(), !args.no_confine);
 
     let summary = Arc::new(Mutex::new(Summary::default()));
     let tally = summary.clone();
-    let gate = Parts {
+    let gate = GateOptions {
         audit_folder: places.make_audit_folder()?,
         is_lasting: places.is_lasting,
         is_service: false,
@@ -71,8 +72,8 @@ async fn wrap(args: &Args) -> Result<u8> {
         policy,
         roots,
         authority,
-        agent_side,
-        surroundings,
+        agent_listeners,
+        dial_options,
     }
     .assemble()
     .await

@@ -37,7 +37,10 @@ impl Check {
             ("A2CN act", self.act(value))
         } else if value.get("agreement_hash").is_some() {
             let proofs = oap::agreement_proofs(value, false).map_err(String::from);
-            ("OAP agreement", proofs.and_then(|all| all.iter().try_for_each(|own| self.prove(own))))
+            (
+                "OAP agreement",
+                proofs.and_then(|all| all.iter().try_for_each(|proof| self.prove(proof))),
+            )
         } else if value.get("negotiation_id").is_some() {
             ("OAP message", self.oap_message(value))
         } else {
@@ -47,29 +50,30 @@ impl Check {
 
     /// A given DID document says which keys are a DID's. Without one, the given keys stand in.
     fn prove(&mut self, proof: &Proof) -> Outcome {
-        let (did, described) = (&proof.did, |own: &Value| {
-            did::methods(own["id"].as_str().unwrap_or_default(), own, Purposes::Signing)
+        let (did, described) = (&proof.did, |document: &Value| {
+            did::methods(document["id"].as_str().unwrap_or_default(), document, Purposes::Signing)
         });
-        let candidates =
-            match (self.documents.iter().find(|own| own["id"] == *did), did::resolve(did)) {
-                (Some(document), _) => described(document)?,
-                (None, Ok(key)) => vec![Method { id: None, key }],
-                (None, Err(_)) => {
-                    self.lacks_key |= self.keys.is_empty() && self.documents.is_empty();
-                    let taken: Vec<_> =
-                        self.documents.iter().flat_map(described).flatten().collect();
-                    let is_free = |key: &&PublicKey| {
-                        did == ANYONE || taken.iter().all(|own| own.key != **key)
-                    };
-                    self.keys
-                        .iter()
-                        .filter(is_free)
-                        .map(|key| Method { id: None, key: key.clone() })
-                        .collect()
-                }
-            };
+        let candidates = match (
+            self.documents.iter().find(|document| document["id"] == *did),
+            did::resolve(did),
+        ) {
+            (Some(document), _) => described(document)?,
+            (None, Ok(key)) => vec![Method { id: None, key }],
+            (None, Err(_)) => {
+                self.lacks_key |= self.keys.is_empty() && self.documents.is_empty();
+                let taken: Vec<_> = self.documents.iter().flat_map(described).flatten().collect();
+                let is_free = |key: &&PublicKey| {
+                    did == ANYONE || taken.iter().all(|method| method.key != **key)
+                };
+                self.keys
+                    .iter()
+                    .filter(is_free)
+                    .map(|key| Method { id: None, key: key.clone() })
+                    .collect()
+            }
+        };
         let signer =
-            candidates.into_iter().find(|own| proof.check(std::slice::from_ref(own)).is_ok());
+            candidates.into_iter().find(|method| proof.check(std::slice::from_ref(method)).is_ok());
         let Method { id, key } = signer
             .ok_or_else(|| format!("{} is not signed by {did}, by the keys at hand", proof.what))?;
         if self.signers.contains(&key) {
@@ -96,11 +100,9 @@ impl Check {
                 "it is in A2CN's form, which a gate does not take as its own approval".into(),
             );
             self.prove(&a2cn::pause::proof(value)?)?;
-            if self
-                .offer
-                .as_ref()
-                .is_some_and(|own| own["protocol_act_hash"] != value["scope"]["offer_hash"])
-            {
+            if self.offer.as_ref().is_some_and(|acceptance| {
+                acceptance["protocol_act_hash"] != value["scope"]["offer_hash"]
+            }) {
                 return Err("it is for another offer".into());
             }
             return self.check_expiry(value, "expires_at");
@@ -110,14 +112,14 @@ impl Check {
         self.notes.extend(
             self.offer.is_none().then(|| "not compared with an offer; --offer names one".into()),
         );
-        receipt.check(self.offer.as_ref().map(|own| Digest::of(json::canonical(own))), self.now)
+        receipt.check(self.offer.as_ref().map(|offer| Digest::of(json::canonical(offer))), self.now)
     }
 
     fn attestation(&mut self, value: &Value) -> Outcome {
         let Attestation { status, signer, signed, .. } = Attestation::read(value)?;
         self.notes.push(format!("its status is {status}; in line, {}", status.in_line()));
         // The signature does not cover the signer's name, so a given key counts for more.
-        let is_described = |own: &String| self.keys.is_empty() || own.starts_with("did:web:");
+        let is_described = |did: &String| self.keys.is_empty() || did.starts_with("did:web:");
         self.prove_embedded(
             &signer.filter(is_described).unwrap_or(ANYONE.into()),
             signed,
@@ -127,7 +129,7 @@ impl Check {
 
     fn record(&mut self, record: &Value) -> Outcome {
         let (proofs, covers_terms) = a2cn::record::check(record)?;
-        proofs.iter().try_for_each(|own| self.prove(own))?;
+        proofs.iter().try_for_each(|proof| self.prove(proof))?;
         self.notes.push(match covers_terms {
             true => "the signatures cover agreed_terms, but not the summary or the offer chain".into(),
             false => "in record version 0.1 the signatures do NOT cover agreed_terms; verify the offer too".into(),
@@ -168,8 +170,9 @@ fn held_by_line(line: &Value) -> Option<&Value> {
     const ARTIFACTS: [&str; 4] = ["receipt", "record", "agreement", "attestation"];
     const OTHERS: &str =
         "v seq prev time type state id summary with offer_hash api deal redacted by in_line";
-    let is_known =
-        |name: &String| ARTIFACTS.contains(&&**name) || OTHERS.split(' ').any(|own| own == name);
+    let is_known = |name: &String| {
+        ARTIFACTS.contains(&&**name) || OTHERS.split(' ').any(|other| other == name)
+    };
     let is_line = line["seq"].is_u64() && line.as_object()?.keys().all(is_known);
     let mut held = ARTIFACTS.iter().filter_map(|name| line.get(name));
     held.next().filter(|_| is_line && held.next().is_none())

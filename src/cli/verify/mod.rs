@@ -64,7 +64,7 @@ pub fn run(args: &Args) -> Result<Verdict> {
             .map(|path| files::read_json(path))
             .collect::<Result<Vec<_>>>()?
             .into_iter()
-            .filter(|own| own["id"].is_string())
+            .filter(|document| document["id"].is_string())
             .collect(),
         offer: args.offer.as_deref().map(files::read_json).transpose()?,
         now: args.at.unwrap_or_else(Time::now),
@@ -187,9 +187,9 @@ impl Check {
         let on_the_web = links
             .iter()
             .filter_map(|link| link["issuer"].as_str())
-            .filter(|own| did::web_url(own).is_some());
+            .filter(|did| did::web_url(did).is_some());
         let issuers: std::collections::HashMap<_, _> =
-            on_the_web.map(|own| (own.to_owned(), self.keys.clone())).collect();
+            on_the_web.map(|did| (did.to_owned(), self.keys.clone())).collect();
         self.lacks_key |= !issuers.is_empty() && self.keys.is_empty();
         let chain = Chain::verify(links, &Issuers::Resolved(issuers), self.now)?;
         self.notes.extend(

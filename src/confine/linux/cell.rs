@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::host_sockets;
 use super::link::{Link, Order, Report};
-use crate::confine::{Doors, HELPER, Plan};
+use crate::confine::{CellSockets, HELPER, Plan};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -27,7 +27,7 @@ impl Cell {
         plan: Plan,
         command: &[OsString],
         variables: &[(OsString, OsString)],
-    ) -> Result<(Self, Child, Doors)> {
+    ) -> Result<(Self, Child, CellSockets)> {
         let (near, far) = UnixStream::pair()?;
         let mut helper = Command::new(std::env::current_exe()?)
             .args([HELPER, "--"])
@@ -66,14 +66,14 @@ impl Cell {
     }
 }
 
-fn furnish(link: &Link, plan: Plan) -> Result<Doors> {
+fn furnish(link: &Link, plan: Plan) -> Result<CellSockets> {
     let order = Order::Furnish { plan, host_sockets: host_sockets::find()? };
     // A helper that failed before it read the order has said why, so its answer is the news.
     let _ = link.send(&order, &[std::io::stdin().as_fd()]);
     link.0.set_read_timeout(Some(PATIENCE))?;
     let mut fds = answer(link)?.into_iter();
     let proxy = fds.next().context("no socket came")?.into();
-    let mut doors = Doors { proxy, transparent: Vec::new(), dns: Vec::new() };
+    let mut doors = CellSockets { proxy, transparent: Vec::new(), dns: Vec::new() };
     while let (Some(transparent), Some(dns)) = (fds.next(), fds.next()) {
         doors.transparent.push(transparent.into());
         doors.dns.push(dns.into());
@@ -92,7 +92,7 @@ fn answer(link: &Link) -> Result<Vec<OwnedFd>> {
 fn advice(root: &Path) -> &'static str {
     let is = |setting: &str, value: &str| {
         std::fs::read_to_string(root.join("proc/sys").join(setting))
-            .is_ok_and(|own| own.trim() == value)
+            .is_ok_and(|text| text.trim() == value)
     };
     if is("user/max_user_namespaces", "0") {
         "User namespaces are turned off: `sudo sysctl user.max_user_namespaces=10000` turns them on."

@@ -29,7 +29,8 @@ pub fn find() -> Result<Vec<OsString>> {
     for folder in [Path::new("/run"), Path::new("/var/run")].into_iter().chain(runtime.as_deref()) {
         found.extend(within(folder, 1));
     }
-    let is_socket = |path: &PathBuf| path.metadata().is_ok_and(|own| own.file_type().is_socket());
+    let is_socket =
+        |path: &PathBuf| path.metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
     let real: BTreeSet<_> =
         found.into_iter().filter(is_socket).filter_map(|path| path.canonicalize().ok()).collect();
     Ok(real.into_iter().map(OsString::from).collect())
@@ -46,7 +47,7 @@ pub fn within(folder: &Path, depth: usize) -> Vec<PathBuf> {
             // A socket that is mounted over a file is listed as that file.
             Ok(kind)
                 if !kind.is_dir()
-                    && entry.metadata().is_ok_and(|own| own.file_type().is_socket()) =>
+                    && entry.metadata().is_ok_and(|metadata| metadata.file_type().is_socket()) =>
             {
                 found.push(entry.path())
             }

@@ -117,7 +117,7 @@ fn remount_read_only(path: &Path) -> io::Result<()> {
     ];
     let kept: MountFlags = restrictions
         .into_iter()
-        .filter(|(own, _)| present.contains(*own))
+        .filter(|(entry, _)| present.contains(*entry))
         .map(|(_, flag)| flag)
         .collect();
     Ok(mount_remount(path, MountFlags::BIND | MountFlags::RDONLY | kept, "")?)
@@ -137,8 +137,9 @@ fn rebuild_without_sockets(folder: &Path, working: &Path, depth: usize) -> io::R
     for entry in entries {
         // An entry that cannot be carried over stays hidden.
         let is_carried = carry_over(&original, &entry).is_ok();
-        let is_own_folder =
-            entry.metadata().is_ok_and(|own| own.is_dir() && own.dev() == facts.dev());
+        let is_own_folder = entry
+            .metadata()
+            .is_ok_and(|metadata| metadata.is_dir() && metadata.dev() == facts.dev());
         if is_carried && is_own_folder && depth > 0 && fs::read_dir(entry.path()).is_ok() {
             rebuild_without_sockets(&entry.path(), working, depth - 1)?;
         }
@@ -218,7 +219,7 @@ fn guard_against_root() -> Result<()> {
         }
     }
     for entry in fs::read_dir("/dev")?.flatten() {
-        if entry.metadata().is_ok_and(|own| own.file_type().is_block_device()) {
+        if entry.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device()) {
             blame("hide", &entry.path(), cover(&entry.path()))?;
         }
     }

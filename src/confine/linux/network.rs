@@ -64,8 +64,8 @@ fn raise_loopback() -> io::Result<()> {
 }
 
 /// A packet meets the rules only if it has a route.
-fn route_everything_here(own: IpAddr) -> io::Result<()> {
-    let (family, address) = match own {
+fn route_everything_here(local: IpAddr) -> io::Result<()> {
+    let (family, address) = match local {
         IpAddr::V4(ip) => (libc::AF_INET as u8, ip.octets().to_vec()),
         IpAddr::V6(ip) => (libc::AF_INET6 as u8, ip.octets().to_vec()),
     };
@@ -94,7 +94,7 @@ fn route_everything_here(own: IpAddr) -> io::Result<()> {
         0,
     ];
     let mut way = Attributes::default().bytes(libc::RTA_OIF, &LOOPBACK_INDEX);
-    if own.is_ipv4() {
+    if local.is_ipv4() {
         // Or a packet would claim to come from its own destination.
         way = way.bytes(libc::RTA_PREFSRC, &address);
     }

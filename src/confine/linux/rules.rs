@@ -78,8 +78,8 @@ pub(super) fn install(mut transaction: Transaction, fence: &Fence) -> io::Result
 fn own_addresses() -> io::Result<Vec<IpAddr>> {
     let assigned = nix::ifaddrs::getifaddrs()?.filter_map(|interface| {
         let address = interface.address?;
-        let v4 = address.as_sockaddr_in().map(|own| IpAddr::V4(own.ip()));
-        v4.or(address.as_sockaddr_in6().map(|own| own.ip().into()))
+        let v4 = address.as_sockaddr_in().map(|socket| IpAddr::V4(socket.ip()));
+        v4.or(address.as_sockaddr_in6().map(|socket| socket.ip().into()))
     });
     Ok(LOOPBACK.into_iter().chain(assigned.filter(|ip| !ip.is_loopback())).collect())
 }

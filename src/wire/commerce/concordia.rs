@@ -49,7 +49,7 @@ fn open(artifact: &Value, tag: &str, kind: &str) -> Result<(Vec<Reference>, Embe
     }
     let references: Vec<Reference> = json::member(artifact, "references")?;
     let id: String = json::member(artifact, "id")?;
-    if id.is_empty() || references.iter().any(|own| own.id.is_empty()) {
+    if id.is_empty() || references.iter().any(|reference| reference.id.is_empty()) {
         return Err("an id is empty".into());
     }
     json::member::<Time>(artifact, "issued_at")?;
@@ -114,9 +114,10 @@ pub struct Receipt {
 impl Receipt {
     pub fn read(receipt: &Value) -> Result<Self, String> {
         let (references, signed) = open(receipt, "artifact_type", "ApprovalReceipt")?;
-        let approves = |own: &Reference| {
-            own.relationship == "approves"
-                && own.kind.strip_prefix("a2cn:").unwrap_or(&own.kind) == "negotiation_session"
+        let approves = |reference: &Reference| {
+            reference.relationship == "approves"
+                && reference.kind.strip_prefix("a2cn:").unwrap_or(&reference.kind)
+                    == "negotiation_session"
         };
         if !references.iter().any(approves) {
             return Err("it has no reference that approves a negotiation_session".into());
@@ -193,7 +194,10 @@ impl Attestation {
     pub fn read(attestation: &Value) -> Result<Self, String> {
         let (references, signed) = open(attestation, "attestation_type", "FulfillmentAttestation")?;
         let agreement: String = json::member(attestation, "agreement_attestation_id")?;
-        if !references.iter().any(|own| own.relationship == "fulfills" && own.id == agreement) {
+        if !references
+            .iter()
+            .any(|reference| reference.relationship == "fulfills" && reference.id == agreement)
+        {
             return Err("no reference fulfills its agreement_attestation_id".into());
         }
         let status = json::member(&attestation["fulfillment"], "status")?;

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 pub use table::{Action, Commitment, Offer, Table};
 
-use super::rpc::Protocol;
+use super::Protocol;
 use crate::atn::Time;
 use crate::jose::json;
 
@@ -88,7 +88,7 @@ impl Request {
     }
 
     fn is_subject_of(&self, reply: &Value) -> bool {
-        reply["session_id"].as_str().is_none_or(|own| Some(own) == self.id.as_deref())
+        reply["session_id"].as_str().is_none_or(|named| Some(named) == self.id.as_deref())
     }
 
     pub fn opens(&self) -> bool {
@@ -104,7 +104,7 @@ pub fn locate<'a>(
 ) -> Option<(usize, Option<&'a String>, &'a str)> {
     let path = path.strip_suffix(&[String::new()]).unwrap_or(path);
     let words: Vec<_> = path.iter().map(String::as_str).collect();
-    let (own, has_id) = match (protocol, method.as_str(), &words[..]) {
+    let (suffix_length, has_id) = match (protocol, method.as_str(), &words[..]) {
         (Protocol::A2cn, "GET", [.., "sessions", _, last]) if a2cn::READS.contains(last) => {
             (3, true)
         }
@@ -129,14 +129,16 @@ pub fn locate<'a>(
         (_, "GET", [.., "did.json"]) => (1, false),
         _ => return None,
     };
-    Some((path.len() - own, has_id.then(|| &path[path.len() - 2]), path.last()?))
+    Some((path.len() - suffix_length, has_id.then(|| &path[path.len() - 2]), path.last()?))
 }
 
 /// The protocol that a request shows by its media type or its path.
 pub fn recognise(path: &str, headers: &HeaderMap) -> Option<Protocol> {
     let names_a2cn = |name| {
         let mut values = headers.get_all(name).iter();
-        values.any(|own| own.to_str().is_ok_and(|own| own.to_lowercase().contains(A2CN_MEDIA_TYPE)))
+        values.any(|value| {
+            value.to_str().is_ok_and(|text| text.to_lowercase().contains(A2CN_MEDIA_TYPE))
+        })
     };
     if names_a2cn(http::header::CONTENT_TYPE) || names_a2cn(http::header::ACCEPT) {
         return Some(Protocol::A2cn);
@@ -148,7 +150,7 @@ pub fn recognise(path: &str, headers: &HeaderMap) -> Option<Protocol> {
 pub fn resembles(protocol: Protocol, path: &[String]) -> bool {
     let word = if protocol == Protocol::A2cn { "sessions" } else { "negotiation" };
     protocol.is_commerce()
-        && path.iter().any(|own| own.to_uppercase().to_lowercase().starts_with(word))
+        && path.iter().any(|segment| segment.to_uppercase().to_lowercase().starts_with(word))
 }
 
 /// Adds the `error` that A2CN's clients read to an RFC 9457 `problem`. OAP defines none.
@@ -159,8 +161,8 @@ pub fn shape_error(problem: &mut Value, code: &str, request: Option<&Request>, n
         "message": format!("atn-gate: {}: {}", text("code"), text("detail")),
         "detail": text("detail"),
         "timestamp": now.whole_seconds(),
-        "session_id": request.and_then(|own| own.id.as_ref()),
-        "message_id": request.and_then(|own| own.body["message_id"].as_str()),
+        "session_id": request.and_then(|request| request.id.as_ref()),
+        "message_id": request.and_then(|request| request.body["message_id"].as_str()),
     });
 }
 
@@ -234,15 +236,17 @@ impl Deal {
 
 /// Whether a message outside any deal holds something that would bind.
 pub fn holds_commitment(value: &Value) -> bool {
-    !gather(value, &|own| a2cn::is_act(own) || oap::is_binding(own)).is_empty()
+    !gather(value, &|part| a2cn::is_act(part) || oap::is_binding(part)).is_empty()
 }
 
 /// The outermost objects that are `wanted`, wherever they stand.
 fn gather<'a>(value: &'a Value, wanted: &dyn Fn(&Value) -> bool) -> Vec<&'a Value> {
     match value {
         Value::Object(_) if wanted(value) => vec![value],
-        Value::Object(members) => members.values().flat_map(|own| gather(own, wanted)).collect(),
-        Value::Array(items) => items.iter().flat_map(|own| gather(own, wanted)).collect(),
+        Value::Object(members) => {
+            members.values().flat_map(|member| gather(member, wanted)).collect()
+        }
+        Value::Array(items) => items.iter().flat_map(|item| gather(item, wanted)).collect(),
         _ => Vec::new(),
     }
 }

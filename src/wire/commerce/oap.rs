@@ -116,7 +116,7 @@ impl Negotiation {
         let rest = json::without(message, &[if draft.is_some() { "agreement" } else { "" }]);
         let mut members = rest.as_object().into_iter().flatten();
         require!(
-            !members.any(|(_, own)| super::holds_commitment(own))
+            !members.any(|(_, member)| super::holds_commitment(member))
                 && (endpoint == "propose" || !is_binding(message)),
             Violation::INVALID,
             "a proposal is sent alone, to /propose"
@@ -128,7 +128,7 @@ impl Negotiation {
         // Without its name, a signed rejection would be a signed acceptance too.
         let may_be_unnamed = endpoint == "accept" || message["proposal_id"].is_null();
         require!(
-            message.get("action").map_or(may_be_unnamed, |own| own == endpoint),
+            message.get("action").map_or(may_be_unnamed, |action| action == endpoint),
             Violation::INVALID,
             "it must hold, and sign, \"action\": {endpoint:?}"
         );
@@ -164,8 +164,8 @@ impl Negotiation {
     ) -> Result<(), Violation> {
         let revealed = gather(reply.body, &is_binding);
         let (agreements, mut proposals): (Vec<_>, Vec<_>) =
-            revealed.into_iter().partition(|own| is_agreement(own));
-        proposals.sort_by_key(|own| own["round"].as_u64());
+            revealed.into_iter().partition(|shown| is_agreement(shown));
+        proposals.sort_by_key(|proposal| proposal["round"].as_u64());
         for proposal in proposals {
             if !self.proposals.iter().any(|(_, digest)| *digest == signed_part(proposal)) {
                 self.propose(proposal, None, found)?;
@@ -217,20 +217,20 @@ impl Negotiation {
         );
         let live = self.table.offer.as_ref();
         require!(
-            live.is_none_or(|own| own.by != sender),
+            live.is_none_or(|standing| standing.by != sender),
             "NOT_YOUR_TURN",
             "the parties take turns; if the other has answered, fetch the history first"
         );
         require!(
             message["previous_proposal_id"]
-                == *live.map_or(&Value::Null, |own| &own.message["proposal_id"]),
+                == *live.map_or(&Value::Null, |standing| &standing.message["proposal_id"]),
             "SEQUENCE_ERROR",
             "previous_proposal_id does not name the latest proposal that the gate has seen"
         );
         let round = number(message, "round")?;
         require!(round > self.round, "SEQUENCE_ERROR", "the round must be above {}", self.round);
         require!(
-            self.proposals.iter().all(|(own, _)| own != id),
+            self.proposals.iter().all(|(seen, _)| seen != id),
             "SEQUENCE_ERROR",
             "an earlier proposal has this id"
         );
@@ -240,7 +240,7 @@ impl Negotiation {
             "a negotiation has {MAX_ACTS} proposals at most"
         );
         let expires_at = time(message, "valid_until")?;
-        let earliest = live.map_or(expires_at, |own| own.expires_at.min(expires_at));
+        let earliest = live.map_or(expires_at, |standing| standing.expires_at.min(expires_at));
         require!(
             now.is_none_or(|now| now <= earliest),
             "OFFER_EXPIRED",
@@ -272,7 +272,7 @@ impl Negotiation {
             Violation::new(CODE, "the agreement's terms are not the latest proposal's")
         })?;
         let has_party = |did: &String| {
-            agreement["parties"].as_array().is_some_and(|all| all.iter().any(|own| own == did))
+            agreement["parties"].as_array().is_some_and(|all| all.iter().any(|party| party == did))
         };
         require!(
             text(agreement, "negotiation_id")? == self.table.id
@@ -282,13 +282,13 @@ impl Negotiation {
             "the agreement is for another negotiation"
         );
         require!(
-            proofs.iter().any(|own| own.did != offer.by),
+            proofs.iter().any(|proof| proof.did != offer.by),
             BAD_SIGNATURE,
             "the accepting party has not signed the agreement"
         );
         let (hash, is_whole) = (&agreement["agreement_hash"], proofs.len() == 2);
         require!(
-            self.agreement.as_ref().is_none_or(|(own, _)| own == hash),
+            self.agreement.as_ref().is_none_or(|(agreed, _)| agreed == hash),
             CODE,
             "another agreement has been signed"
         );

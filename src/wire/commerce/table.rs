@@ -85,7 +85,7 @@ impl Table {
     /// The offer stays, since it is what the next message must answer.
     pub(super) fn note_expiry(&mut self) {
         let digest = self.offer.as_ref().map(Offer::digest);
-        self.lapsed.extend(digest.filter(|own| !self.lapsed.contains(own)));
+        self.lapsed.extend(digest.filter(|digest| !self.lapsed.contains(digest)));
     }
 
     /// The offer that `is_named`, if it is the one on the table.

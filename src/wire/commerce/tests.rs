@@ -1,7 +1,7 @@
 use http::Method;
 
 use super::locate;
-use crate::wire::rpc::Protocol::{self, A2cn, Oap};
+use crate::wire::Protocol::{self, A2cn, Oap};
 
 fn place(protocol: Protocol, method: Method, path: &str) -> Option<String> {
     let path: Vec<_> = path.split('/').skip(1).map(String::from).collect();

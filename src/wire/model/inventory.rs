@@ -142,8 +142,8 @@ impl Inventory {
         }
         let mut hosted = Vec::new();
         if matches!(format, Format::Gemini | Format::Converse) && member(tool, "type").is_null() {
-            let own = ["functiondeclarations", "computeruse", "toolspec", "cachepoint"];
-            hosted.extend(members(tool).map(|(name, _)| name).filter(|n| !own.contains(&&**n)));
+            let local = ["functiondeclarations", "computeruse", "toolspec", "cachepoint"];
+            hosted.extend(members(tool).map(|(name, _)| name).filter(|n| !local.contains(&&**n)));
         }
         for (_, kind) in members(tool).filter(|(name, _)| name == "type") {
             match kind.as_str().unwrap_or_default() {
@@ -153,7 +153,7 @@ impl Inventory {
                 "shell" if member(member(tool, "environment"), "type") == "local" => {}
                 // The provider writes the definitions of its predefined client tools.
                 "tool_search" if member(tool, "execution") == "client" => {}
-                kind if CLIENT_TOOLS.iter().any(|own| kind.starts_with(own)) => {
+                kind if CLIENT_TOOLS.iter().any(|prefix| kind.starts_with(prefix)) => {
                     self.tool_prompts += if kind.contains("toolset") { 8 } else { 2 };
                 }
                 kind => hosted.push(kind.to_owned()),

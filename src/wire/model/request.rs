@@ -130,7 +130,8 @@ impl ModelRequest {
     pub fn rewritten(&self, cap: Option<u64>) -> Result<Option<Bytes>, String> {
         let mut edits = Vec::new();
         if let Some(cap) = cap.filter(|_| self.format.generates()) {
-            let above = self.caps.iter().filter(|(_, own)| own.is_none_or(|own| own > cap));
+            let above =
+                self.caps.iter().filter(|(_, stated)| stated.is_none_or(|tokens| tokens > cap));
             edits.extend(above.map(|(path, _)| (path.clone(), cap.to_string())));
             edits.extend(self.missing_cap.clone().map(|path| (path, cap.to_string())));
         }

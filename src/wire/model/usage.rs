@@ -91,13 +91,13 @@ impl Report {
             return;
         }
         let usage = self.usage.get_or_insert_default();
-        for (own, name) in [
+        for (field, name) in [
             (&mut usage.input, "input_tokens"),
             (&mut usage.cache_read, "cache_read_input_tokens"),
             (&mut usage.cache_write, "cache_creation_input_tokens"),
             (&mut usage.output, "output_tokens"),
         ] {
-            *own = count(&stated[name]).unwrap_or(*own);
+            *field = count(&stated[name]).unwrap_or(*field);
         }
         // Work that the server did in several passes is itemised, and missing from the totals.
         let passes = stated["iterations"].as_array().map_or(&[][..], Vec::as_slice);

@@ -9,28 +9,12 @@ pub use error::{is_a2a_call, json_rpc_error, shape_rest_error};
 use http::{HeaderMap, Method};
 use serde_json::Value;
 
-use super::commerce;
 use super::object::Object;
+use super::{Protocol, commerce};
 use crate::jose::json;
 
 /// The most members in a batch.
 const MAX_BATCH: usize = 100;
-
-vocabulary! {
-    Protocol {
-        Mcp = "mcp",
-        A2a = "a2a",
-        A2cn = "a2cn",
-        Oap = "oap",
-    }
-}
-
-impl Protocol {
-    /// Whether its messages can bind the agent's owner.
-    pub fn is_commerce(self) -> bool {
-        matches!(self, Self::A2cn | Self::Oap)
-    }
-}
 
 /// What one message asks for.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -37,8 +37,9 @@ pub fn publish_card(card: &mut Value, public: &Origin) -> bool {
     point(card);
     for list in ["additionalInterfaces", "supportedInterfaces"] {
         if let Some(interfaces) = card.get_mut(list).and_then(Value::as_array_mut) {
-            let is_grpc =
-                |own: &Value| own["transport"] == "GRPC" || own["protocolBinding"] == "GRPC";
+            let is_grpc = |interface: &Value| {
+                interface["transport"] == "GRPC" || interface["protocolBinding"] == "GRPC"
+            };
             interfaces.retain_mut(|interface| !is_grpc(interface) && point(interface));
         }
     }
@@ -47,14 +48,14 @@ pub fn publish_card(card: &mut Value, public: &Origin) -> bool {
 
 /// What a reply or an event shows of a task.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Sighting {
+pub struct TaskStatus {
     pub task: Option<String>,
     pub context: Option<String>,
     /// `None` if it does not say. A task that waits for the peer's input is not running.
     pub is_running: Option<bool>,
 }
 
-impl Sighting {
+impl TaskStatus {
     pub fn of(result: &Value) -> Self {
         let wrappers = ["task", "statusUpdate", "status_update", "artifactUpdate", "message"];
         let inner = wrappers.iter().map(|name| &result[name]).find(|inner| inner.is_object());

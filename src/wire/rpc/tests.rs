@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use super::reply::{Sighting, publish_card};
+use super::reply::{TaskStatus, publish_card};
 use super::*;
 
 fn parse(protocol: Protocol, request: &str, body: &str) -> Result<Rpc, String> {
@@ -142,7 +142,7 @@ fn a_tasks_state_is_read_in_every_spelling() {
         (json!({"id": "t", "status": {"state": "brand-new"}}), true),
     ] {
         let expected =
-            Sighting { task: Some("t".into()), context: None, is_running: Some(is_running) };
-        assert_eq!(Sighting::of(&result), expected, "{result}");
+            TaskStatus { task: Some("t".into()), context: None, is_running: Some(is_running) };
+        assert_eq!(TaskStatus::of(&result), expected, "{result}");
     }
 }

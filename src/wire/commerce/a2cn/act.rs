@@ -46,7 +46,7 @@ pub fn hash(value: &impl serde::Serialize) -> String {
 /// Whether an object is an act. The unsigned summaries in an audit log name no session.
 pub fn is_act(value: &Value) -> bool {
     let is_signed = |name| !value[name].is_null();
-    let kind = value["message_type"].as_str().and_then(|own| own.parse::<Kind>().ok());
+    let kind = value["message_type"].as_str().and_then(|name| name.parse::<Kind>().ok());
     ["protocol_act_signature", "acceptance_signature"].into_iter().any(is_signed)
         || (kind.is_some() && value["session_id"].is_string())
 }

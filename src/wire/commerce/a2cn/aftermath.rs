@@ -9,7 +9,7 @@ use crate::wire::commerce::concordia::{Attestation, Fulfillment, Status};
 use crate::wire::commerce::{Proof, Signed};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Aftermath {
+pub(super) struct PostCommitment {
     /// The ids of the delivery notice and of the dispute notice.
     notice: Option<String>,
     dispute: Option<String>,

@@ -57,7 +57,7 @@ pub struct Session {
     reported: String,
     /// The hash of the offer for which the host awaits a person.
     paused_on: Option<String>,
-    aftermath: aftermath::Aftermath,
+    aftermath: aftermath::PostCommitment,
 }
 
 impl Session {
@@ -70,7 +70,7 @@ impl Session {
         let body = &request.body;
         let mut members = body.as_object().into_iter().flatten();
         require!(
-            !members.any(|(_, own)| super::holds_commitment(own))
+            !members.any(|(_, member)| super::holds_commitment(member))
                 && (request.endpoint == "messages" || !is_act(body)),
             Violation::INVALID,
             "an act is sent alone, to /messages"
@@ -116,7 +116,7 @@ impl Session {
         let mut revealed = gather(reply.body, &is_act);
         // The two acts in a record are not whole messages, and are judged with it.
         let records = gather(reply.body, &record::is_record);
-        revealed.retain(|act| !records.iter().any(|own| record::holds(own, act)));
+        revealed.retain(|act| !records.iter().any(|shown| record::holds(shown, act)));
         revealed.sort_by_key(|act| act["sequence_number"].as_u64());
         for message in revealed {
             self.reveal(message, found)?;
@@ -270,7 +270,7 @@ impl Session {
             return Ok(());
         };
         let is_level =
-            body["sequence_number"].as_u64().is_none_or(|own| own <= self.acts.len() as u64);
+            body["sequence_number"].as_u64().is_none_or(|number| number <= self.acts.len() as u64);
         let awaited = body["approval_pending_offer_hash"].as_str().unwrap_or_default();
         self.paused_on =
             (state == "AWAITING_HUMAN_APPROVAL" && !self.is_recorded).then(|| awaited.into());

@@ -11,7 +11,11 @@ const INVALID: &str = "APPROVAL_RECEIPT_INVALID";
 
 /// The first of these members that is there.
 fn first<'a>(object: &'a Value, names: [&str; 3]) -> &'a Value {
-    names.map(|name| &object[name]).into_iter().find(|own| !own.is_null()).unwrap_or(&Value::Null)
+    names
+        .map(|name| &object[name])
+        .into_iter()
+        .find(|member| !member.is_null())
+        .unwrap_or(&Value::Null)
 }
 
 pub fn proof(receipt: &Value) -> Result<Proof, Violation> {
@@ -45,9 +49,10 @@ impl Session {
         require!(scope["offer_hash"] == awaited, INVALID, "it is for another offer");
         let cites = |kind: &str, prefix: &str, id: &str| {
             let references = receipt["references"].as_array().into_iter().flatten();
-            let mut ids =
-                references.filter(|own| own["type"] == kind).filter_map(|own| own["id"].as_str());
-            ids.any(|own| own.strip_prefix(prefix).unwrap_or(own) == id)
+            let mut ids = references
+                .filter(|reference| reference["type"] == kind)
+                .filter_map(|reference| reference["id"].as_str());
+            ids.any(|named| named.strip_prefix(prefix).unwrap_or(named) == id)
         };
         require!(
             cites("negotiation_session", "a2cn:session:", &self.table.id),
@@ -83,7 +88,9 @@ impl Session {
             let approvers =
                 listed.as_array().into_iter().flatten().chain([&mandate["principal_did"]]);
             let names = [Some(hash(mandate)), mandate["mandate_id"].as_str().map(Into::into)];
-            approvers.filter_map(Value::as_str).any(|own| did::without_fragment(own) == proof.did)
+            approvers
+                .filter_map(Value::as_str)
+                .any(|approver| did::without_fragment(approver) == proof.did)
                 && (self.version == Version::V02
                     || (proof.did != **actor
                         && cites("paused_party", "", actor)

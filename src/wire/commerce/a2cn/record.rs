@@ -55,7 +55,7 @@ pub fn check(record: &Value) -> Result<(Vec<Proof>, bool), Violation> {
     let parties = ["initiator", "responder"].map(|role| &record["parties"][role]["did"]);
     let signers = [&offer["sender_did"], &acceptance["sender_did"]];
     require!(
-        parties[0] != parties[1] && parties.iter().all(|own| signers.contains(own)),
+        parties[0] != parties[1] && parties.iter().all(|party| signers.contains(party)),
         CODE,
         "its signers are not its two parties"
     );
@@ -73,8 +73,8 @@ pub fn check(record: &Value) -> Result<(Vec<Proof>, bool), Violation> {
         "0.4" => {
             let rest = json!({"session_id": record["session_id"], "terms": record["agreed_terms"]});
             let offer = merge(offer.clone(), rest);
-            let proof = |own| {
-                Act::read_labelled(own, Version::V03, text(own, "protocol_version")?)?.proof()
+            let proof = |act| {
+                Act::read_labelled(act, Version::V03, text(act, "protocol_version")?)?.proof()
             };
             require!(
                 matches!(offer["message_type"].as_str(), Some("offer" | "counteroffer")),
@@ -173,8 +173,10 @@ impl Session {
             self.reveal(&acceptance_in(theirs), found)?;
         }
         let ours = self.record()?;
-        let names =
-            [&ours, theirs].into_iter().filter_map(Value::as_object).flat_map(|own| own.keys());
+        let names = [&ours, theirs]
+            .into_iter()
+            .filter_map(Value::as_object)
+            .flat_map(|members| members.keys());
         let differs = |name: &&String| {
             ours.get(name).map(json::canonical) != theirs.get(name).map(json::canonical)
         };

@@ -27,7 +27,8 @@ pub(super) fn check(
     found: &mut Findings,
 ) -> Result<String, Violation> {
     let (jws, claims) = read(request)?;
-    let instant = |name| claims[name].as_f64().map(|own| Time::from_millis((own * 1000.0) as i64));
+    let instant =
+        |name| claims[name].as_f64().map(|seconds| Time::from_millis((seconds * 1000.0) as i64));
     let (Some(issuer), Some(id), Some(issued), Some(expires)) =
         (claims["iss"].as_str(), claims["jti"].as_str(), instant("iat"), instant("exp"))
     else {

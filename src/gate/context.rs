@@ -1,0 +1,80 @@
+//! One request on its way through the gate.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use pingora_http::RequestHeader;
+
+use super::body;
+use super::info::{Direction, RequestInfo};
+use super::state::Gate;
+use super::telemetry::Telemetry;
+use crate::decide::{Call, Code};
+use crate::net::{Downstream, Failure};
+use crate::policy::Attribution;
+use crate::store::Snapshot;
+use crate::wire::coding::MAX_BODY;
+use crate::wire::rpc::Rpc;
+use crate::wire::target::{is_grpc, is_websocket};
+use crate::wire::{Protocol, commerce};
+
+pub struct RequestContext<'a> {
+    /// The gate under the policy that the request began with.
+    pub gate: &'a Arc<Gate>,
+    pub client: Downstream<'a>,
+    pub info: RequestInfo,
+    pub telemetry: Telemetry,
+}
+
+impl<'a> RequestContext<'a> {
+    pub fn new(gate: &'a Arc<Gate>, client: Downstream<'a>, direction: Direction) -> Self {
+        let info = RequestInfo::new(&gate.journal, direction);
+        Self { gate, client, info, telemetry: Telemetry::default() }
+    }
+
+    pub fn head(&self) -> &RequestHeader {
+        self.client.head()
+    }
+
+    /// The capabilities that bind this outbound call now.
+    pub fn in_force(&mut self) -> Arc<Snapshot> {
+        let gate = self.gate;
+        let is_traced = gate.policy.agent.attribution == Attribution::Trace;
+        let picked = is_traced.then(|| gate.traces.of(&self.head().headers)).flatten();
+        let snapshot = picked.map_or_else(|| gate.in_force.now(), Arc::new).under(&gate.policy);
+        self.info.in_force.clone_from(&snapshot.grants);
+        snapshot
+    }
+
+    /// Reads what a request asks for, if it is in a protocol that is judged by its body.
+    pub async fn read_rpc(
+        &mut self,
+        protocol: Option<Protocol>,
+        call: &mut Call,
+    ) -> Result<(), Failure> {
+        // Under a mandate, what shows itself to be a negotiation is taken for one.
+        let mandate = self.gate.policy.mandate.as_ref();
+        let shown =
+            mandate.and_then(|_| commerce::recognise(call.url.path.as_str(), &self.head().headers));
+        let protocol = protocol.filter(|named| named.is_commerce()).or(shown).or(protocol);
+        let Some(protocol) = protocol.filter(|_| call.rpc.is_none()) else {
+            return Ok(());
+        };
+        self.info.protocol = Some(protocol);
+        if is_websocket(self.head()) || is_grpc(self.head()) {
+            let detail = format!("the gate reads {protocol} over plain HTTP only");
+            return Err(Code::OutOfScope.because(detail).into());
+        }
+        let limit = if protocol.is_commerce() { commerce::MAX_MESSAGE } else { MAX_BODY };
+        let body = self.client.read_body(limit).await?;
+        let path = call.url.path.segments();
+        let path = path.ok_or_else(|| Code::Malformed.because("the path is ambiguous"))?;
+        let (method, headers) = (call.method.clone(), self.head().headers.clone());
+        let parse = move |text: Bytes| Rpc::parse(protocol, &method, &path, &headers, &text);
+        call.rpc = Some(Arc::new(body::parse(self.head(), body, parse).await?));
+        if let Some(logged) = &mut self.info.call {
+            logged.rpc.clone_from(&call.rpc);
+        }
+        Ok(())
+    }
+}

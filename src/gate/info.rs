@@ -1,0 +1,193 @@
+//! What is known of a request so far, and its lines in the log and the audit log.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::metrics;
+use crate::atn::url::Url;
+use crate::atn::{Effect, Region, Usd};
+use crate::decide::{Call, Clearance, Code, Grant, Kind, Refusal};
+use crate::evidence::Journal;
+use crate::evidence::line::Fields;
+use crate::net::Failure;
+use crate::policy::Act;
+use crate::wire::Protocol;
+use crate::wire::model::Api;
+use crate::wire::rpc::Intent;
+
+vocabulary! {
+    Direction {
+        Outbound = "outbound",
+        Inbound = "inbound",
+    }
+}
+
+#[derive(Clone)]
+pub struct RequestInfo {
+    journal: Journal,
+    pub direction: Direction,
+    pub call: Option<Call>,
+    /// A tunnel whose client had sent nothing when it was judged.
+    pub is_silent: bool,
+    /// The model API that its destination speaks, in whose shape errors are given.
+    pub api: Option<Api>,
+    pub protocol: Option<Protocol>,
+    pub peer: Option<String>,
+    pub session_id: Option<String>,
+    /// What it does inside that session.
+    pub acts: Vec<Act>,
+    /// The capabilities that an outbound call was judged under.
+    pub in_force: Vec<Arc<Grant>>,
+}
+
+macro_rules! decision {
+    ($level:ident, $info:expr, $($fields:tt)+) => {
+        tracing::$level!(
+            event = "decision",
+            direction = $info.direction.as_str(),
+            method = $info.call.as_ref().map(|call| call.method.as_str()),
+            url = $info.call.as_ref().map(|call| tracing::field::display(&call.url)),
+            peer = $info.peer,
+            session_id = $info.session_id,
+            capability = $info.acts.first().map(|act| &act.capability),
+            $($fields)+
+        )
+    };
+}
+
+impl RequestInfo {
+    pub fn new(journal: &Journal, direction: Direction) -> Self {
+        Self {
+            journal: journal.clone(),
+            direction,
+            call: None,
+            is_silent: false,
+            api: None,
+            protocol: None,
+            peer: None,
+            session_id: None,
+            acts: Vec::new(),
+            in_force: Vec::new(),
+        }
+    }
+
+    pub fn is_inbound(&self) -> bool {
+        self.direction == Direction::Inbound
+    }
+
+    pub fn log_allowed(&self, clearance: &Clearance) {
+        let entry = match &clearance.waived {
+            None => {
+                decision!(info, self, verdict = "allow", rule = clearance.rule);
+                metrics::count_allowed(self.is_inbound());
+                self.entry("allow")
+            }
+            Some(refusal) => self.refusal_entry("observe", refusal),
+        };
+        let entry = Entry {
+            rule: Some(clearance.rule),
+            to: Some(clearance.kind),
+            effect: clearance.effect,
+            region: clearance.region,
+            secret_added: clearance.secret.map(|_| true),
+            ..entry
+        };
+        self.journal.record("decision", Fields::of(&entry));
+    }
+
+    /// `verdict` says whether the refusal came before the reply or cut it short.
+    pub fn log_refusal(&self, verdict: &'static str, refusal: &Refusal) {
+        let entry = Fields::of(&self.refusal_entry(verdict, refusal));
+        match verdict {
+            "refuse" => self.journal.record_if_room("decision", entry),
+            _ => self.journal.record("decision", entry),
+        }
+    }
+
+    pub fn log_failure(&self, verdict: &'static str, failure: &Failure) {
+        let url = self.call.as_ref().map(|call| tracing::field::display(&call.url));
+        match failure {
+            Failure::Refused(refusal) => self.log_refusal(verdict, refusal),
+            Failure::Upstream(detail) => tracing::warn!(event = "upstream_failed", url, detail),
+            Failure::ClientGone => tracing::debug!(event = "client_gone", url),
+        }
+    }
+
+    /// `basis` says how the cost was arrived at. A model's call also has its name and tokens.
+    pub fn record_settlement(&self, basis: &str, cost_usd: Usd, model: Option<(&str, u64)>) {
+        let (url, (model, tokens)) = (self.call.as_ref().map(|call| &call.url), model.unzip());
+        let entry = Settlement { model, basis, tokens, cost_usd, url, in_force: self.in_force() };
+        self.journal.record("settlement", Fields::of(&entry));
+    }
+
+    fn refusal_entry<'a>(&'a self, verdict: &'static str, refusal: &'a Refusal) -> Entry<'a> {
+        decision!(warn, self, verdict, code = refusal.code.as_str(), detail = refusal.detail);
+        metrics::count_objection(self.direction.as_str(), verdict, refusal.code);
+        let entry = Entry {
+            code: Some(refusal.code),
+            detail: Some(&refusal.detail),
+            ..self.entry(verdict)
+        };
+        self.journal.remember_refusal(Fields::of(&entry));
+        entry
+    }
+
+    fn entry(&self, verdict: &'static str) -> Entry<'_> {
+        let call = self.call.as_ref();
+        let rpc = call.and_then(|call| call.rpc.as_ref());
+        let tools = rpc.iter().flat_map(|rpc| &rpc.intents).filter_map(|intent| match intent {
+            Intent::CallTool(name) => Some(crate::atn::clip(name.clone())),
+            _ => None,
+        });
+        Entry {
+            verdict,
+            direction: self.direction.as_str(),
+            method: call.map(|call| call.method.as_str()),
+            url: call.map(|call| &call.url),
+            api: self.api.map(Api::as_str).or(rpc.map(|rpc| rpc.protocol.as_str())),
+            tools: listed(tools),
+            silent: self.is_silent.then_some(true),
+            peer: self.peer.as_deref(),
+            session_id: self.session_id.as_deref(),
+            acts: listed(self.acts.iter().map(Act::without_query)),
+            in_force: self.in_force(),
+            ..Entry::default()
+        }
+    }
+
+    fn in_force(&self) -> Option<Vec<Citation<'_>>> {
+        listed(self.in_force.iter().map(|grant| Citation {
+            session_id: &grant.session_id,
+            capability: &grant.capability.id,
+        }))
+    }
+}
+
+/// A list, unless it is empty.
+fn listed<T>(items: impl Iterator<Item = T>) -> Option<Vec<T>> {
+    Some(items.collect::<Vec<_>>()).filter(|items| !items.is_empty())
+}
+
+/// An entry of the audit log, from which an optional member is left out if it is not there.
+macro_rules! entry {
+    ($name:ident { $($field:ident: $type:ty),*; $($optional:ident: $inner:ty),* $(,)? }) => {
+        #[derive(Default, Serialize)]
+        struct $name<'a> {
+            $($field: $type,)*
+            $(#[serde(skip_serializing_if = "Option::is_none")] $optional: Option<$inner>,)*
+        }
+    };
+}
+
+entry!(Entry {
+    verdict: &'a str, direction: &'a str;
+    method: &'a str, url: &'a Url, api: &'a str, tools: Vec<String>, silent: bool, peer: &'a str,
+    session_id: &'a str, acts: Vec<Act>, in_force: Vec<Citation<'a>>, code: Code, detail: &'a str,
+    rule: &'a str, to: Kind, effect: Effect, region: &'a Region, secret_added: bool,
+});
+entry!(Settlement {
+    basis: &'a str, cost_usd: Usd;
+    model: &'a str, tokens: u64, url: &'a Url, in_force: Vec<Citation<'a>>,
+});
+entry!(Citation { session_id: &'a str, capability: &'a str; });

@@ -1,0 +1,29 @@
+//! What happens to one request: admit, parse, classify, decide, reserve, relay, settle, record.
+//!
+//! [`handle`] is the way in. `docs/architecture.md` follows two requests from there.
+
+pub mod approval;
+mod body;
+mod context;
+mod deal;
+mod forward;
+mod handler;
+mod inbound;
+mod info;
+pub mod metrics;
+mod next;
+mod outbound;
+mod reply;
+pub mod secrets;
+mod state;
+mod stops;
+pub mod telemetry;
+mod tool_filter;
+pub mod tunnel;
+
+pub use handler::{Source, handle, refuse_unreadable};
+pub use inbound::Caller;
+pub use info::{Direction, RequestInfo};
+pub use next::{Next, Passthrough};
+pub use reply::document;
+pub use state::{Config, Core, Gate};

@@ -1,0 +1,113 @@
+//! Reads a model's reply as it passes, and cuts a stream that outruns its reservation.
+
+use async_trait::async_trait;
+use bytes::{Bytes, BytesMut};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
+use pingora_http::ResponseHeader;
+
+use crate::decide::{Code, Refusal};
+use crate::relay::{Filter, Passed};
+use crate::wire::coding::{Coding, Decoder};
+use crate::wire::framing::{Framer, Framing};
+use crate::wire::model::{Format, Meter};
+
+/// The most that one piece of a stream may expand to.
+const MAX_EXPANSION: usize = 32 << 20;
+
+pub struct Metering {
+    pub meter: Meter,
+    /// The provider turned the call down, and so bills nothing.
+    pub is_error: bool,
+    output_limit: Option<u64>,
+    body: Body,
+}
+
+enum Body {
+    /// Passed on as it is, and not read.
+    Unread,
+    /// Passed on as it is, and read at its end.
+    Whole(Coding),
+    /// Decoded and passed on event by event, so that one can be left out or added.
+    Events(Decoder, Framer),
+}
+
+impl Metering {
+    pub fn new(format: Format, hides_usage: bool, output_limit: Option<u64>) -> Self {
+        Self {
+            meter: Meter::new(format, hides_usage),
+            is_error: false,
+            output_limit,
+            body: Body::Unread,
+        }
+    }
+
+    fn pass_events(&mut self, piece: Bytes, passed: &mut BytesMut) -> Result<(), Refusal> {
+        let Body::Events(decoder, framer) = &mut self.body else {
+            return Ok(());
+        };
+        let unreadable =
+            |why: String| Code::Unmeterable.because(format!("the stream cannot be read: {why}"));
+        framer.push(&decoder.push(piece).map_err(|error| unreadable(error.to_string()))?);
+        while let Some(event) = framer.next_event().map_err(unreadable)? {
+            let is_wanted = self.meter.event(&framer.framing().payload(&event));
+            if let Some(limit) = self.output_limit
+                && self.meter.least_output() > limit
+                && !self.meter.is_over()
+            {
+                let detail =
+                    format!("the model went past the {limit} output tokens that were reserved");
+                return Err(Code::BudgetExhausted.because(detail));
+            }
+            if is_wanted {
+                passed.extend_from_slice(&event);
+            }
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Filter for Metering {
+    fn head(&mut self, head: &mut ResponseHeader) -> Result<(), Refusal> {
+        self.is_error = !head.status.is_success();
+        let Some(coding) = Coding::of(&head.headers).ok().filter(|_| !self.is_error) else {
+            return Ok(());
+        };
+        self.body = match (Framing::of(&head.headers), Decoder::new(coding, MAX_EXPANSION)) {
+            (Some(framing), Ok(decoder)) => {
+                head.remove_header(&CONTENT_ENCODING);
+                head.remove_header(&CONTENT_LENGTH);
+                Body::Events(decoder, Framer::new(framing))
+            }
+            _ => Body::Whole(coding),
+        };
+        Ok(())
+    }
+
+    async fn body(&mut self, piece: Bytes) -> Passed {
+        match self.body {
+            Body::Unread => {}
+            Body::Whole(_) => self.meter.piece(&piece),
+            Body::Events(..) => {
+                let mut passed = BytesMut::new();
+                let cut = self.pass_events(piece, &mut passed).err();
+                return Passed { piece: passed.freeze(), cut };
+            }
+        }
+        piece.into()
+    }
+
+    async fn end(&mut self) -> Bytes {
+        let (coding, rest) = match &mut self.body {
+            Body::Unread => return Bytes::new(),
+            Body::Whole(coding) => (*coding, Bytes::new()),
+            Body::Events(_, framer) => {
+                let rest = framer.rest();
+                let is_wanted = self.meter.event(&framer.framing().payload(&rest));
+                (Coding::Identity, if is_wanted { rest } else { Bytes::new() })
+            }
+        };
+        self.meter.end(coding);
+        rest
+    }
+}

@@ -1,0 +1,145 @@
+//! Everything that a request may need: what one policy gives, and what outlasts a reload.
+
+mod guard;
+mod queue;
+mod running;
+mod traces;
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use rustls::ServerConfig;
+use tokio_util::sync::CancellationToken;
+
+pub use self::guard::InForceGuard;
+use self::queue::SessionQueue;
+use self::running::RunningTasks;
+use self::traces::Traces;
+use crate::atn::{Identity, Time};
+use crate::decide::Scope;
+use crate::evidence::Journal;
+use crate::jose::{PrivateKey, PublicKey};
+use crate::net::{Dialer, Fetcher};
+use crate::peering::{DnsResolver, Documents, OutboundSessions, Peering};
+use crate::policy::Policy;
+use crate::store::{InForce, Snapshot, Store};
+
+/// The part of a gate that lasts as long as its process.
+pub struct Core {
+    pub store: Arc<Store>,
+    pub journal: Journal,
+    /// The agent's.
+    pub key: PublicKey,
+    /// Signs Concordia's attestations, which take Ed25519 alone.
+    pub(super) attestation_key: PrivateKey,
+    pub opened: Arc<OutboundSessions>,
+    pub in_force: Arc<InForce>,
+    pub(super) queue: SessionQueue,
+    pub(super) traces: Arc<Traces>,
+    pub(super) running: Arc<RunningTasks>,
+    /// The tokens in each stored model reply that we saw, by its origin and id.
+    pub(super) stored_contexts: moka::sync::Cache<String, u64>,
+    /// Why the policy in the files is not the one in force, if it is not.
+    pub reload_error: ArcSwapOption<String>,
+    latest: ArcSwapOption<Gate>,
+}
+
+/// A policy, with all that had to be read for it.
+pub struct Config {
+    pub policy: Arc<Policy>,
+    pub dialer: Arc<Dialer>,
+    pub fetcher: Arc<Fetcher>,
+    pub identity: Option<Identity>,
+    pub resolver: Option<DnsResolver>,
+    pub inbound_tls: Option<Arc<ServerConfig>>,
+}
+
+/// The gate under one policy. A request keeps the one that it began under.
+pub struct Gate {
+    core: Arc<Core>,
+    pub policy: Arc<Policy>,
+    pub loaded_at: Time,
+    pub dialer: Arc<Dialer>,
+    pub(super) documents: Arc<Documents>,
+    /// `None` for an agent without an id, which has no peers.
+    pub(super) peering: Option<Arc<Peering>>,
+    pub inbound_tls: Option<Arc<ServerConfig>>,
+    pub(super) replaced: CancellationToken,
+}
+
+impl Deref for Gate {
+    type Target = Core;
+
+    fn deref(&self) -> &Core {
+        &self.core
+    }
+}
+
+impl Core {
+    pub async fn start(
+        config: Config,
+        store: Arc<Store>,
+        journal: Journal,
+        (key, attestation_key): (PublicKey, PrivateKey),
+    ) -> Arc<Self> {
+        let contexts = moka::sync::Cache::builder().max_capacity(10_000);
+        let core = Arc::new(Self {
+            store,
+            journal,
+            key,
+            attestation_key,
+            opened: Arc::default(),
+            in_force: Arc::default(),
+            queue: Default::default(),
+            traces: Default::default(),
+            running: Default::default(),
+            stored_contexts: contexts.time_to_idle(Duration::from_secs(86_400)).build(),
+            reload_error: Default::default(),
+            latest: Default::default(),
+        });
+        core.install(config).await;
+        core
+    }
+
+    /// Puts a policy in force for every request from now on, and for the streams that are open.
+    pub async fn install(self: &Arc<Self>, config: Config) {
+        let Config { policy, dialer, fetcher, identity, resolver, inbound_tls } = config;
+        let documents = Documents::new(policy.clone(), fetcher.clone());
+        let peering = identity.map(|identity| {
+            let lasting = (self.store.clone(), self.journal.clone(), self.opened.clone());
+            Peering::new(policy.clone(), lasting, fetcher, documents.clone(), identity, resolver)
+        });
+        peering.iter().for_each(Peering::prewarm);
+        let gate = Gate {
+            core: self.clone(),
+            policy: policy.clone(),
+            loaded_at: Time::now(),
+            dialer,
+            documents,
+            peering,
+            inbound_tls,
+            replaced: CancellationToken::new(),
+        };
+        if let Some(old) = self.latest.swap(Some(Arc::new(gate))) {
+            old.replaced.cancel();
+            self.in_force.announce();
+            self.store.end_sessions_void_under(&policy).await;
+        }
+    }
+
+    pub fn latest(&self) -> Arc<Gate> {
+        self.latest.load_full().expect("a core starts with a policy")
+    }
+}
+
+impl Gate {
+    pub(super) fn is_latest(&self) -> bool {
+        self.latest.load().as_deref().is_some_and(|latest| std::ptr::eq(latest, self))
+    }
+
+    pub(super) fn scope<'a>(&'a self, snapshot: &'a Snapshot) -> Scope<'a> {
+        Scope { policy: &self.policy, in_force: &snapshot.grants }
+    }
+}

@@ -1,0 +1,52 @@
+//! Tunnels that the gate judges by their destination alone.
+
+use std::sync::Arc;
+
+use super::context::RequestContext;
+use super::info::RequestInfo;
+use super::next::{Next, Passthrough};
+use super::state::Gate;
+use super::stops;
+use crate::atn::url::Origin;
+use crate::decide::{Call, Code, Tunnel};
+use crate::net::{Failure, Socket};
+use crate::relay::{Splice, Stops};
+use crate::wire::target;
+
+pub const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection established\r\n\r\n";
+
+pub(super) async fn connect(ctx: &mut RequestContext<'_>) -> Result<Next, Failure> {
+    let origin =
+        target::tunnel(ctx.head().raw_path()).map_err(|why| Code::Malformed.because(why))?;
+    ctx.info.call = Some(Call::tunnel(&origin));
+    if ctx.client.has_body() {
+        return Err(Code::Malformed.because("a CONNECT has no body").into());
+    }
+    // An internal server may speak first, so it is dialled without waiting for the client.
+    if Tunnel::to(&ctx.gate.policy, &origin) == Tunnel::Internal {
+        return Ok(Next::Passthrough(Box::new(open(ctx.gate, &ctx.info, &origin).await?)));
+    }
+    Ok(Next::Tunnel(origin))
+}
+
+/// Judges a tunnel, and dials it.
+pub async fn open(
+    gate: &Arc<Gate>,
+    info: &RequestInfo,
+    origin: &Origin,
+) -> Result<Passthrough, Failure> {
+    let (snapshot, call) = (gate.in_force.now().under(&gate.policy), Call::tunnel(origin));
+    let mut info = info.clone();
+    info.in_force.clone_from(&snapshot.grants);
+    gate.journal.check()?;
+    let stops = Stops {
+        uploading: Some(stops::scope_narrowed(gate, &snapshot, &call)),
+        long_lived: Some(stops::policy_changed(gate, &info)),
+        ..Stops::default()
+    };
+    let permit = gate.store.permit(gate.scope(&snapshot).outbound(call)?).await?;
+    let route = gate.dialer.route(&permit).await?;
+    info.log_allowed(permit.clearance());
+    let server = Socket::new(gate.dialer.tcp(route).await?, Default::default());
+    Ok(Passthrough { splice: Splice::new(ESTABLISHED.into(), server, stops), info })
+}

@@ -1,0 +1,309 @@
+//! Resolves a permit's host, guards each address, and connects to one that passed.
+
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pingora_core::connectors::http::Connector;
+use pingora_core::connectors::{ConnectorOptions, L4Connect};
+use pingora_core::protocols::ALPN;
+use pingora_core::protocols::http::client::HttpSession;
+use pingora_core::protocols::http::v1::client::HttpSession as Http1Session;
+use pingora_core::upstreams::peer::HttpPeer;
+use rustls::pki_types::CertificateDer;
+use tokio::net::{TcpStream, lookup_host};
+use tokio::time::timeout;
+
+use super::failure::{Failure, describe};
+use super::pool::{Key, Pool, Via};
+use super::tls::{self, roots};
+use super::upstream::{PoolSlot, STREAM_WINDOW, Upstream};
+use super::upstream_proxy::{TunnelConnector, UpstreamProxies, UpstreamProxy};
+use crate::atn::url::{Destination, Host, Origin, Scheme};
+use crate::decide::{Code, Kind};
+use crate::policy::Policy;
+use crate::store::Permit;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const NAME_REUSE: Duration = Duration::from_secs(15);
+const POOL_SIZE: usize = 256;
+const STREAMS_PER_CONNECTION: u32 = 100;
+
+pub struct Dialer {
+    policy: Arc<Policy>,
+    public: Connectors,
+    /// A pool for each trust entry with a `ca`, so that no connection crosses a trust domain.
+    pinned: Vec<(Destination, Connectors)>,
+    idle: Arc<Pool>,
+    names: moka::future::Cache<String, Arc<[IpAddr]>>,
+    options: DialOptions,
+}
+
+/// Where the gate stands in the network.
+#[derive(Clone, Default)]
+pub struct DialOptions {
+    pub own_listeners: Vec<SocketAddr>,
+    pub proxies: UpstreamProxies,
+    /// Connects to a confined agent's own server, which is in another network namespace.
+    pub to_agent: Option<Arc<dyn L4Connect + Send + Sync>>,
+}
+
+/// The addresses of a permit's host that may be dialled.
+pub struct Route<'a> {
+    origin: &'a Origin,
+    /// Under a proxy, these are the proxy's.
+    addresses: Vec<SocketAddr>,
+    proxy: Option<UpstreamProxy>,
+    is_to_agent: bool,
+    is_to_peer: bool,
+}
+
+/// The gate shows its certificate to peers only, so that the agent cannot borrow it.
+struct Connectors {
+    anonymous: Arc<Connector>,
+    for_peers: Arc<Connector>,
+}
+
+fn connectors(
+    policy: &Policy,
+    roots: &[CertificateDer],
+    scratch: &Path,
+) -> anyhow::Result<Connectors> {
+    // Pingora would otherwise install a provider of its own choosing.
+    tls::provider();
+    // Pingora takes roots only from a file, which it reads at once.
+    let file = tempfile::NamedTempFile::new_in(scratch)?;
+    std::fs::write(file.path(), roots::to_pem(roots))?;
+    let mut options = ConnectorOptions::new(POOL_SIZE);
+    options.ca_file = Some(file.path().to_string_lossy().into_owned());
+    let anonymous = Arc::new(Connector::new(Some(options.clone())));
+    let (Some(cert), Some(key)) = (&policy.tls.cert, &policy.tls.key) else {
+        return Ok(Connectors { for_peers: anonymous.clone(), anonymous });
+    };
+    // pingora panics on a file that it cannot read.
+    tls::configured(policy)?;
+    let chain = tempfile::NamedTempFile::new_in(scratch)?;
+    std::fs::write(chain.path(), roots::to_pem(&roots::read_pem(&policy.folder.join(cert))?))?;
+    options.cert_key_file = Some((
+        chain.path().to_string_lossy().into(),
+        policy.folder.join(key).to_string_lossy().into(),
+    ));
+    Ok(Connectors { anonymous, for_peers: Arc::new(Connector::new(Some(options))) })
+}
+
+impl Dialer {
+    /// `roots` verify every server but those whose trust entry has a `ca`.
+    pub fn new(
+        policy: Arc<Policy>,
+        roots: &[CertificateDer],
+        options: DialOptions,
+        scratch: &Path,
+    ) -> anyhow::Result<Arc<Self>> {
+        let mut pinned = Vec::new();
+        for (origin, roots) in roots::pinned(&policy)? {
+            pinned.push((origin, connectors(&policy, &roots, scratch)?));
+        }
+        Ok(Arc::new(Self {
+            public: connectors(&policy, roots, scratch)?,
+            names: moka::future::Cache::builder()
+                .max_capacity(4096)
+                .time_to_live(NAME_REUSE)
+                .build(),
+            idle: Pool::new(),
+            policy,
+            pinned,
+            options,
+        }))
+    }
+
+    /// The addresses that are judged here are the ones that get dialled, so a name cannot change
+    /// its answer in between.
+    pub async fn route<'a>(&self, permit: &'a Permit<'_>) -> Result<Route<'a>, Failure> {
+        let clearance = permit.clearance();
+        let origin = &clearance.call.url.origin;
+        let mut addresses = Vec::new();
+        let mut refusal = None;
+        let is_to_agent = clearance.kind == Kind::Agent && self.options.to_agent.is_some();
+        // A secret in the clear may go to loopback, but not by way of a proxy.
+        let is_on_this_host = match &origin.host {
+            Host::Name(name) => name == "localhost",
+            Host::Ip(ip) => ip.is_loopback() && clearance.kind == Kind::Model,
+        };
+        let is_direct = is_on_this_host
+            || matches!(clearance.kind, Kind::Agent | Kind::Internal)
+            || (clearance.secret.is_some() && origin.scheme == Scheme::Http);
+        let proxy = self.options.proxies.for_origin(origin).filter(|_| !is_direct).cloned();
+        // Behind a proxy, outside names often resolve only there.
+        let found = self
+            .resolve(&origin.host)
+            .await
+            .or_else(|failure| proxy.as_ref().map(|_| [].into()).ok_or(failure))?;
+        for &ip in found.iter() {
+            let address = SocketAddr::new(ip.to_canonical(), origin.port);
+            if !is_to_agent && self.is_own(address) {
+                return Err(Code::PrivateAddress
+                    .because(format!("{origin} is the gate itself"))
+                    .into());
+            }
+            match clearance.check_address(ip) {
+                Ok(()) => addresses.push(address),
+                Err(why) => refusal = Some(why),
+            }
+        }
+        // A proxy chooses the address itself, so every one must pass.
+        if let Some(refusal) = refusal.filter(|_| addresses.is_empty() || proxy.is_some()) {
+            return Err(refusal.into());
+        }
+        if let Some(UpstreamProxy { origin, .. }) = &proxy {
+            addresses = self
+                .resolve(&origin.host)
+                .await?
+                .iter()
+                .map(|&ip| (ip, origin.port).into())
+                .collect();
+        }
+        let is_to_peer = clearance.kind == Kind::Peer
+            && (self.policy.peers.origin_for(origin).is_some()
+                || self.policy.anchors.iter().any(|anchor| anchor.origin.spans(origin)));
+        Ok(Route { origin, addresses, proxy, is_to_agent, is_to_peer })
+    }
+
+    pub async fn resolve(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {
+        let name = match (self.policy.hosts.get(host), host) {
+            (Some(ip), _) | (None, Host::Ip(ip)) => return Ok([*ip].into()),
+            (None, Host::Name(name)) => name,
+        };
+        let look_up = async {
+            let found = timeout(CONNECT_TIMEOUT, lookup_host((name.as_str(), 0))).await??;
+            let mut found: Vec<_> = found.map(|address| address.ip()).collect();
+            // Where only one family has a route, it is nearly always IPv4.
+            found.sort_by_key(IpAddr::is_ipv6);
+            std::io::Result::Ok(found.into())
+        };
+        let found = self.names.try_get_with_by_ref(name, look_up).await;
+        found.map_err(|error| Failure::Upstream(format!("cannot resolve {name}: {error}")))
+    }
+
+    fn is_own(&self, address: SocketAddr) -> bool {
+        // Only an address of this machine can be bound.
+        let is_local = || address.ip().is_loopback() || UdpSocket::bind((address.ip(), 0)).is_ok();
+        self.options.own_listeners.iter().any(|listener| {
+            listener.port() == address.port()
+                && (listener.ip().to_canonical() == address.ip()
+                    || (listener.ip().is_unspecified() && is_local()))
+        })
+    }
+
+    pub async fn http(
+        &self,
+        route: Route<'_>,
+        versions: ALPN,
+        upgrades: bool,
+    ) -> Result<Upstream, Failure> {
+        // Many proxies take plain HTTP only as a request, and not as a tunnel.
+        let is_plain = route.origin.scheme == Scheme::Http && versions == ALPN::H1 && !upgrades;
+        let via = match route.proxy {
+            _ if route.is_to_agent => Via::Cell,
+            Some(_) if is_plain => Via::Proxy,
+            Some(_) => Via::ProxyTunnel,
+            None => Via::Direct,
+        };
+        let key = |address| Key {
+            origin: route.origin.clone(),
+            address,
+            via,
+            offers_h2: versions != ALPN::H1,
+            is_to_peer: route.is_to_peer,
+        };
+        let next_hop = || route.proxy.clone().filter(|_| via == Via::Proxy);
+        for key in route.addresses.iter().copied().map(key).filter(|_| versions != ALPN::H2) {
+            if let Some(stream) = self.idle.take(&key) {
+                let session = HttpSession::H1(Http1Session::new(stream));
+                return Ok(Upstream::new(
+                    session,
+                    PoolSlot::Pool(self.idle.clone(), key),
+                    next_hop(),
+                ));
+            }
+        }
+        let connect = |address| self.connect(key(address), route.proxy.as_ref(), versions.clone());
+        let (session, slot) = Box::pin(route.first(connect)).await?;
+        Ok(Upstream::new(session, slot, next_hop()))
+    }
+
+    /// Makes a connection, or takes a stream on one that speaks HTTP/2.
+    async fn connect(
+        &self,
+        key: Key,
+        proxy: Option<&UpstreamProxy>,
+        versions: ALPN,
+    ) -> Result<(HttpSession, PoolSlot), String> {
+        let Key { origin, address, .. } = &key;
+        let pinned = self.pinned.iter().find(|(pattern, _)| pattern.spans(origin));
+        let both = pinned.map_or(&self.public, |(_, connectors)| connectors);
+        let connector = if key.is_to_peer { &both.for_peers } else { &both.anonymous };
+
+        let mut peer = HttpPeer::new(address, origin.scheme == Scheme::Https, origin.host.bare());
+        if key.via == Via::Cell {
+            peer.group_key = u64::MAX;
+            peer.options.custom_l4.clone_from(&self.options.to_agent);
+        } else if let (Some(proxy), Via::ProxyTunnel) = (proxy, key.via) {
+            // Pingora tells connections apart by address and name, and the address is the proxy's.
+            peer.group_key = origin.port.into();
+            peer.options.custom_l4 = Some(Arc::new(TunnelConnector {
+                proxy: proxy.clone(),
+                address: *address,
+                to: origin.clone(),
+            }));
+        }
+        peer.options.alpn = versions;
+        peer.options.total_connection_timeout = Some(CONNECT_TIMEOUT);
+        peer.options.max_h2_streams = STREAMS_PER_CONNECTION as usize;
+        peer.options.h2_stream_window_size = Some(STREAM_WINDOW);
+        // With room for every stream's window, a stalled one cannot stall the rest.
+        peer.options.h2_connection_window_size = Some(STREAM_WINDOW * STREAMS_PER_CONNECTION);
+
+        let mut outcome = connector.get_http_session(&peer).await;
+        // A pooled HTTP/2 connection may have died. Nothing has been sent yet.
+        if outcome.as_ref().is_err_and(|error| error.etype == pingora_core::ErrorType::H2Error) {
+            outcome = connector.get_http_session(&peer).await;
+        }
+        Ok(match outcome.map_err(|error| describe(&error))?.0 {
+            session @ HttpSession::H1(_) => (session, PoolSlot::Pool(self.idle.clone(), key)),
+            session => (session, PoolSlot::Connector(connector.clone(), Box::new(peer))),
+        })
+    }
+
+    pub async fn tcp(&self, route: Route<'_>) -> Result<TcpStream, Failure> {
+        let (proxy, origin) = (route.proxy.as_ref(), route.origin);
+        let connect = |address| async move {
+            let stream = match proxy {
+                Some(proxy) => timeout(CONNECT_TIMEOUT, proxy.tunnel(address, origin)).await,
+                None => timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await,
+            };
+            let stream = stream.map_err(|_| "timed out")?.map_err(|error| error.to_string())?;
+            let _ = stream.set_nodelay(true);
+            Ok(stream)
+        };
+        route.first(connect).await
+    }
+}
+
+impl Route<'_> {
+    async fn first<T, F>(&self, connect: impl Fn(SocketAddr) -> F) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<T, String>>,
+    {
+        const MOST_ATTEMPTS: usize = 4;
+        let mut first_error = None;
+        for &address in self.addresses.iter().take(MOST_ATTEMPTS) {
+            match connect(address).await {
+                Ok(connected) => return Ok(connected),
+                Err(why) => first_error = first_error.or(Some(why)),
+            }
+        }
+        let why = first_error.unwrap_or_else(|| "it has no address".into());
+        Err(Failure::Upstream(format!("cannot connect to {}: {why}", self.origin)))
+    }
+}

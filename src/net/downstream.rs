@@ -1,0 +1,142 @@
+//! The client's side of one request, the same over HTTP/1.1 and HTTP/2.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use futures_util::FutureExt;
+use pingora_core::protocols::http::ServerSession;
+use pingora_core::protocols::http::v1::common::is_expect_continue_req;
+use pingora_http::{RequestHeader, ResponseHeader};
+use tokio::time::timeout;
+
+use super::failure::Failure;
+use super::socket::{Cork, WRITE_TIMEOUT};
+use crate::decide::Code;
+use crate::wire::target::content_length;
+
+/// How long a body that we read whole may take to arrive.
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub struct Downstream<'a> {
+    pub session: &'a mut ServerSession,
+    /// The request's body, if it has been read whole.
+    pub body: Option<Bytes>,
+    cork: &'a Cork,
+    has_continued: bool,
+}
+
+impl<'a> Downstream<'a> {
+    /// How long we read on a body that we will not use. Closing on unread data would reset the
+    /// connection, and the client would see that in place of our reply.
+    pub const DISCARD_FOR: Duration = Duration::from_secs(5);
+
+    pub fn new(session: &'a mut ServerSession, cork: &'a Cork) -> Self {
+        Self { session, body: None, cork, has_continued: false }
+    }
+
+    pub fn head(&self) -> &RequestHeader {
+        self.session.req_header()
+    }
+
+    pub fn is_http2(&self) -> bool {
+        self.session.is_http2()
+    }
+
+    pub fn has_body(&mut self) -> bool {
+        !self.session.is_body_empty()
+    }
+
+    /// Whether the client holds its body back until it is told to go on.
+    pub fn awaits_continue(&self) -> bool {
+        !self.has_continued && is_expect_continue_req(self.head())
+    }
+
+    pub async fn invite_body(&mut self) -> Result<(), Failure> {
+        if self.awaits_continue() {
+            self.has_continued = true;
+            // Pingora takes a reply that precedes the body's end for a reason to close.
+            self.session.set_close_on_response_before_downstream_finish(false);
+            self.session.write_continue_response().await.map_err(|_| Failure::ClientGone)?;
+            self.session.set_close_on_response_before_downstream_finish(true);
+        }
+        Ok(())
+    }
+
+    /// Reads the body whole, and keeps it.
+    pub async fn read_body(&mut self, limit: usize) -> Result<Bytes, Failure> {
+        if let Some(body) = &self.body {
+            return Ok(body.clone());
+        }
+        let too_large = || Code::RequestTooLarge.because(format!("the body is over {limit} bytes"));
+        if content_length(&self.head().headers).is_some_and(|length| length > limit as u64) {
+            return Err(too_large().into());
+        }
+        self.invite_body().await?;
+        let read = async {
+            let mut body = BytesMut::new();
+            while let Some(piece) = self
+                .session
+                .read_request_body()
+                .await
+                .map_err(|error| Failure::of_client(&error))?
+            {
+                if body.len() + piece.len() > limit {
+                    return Err(too_large().into());
+                }
+                body.extend_from_slice(&piece);
+            }
+            Ok(body.freeze())
+        };
+        let too_slow =
+            || Code::Malformed.because(format!("the body took over {} s", BODY_TIMEOUT.as_secs()));
+        let body: Result<Bytes, Failure> =
+            timeout(BODY_TIMEOUT, read).await.map_err(|_| too_slow())?;
+        Ok(self.body.insert(body?).clone())
+    }
+
+    pub async fn discard_body(&mut self) {
+        if !self.session.is_body_done() {
+            let _ = timeout(Self::DISCARD_FOR, self.session.drain_request_body()).await;
+        }
+    }
+
+    /// Completes when a client whose body has been read goes away.
+    pub async fn closed(&mut self) {
+        let _ = self.session.read_body_or_idle(true).await;
+    }
+
+    pub fn has_closed(&mut self) -> bool {
+        self.closed().now_or_never().is_some()
+    }
+
+    /// Writes a reply's head. Over HTTP/2 it can end the stream, which gRPC's errors rely on.
+    pub async fn write_head(
+        &mut self,
+        head: ResponseHeader,
+        is_last: bool,
+    ) -> pingora_core::Result<()> {
+        match &mut *self.session {
+            ServerSession::H2(session) => session.write_response_header(Box::new(head), is_last),
+            session => timeout(WRITE_TIMEOUT, session.write_response_header(Box::new(head)))
+                .await
+                .unwrap_or_else(|_| pingora_core::Error::err(pingora_core::WriteTimedout)),
+        }
+    }
+
+    /// Sends a reply whose head gives its length.
+    pub async fn write_whole(
+        &mut self,
+        head: ResponseHeader,
+        body: Bytes,
+    ) -> pingora_core::Result<()> {
+        if body.is_empty() {
+            return self.write_head(head, true).await;
+        }
+        // HTTP/2 shares its socket among requests, and gathers their frames itself.
+        self.cork.set(!self.is_http2());
+        let written = self.write_head(head, false).await;
+        self.cork.set(false);
+        written?;
+        self.session.write_response_body(body, true).await
+    }
+}

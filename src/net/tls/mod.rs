@@ -1,0 +1,12 @@
+//! Certificates: the interception CA, the inbound listener's own, and the roots that we trust.
+
+mod authority;
+mod config;
+mod listener;
+mod probe;
+pub mod roots;
+
+pub use authority::Authority;
+pub use config::{HANDSHAKE_TIMEOUT, client_builder, provider};
+pub use listener::{client_verifier, configured, self_signed, spiffe_id};
+pub use probe::presented_certificates;

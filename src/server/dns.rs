@@ -1,0 +1,103 @@
+//! Answers the agent's DNS queries, so that a query cannot carry data out.
+//!
+//! Every name gets a fake address, listed or not: a client must be able to connect before it
+//! can be told why it is refused. Only a name under `egress.internal` is looked up first.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
+use hickory_proto::rr::{RData, Record, RecordType};
+use tokio::net::UdpSocket;
+use tokio::sync::Semaphore;
+
+use super::fake_ips::FakeIps;
+use crate::atn::url::Host;
+use crate::gate::{Core, Gate};
+
+const TTL_SECONDS: u32 = 30;
+const MAX_IN_FLIGHT: usize = 256;
+
+pub async fn serve(core: Arc<Core>, fake_ips: Arc<FakeIps>, socket: UdpSocket) {
+    let (socket, slots) = (Arc::new(socket), Arc::new(Semaphore::new(MAX_IN_FLIGHT)));
+    let search: Arc<[String]> =
+        search_domains(&std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default()).into();
+    let mut packet = [0; 1500];
+    while let Ok(slot) = slots.clone().acquire_owned().await {
+        let Ok((length, client)) = socket.recv_from(&mut packet).await else { continue };
+        let Ok(question) = Message::from_vec(&packet[..length]) else { continue };
+        let (gate, socket, search) = (core.latest(), socket.clone(), search.clone());
+        let fake_ips = fake_ips.clone();
+        tokio::spawn(async move {
+            if let Some(answer) = answer(&gate, &fake_ips, &search, &question).await {
+                let _ = socket.send_to(&answer, client).await;
+            }
+            drop(slot);
+        });
+    }
+}
+
+/// The suffixes that the agent's resolver tries on a name, each with its leading dot.
+fn search_domains(resolv_conf: &str) -> Vec<String> {
+    let lists = resolv_conf
+        .lines()
+        .filter_map(|line| line.strip_prefix("search").or(line.strip_prefix("domain")));
+    lists
+        .flat_map(str::split_whitespace)
+        .map(|domain| format!(".{}", domain.trim_matches('.').to_lowercase()))
+        .collect()
+}
+
+async fn answer(
+    gate: &Gate,
+    fake_ips: &FakeIps,
+    search: &[String],
+    question: &Message,
+) -> Option<Vec<u8>> {
+    let (header, [query]) = (&question.metadata, &question.queries[..]) else {
+        return None;
+    };
+    if header.message_type != MessageType::Query || header.op_code != OpCode::Query {
+        return None;
+    }
+    let mut answer = Message::response(header.id, OpCode::Query);
+    answer.metadata.recursion_desired = header.recursion_desired;
+    answer.metadata.recursion_available = true;
+    answer.add_query(query.clone());
+
+    let data = match (addresses(gate, fake_ips, search, query).await, query.query_type) {
+        (Some((ip, _)), RecordType::A) => Some(RData::A(ip.into())),
+        (Some((_, ip)), RecordType::AAAA) => Some(RData::AAAA(ip.into())),
+        (Some(_), _) => None,
+        (None, _) => {
+            answer.metadata.response_code = ResponseCode::NXDomain;
+            None
+        }
+    };
+    answer.add_answers(data.map(|data| Record::from_rdata(query.name.clone(), TTL_SECONDS, data)));
+    answer.to_vec().ok()
+}
+
+async fn addresses(
+    gate: &Gate,
+    fake_ips: &FakeIps,
+    search: &[String],
+    query: &Query,
+) -> Option<(Ipv4Addr, Ipv6Addr)> {
+    let host: Host = query.name.to_ascii().parse().ok()?;
+    let Host::Name(name) = &host else {
+        return None;
+    };
+    if name == "localhost" {
+        return Some((Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST));
+    }
+    // A resolver tries its search domains first, and moves on only when told that there is no
+    // such name. Raw TCP is known by its address alone, so that address must be the right name's.
+    let policy = &gate.policy;
+    let is_internal = policy.egress.internal.first(&host, |_| true).is_some();
+    let is_guess = search.iter().any(|domain| name.ends_with(domain)) && !policy.names(&host);
+    let may_look_up = policy.could_allow(&host) || policy.hosts.contains_key(&host);
+    let exists =
+        !(is_internal || is_guess) || (may_look_up && gate.dialer.resolve(&host).await.is_ok());
+    (exists && !name.ends_with(".arpa")).then(|| fake_ips.addresses_of(name))
+}

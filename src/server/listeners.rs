@@ -1,0 +1,202 @@
+//! The listening sockets, and the order in which they close.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use bytes::BytesMut;
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::fake_ips::FakeIps;
+use super::shutdown::{Shutdown, ShutdownWatch};
+use super::tunnel::{Entry, Interceptor};
+use super::{connection, dns, transparent};
+use crate::gate::{Caller, Core, Source};
+use crate::net::Socket;
+use crate::net::tls::{Authority, HANDSHAKE_TIMEOUT};
+use crate::policy::{Listen, Policy};
+
+pub struct Listeners {
+    inbound: Option<TcpListener>,
+    agent_listeners: AgentListeners,
+    pub health: Option<TcpListener>,
+    pub admin: Option<TcpListener>,
+}
+
+/// The sockets that the agent's own traffic arrives on.
+pub struct AgentListeners {
+    pub proxy: TcpListener,
+    pub transparent: Vec<TcpListener>,
+    pub dns: Vec<UdpSocket>,
+}
+
+impl AgentListeners {
+    pub async fn bind(listen: &Listen) -> anyhow::Result<Self> {
+        let mut side = Self {
+            proxy: bind("outbound", listen.outbound)?,
+            transparent: Vec::new(),
+            dns: Vec::new(),
+        };
+        // Redirected IPv6 arrives on ::1. A machine without IPv6 has none to redirect.
+        let twin = |v4: SocketAddr| {
+            (v4.ip() == Ipv4Addr::LOCALHOST).then_some((Ipv6Addr::LOCALHOST, v4.port()).into())
+        };
+        if let Some(address) = listen.transparent {
+            let first = bind("transparent", address)?;
+            let second = twin(first.local_addr()?).and_then(|v6| bind("transparent", v6).ok());
+            side.transparent.extend([first].into_iter().chain(second));
+        }
+        if let Some(address) = listen.dns {
+            let first = UdpSocket::bind(address)
+                .await
+                .with_context(|| format!("listen.dns: cannot listen on {address}"))?;
+            if let Some(v6) = twin(first.local_addr()?) {
+                side.dns.extend(UdpSocket::bind::<SocketAddr>(v6).await);
+            }
+            side.dns.push(first);
+        }
+        Ok(side)
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        [&self.proxy]
+            .into_iter()
+            .chain(&self.transparent)
+            .filter_map(|listener| listener.local_addr().ok())
+            .collect()
+    }
+
+    fn spawn(self, interceptor: Interceptor) -> JoinSet<()> {
+        let (interceptor, fake_ips) = (Arc::new(interceptor), Arc::<FakeIps>::default());
+        let mut tasks = JoinSet::new();
+        for socket in self.dns {
+            tasks.spawn(dns::serve(interceptor.core.clone(), fake_ips.clone(), socket));
+        }
+        for listener in self.transparent {
+            let (interceptor, fake_ips) = (interceptor.clone(), fake_ips.clone());
+            tasks.spawn(accept(listener, move |stream, _| {
+                let (interceptor, fake_ips) = (interceptor.clone(), fake_ips.clone());
+                async move { transparent::serve(&interceptor, &fake_ips, stream).await }
+            }));
+        }
+        tasks.spawn(accept(self.proxy, move |stream, _| serve_agent(interceptor.clone(), stream)));
+        tasks
+    }
+}
+
+pub fn bind(name: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.set_keepalive(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    };
+    listen().with_context(|| format!("listen.{name}: cannot listen on {address}"))
+}
+
+/// Gives each connection to `serve`, in a task of its own. It never returns.
+pub async fn accept<F>(listener: TcpListener, serve: impl Fn(TcpStream, SocketAddr) -> F)
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    loop {
+        match listener.accept().await {
+            Ok((stream, client)) => {
+                let _ = stream.set_nodelay(true);
+                tokio::spawn(serve(stream, client));
+            }
+            Err(error) => {
+                // Most often we are out of file descriptors, and trying at once would spin.
+                tracing::warn!(event = "accept_failed", detail = error.to_string());
+                sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+impl Listeners {
+    pub fn bind(policy: &Policy, agent_listeners: AgentListeners) -> anyhow::Result<Self> {
+        let listen = &policy.listen;
+        let inbound = policy.agent.upstream.as_ref().map(|_| bind("inbound", listen.inbound));
+        Ok(Self {
+            inbound: inbound.transpose()?,
+            agent_listeners,
+            health: listen.health.map(|address| bind("health", address)).transpose()?,
+            admin: listen.admin.map(|address| bind("admin", address)).transpose()?,
+        })
+    }
+
+    /// The inbound, outbound, health and admin addresses, as they were bound.
+    pub fn addresses(&self) -> [Option<SocketAddr>; 4] {
+        let all = [
+            self.inbound.as_ref(),
+            Some(&self.agent_listeners.proxy),
+            self.health.as_ref(),
+            self.admin.as_ref(),
+        ];
+        all.map(|listener| listener?.local_addr().ok())
+    }
+
+    /// Serves until `stop`, which says how long requests in flight then get to finish. Inbound
+    /// ones drain first, since answering them may take outbound calls.
+    pub async fn serve(
+        self,
+        core: Arc<Core>,
+        authority: Authority,
+        stop: impl Future<Output = Duration>,
+    ) {
+        let (inbound, outbound) = (Shutdown::default(), Shutdown::default());
+        let peers = self.inbound.map(|listener| {
+            let (core, shutdown) = (core.clone(), inbound.watch());
+            tokio::spawn(accept(listener, move |stream, client| {
+                serve_peer(core.clone(), shutdown.clone(), stream, client)
+            }))
+        });
+        let mut agent =
+            self.agent_listeners.spawn(Interceptor { core, authority, shutdown: outbound.watch() });
+
+        let patience = stop.await;
+        tracing::info!(event = "draining");
+        let drain = async {
+            peers.inspect(|task| task.abort());
+            inbound.drain().await;
+            agent.abort_all();
+            outbound.drain().await;
+        };
+        let _ = timeout(patience, drain).await;
+    }
+}
+
+async fn serve_agent(interceptor: Arc<Interceptor>, stream: TcpStream) {
+    let (core, shutdown) = (interceptor.core.clone(), interceptor.shutdown.clone());
+    let socket = Socket::new(stream, BytesMut::new());
+    // Boxed apart, so that a tunnel does not keep the memory of the connection that opened it.
+    let tunnel = Box::pin(connection::serve(core, shutdown, Source::Proxy, socket)).await;
+    if let Some(tunnel) = tunnel {
+        Box::pin(interceptor.serve(tunnel, Entry::Connect)).await;
+    }
+}
+
+async fn serve_peer(
+    core: Arc<Core>,
+    shutdown: ShutdownWatch,
+    stream: TcpStream,
+    client: SocketAddr,
+) {
+    let Some(tls) = core.latest().inbound_tls.clone() else { return };
+    let handshake = Socket::new(stream, BytesMut::new()).accept_tls(tls);
+    match timeout(HANDSHAKE_TIMEOUT, handshake).await {
+        Ok(Ok((socket, tls))) => {
+            let caller = Caller { address: client.ip().to_canonical(), tls };
+            Box::pin(connection::serve(core, shutdown, Source::Inbound(caller), socket)).await;
+        }
+        Ok(Err(error)) => {
+            tracing::debug!(event = "tls_failed", %client, detail = error.to_string())
+        }
+        Err(_) => tracing::debug!(event = "tls_failed", %client, detail = "timed out"),
+    }
+}
