@@ -1,7 +1,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked && scripts/image-root target/release/atn-gate /image
+RUN cargo build --profile dist --locked && scripts/image-root target/dist/atn-gate /image
 
 FROM scratch
 COPY --from=build /image /

@@ -1,6 +1,6 @@
 """What is too slow or too dependent on timing for the tests. Exits with 1 on a breach.
 
-ATN_GATE_BINARY=target/release/atn-gate PYTHONPATH=tests target/venv/bin/python benches/soak.py
+ATN_GATE_BINARY=target/dist/atn-gate PYTHONPATH=tests target/venv/bin/python benches/soak.py
 
 Name `growth`, `flood`, `hellos`, `certificates` or `timeouts` to run only those.
 """

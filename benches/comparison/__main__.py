@@ -31,7 +31,7 @@ def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "benches/compare",
         description="Measures the gate beside other proxies, on loopback.",
-        epilog="ATN_GATE_BINARY names a gate to measure in place of a new release build.",
+        epilog="ATN_GATE_BINARY names a gate to measure in place of a new build.",
         allow_abbrev=False,
     )
     add = parser.add_argument
