@@ -16,7 +16,7 @@ use atn_gate::policy::Policy;
 use atn_gate::store::{Sqlite, Store};
 use atn_gate::wire::Protocol;
 use atn_gate::wire::framing::{Framer, Framing};
-use atn_gate::wire::model::{Format, Meter, ModelRequest, Server};
+use atn_gate::wire::model::{Format, Meter, ModelRequest, PROVIDERS, Target};
 use atn_gate::wire::rpc::Rpc;
 use bytes::Bytes;
 use criterion::{Criterion, criterion_group, criterion_main};
@@ -131,10 +131,9 @@ fn parsers(criterion: &mut Criterion) {
         let chat = json!({"model": "m", "max_tokens": 99, "messages": vec![message; 8 * scale]});
         let body = Bytes::from(chat.to_string());
         time("json", &|| drop(black_box::<Value>(json::parse(&body).unwrap())));
+        let target = Target { format: Format::Chat, model: None, provider: &PROVIDERS[0] };
         time("model request", &|| {
-            black_box(
-                ModelRequest::parse(Format::Chat, None, body.clone(), Server::OpenAi).unwrap(),
-            );
+            black_box(ModelRequest::parse(&target, body.clone()).unwrap());
         });
 
         let params = json!({"name": "search", "arguments": chat});

@@ -40,6 +40,7 @@ pub async fn report(gate: &Gate) -> Value {
         "sessions": sessions.collect::<Vec<_>>(),
         "budgets": [],
         "approvals": [],
+        "unmetered": crate::gate::metrics::unmetered(),
         "refusals": gate.journal.recent_refusals(),
     });
     if let Err(error) = add_stored(gate, &budgets, &mut report).await {

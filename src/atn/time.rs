@@ -6,6 +6,8 @@ use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use jiff::Timestamp;
+use jiff::civil::Date;
+use jiff::tz::Offset;
 
 /// How far two parties' clocks may differ (ATN §14.7).
 pub const SKEW: Duration = Duration::from_secs(60);
@@ -38,6 +40,12 @@ impl Time {
 
     pub fn whole_seconds(self) -> Self {
         Self(self.0 - self.0.rem_euclid(1000))
+    }
+
+    /// The day in UTC.
+    pub fn date(self) -> Date {
+        let instant = Timestamp::from_millisecond(self.0).unwrap_or(Timestamp::MAX);
+        Offset::UTC.to_datetime(instant).date()
     }
 
     pub fn minute_of_day(self) -> u16 {

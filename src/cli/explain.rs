@@ -1,18 +1,24 @@
 //! `atn-gate explain`: what a request would get, from the code that judges real ones.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Error, Result, anyhow};
 use http::{HeaderMap, Method};
 use serde_json::{Value, json};
 
-use super::files::PolicyArg;
+use super::files::{DEFAULT_POLICY, PolicyArg};
+use super::scope_flags::{ScopeFlags, flags_for};
 use super::{Verdict, printable};
 use crate::atn::Time;
 use crate::atn::url::{AgentId, Url, parse_method};
-use crate::decide::{self, Call, Clearance, Code, Grant, Lane, Refusal, Scope, Terms, Tunnel};
+use crate::decide::{
+    self, Call, Clearance, Code, Grant, Lane, ModelCall, Refusal, RequestTraits, Scope, Terms,
+    Tunnel,
+};
 use crate::policy::Policy;
 use crate::wire::Protocol;
+use crate::wire::model::ModelRequest;
 use crate::wire::rpc::Rpc;
 
 /// Say what a request would get, and from which rule
@@ -22,6 +28,8 @@ use crate::wire::rpc::Rpc;
 pub struct Args {
     #[command(flatten)]
     policy: PolicyArg,
+    #[command(flatten)]
+    scope: ScopeFlags,
     method: String,
     /// What the agent calls; or a path, for a peer's request to the agent
     url: String,
@@ -43,7 +51,19 @@ struct Allowed {
 }
 
 pub fn run(args: &Args) -> Result<Verdict> {
-    let policy = args.policy.load()?;
+    // Like `run`, it needs no policy. One that was asked for by name must be there.
+    let is_usual = args.policy.policy == Path::new(DEFAULT_POLICY);
+    let mut policy = match is_usual && !args.policy.policy.exists() {
+        true => {
+            eprintln!(
+                "note: there is no {DEFAULT_POLICY}, so only the flags and the environment count"
+            );
+            Policy::empty()
+        }
+        false => args.policy.load()?,
+    };
+    args.scope.widen(&mut policy)?;
+    args.scope.add_limits(&mut policy);
     let method = parse_method(&args.method.to_uppercase()).map_err(Error::msg)?;
     let body = args.data.as_deref().unwrap_or_default();
     let outcome = if args.url.starts_with('/') {
@@ -70,10 +90,17 @@ pub fn run(args: &Args) -> Result<Verdict> {
                 .iter()
                 .fold(format!("allowed by {rule}"), |text, note| format!("{text}\n  {note}")),
         ),
-        Err(Refusal { code, status, detail, .. }) => (
-            json!({"verdict": "refuse", "status": status.as_u16(), "code": code, "detail": detail}),
-            format!("refused with {} {code}\n  {detail}", status.as_u16()),
-        ),
+        Err(Refusal { code, status, detail, remedies, .. }) => {
+            let advice = flags_for(remedies).map(|flags| format!("\n  to allow it, add {flags}"));
+            (
+                json!({"verdict": "refuse", "status": status.as_u16(), "code": code, "detail": detail, "remedies": remedies}),
+                format!(
+                    "refused with {} {code}\n  {detail}{}",
+                    status.as_u16(),
+                    advice.unwrap_or_default()
+                ),
+            )
+        }
     };
     say!("{}", if args.json { format!("{report:#}") } else { printable(&text) })?;
     Ok(if outcome.is_ok() { Verdict::Fine } else { Verdict::Negative })
@@ -119,17 +146,26 @@ fn outbound(scope: Scope, mut call: Call, body: &str) -> Result<Allowed, Refusal
     }
     let protocol = scope.rpc_rule(&call).and_then(|rule| rule.protocol);
     read_rpc(&mut call, protocol, body)?;
-    let clearance = scope.outbound(call)?;
+    let mut clearance = scope.outbound(call)?;
     if let Some(ip) = scope.policy.known_address(&clearance.call.url.origin.host) {
         clearance.check_address(ip)?;
     }
-    match &clearance.lane {
+    match clearance.lane.clone() {
         Lane::Peer(peer) => notes.push(format!(
             "it needs a session with {}, whose agreed scope then decides",
             peer.name
         )),
-        Lane::Model(_) => notes.push("it is metered as a model call".into()),
-        Lane::Plain => {}
+        Lane::Model(call) => notes.extend(model_note(scope, &mut clearance, &call, body)?),
+        Lane::Plain | Lane::Unknown => {}
+    }
+    notes.extend(clearance.notices.iter().map(|notice| notice.detail.clone()));
+    if clearance.rule.starts_with("the provider") {
+        notes.push(
+            "`run` finds this provider in the environment; `serve` does not look there".into(),
+        );
+    }
+    if clearance.secret.is_none() && !clearance.held_keys().is_empty() {
+        notes.push("the gate puts the key in its placeholder's place".into());
     }
     notes.extend(negotiation_note(&clearance.call));
     notes.extend(clearance.fee.map(|fee| format!("it costs {fee}")));
@@ -150,6 +186,32 @@ fn outbound(scope: Scope, mut call: Call, body: &str) -> Result<Allowed, Refusal
         }
         None => Allowed { verdict: "allow", rule: clearance.rule.into(), notes },
     })
+}
+
+/// With a body, a model call is priced as the first of its budgets' period would be.
+fn model_note(
+    scope: Scope,
+    clearance: &mut Clearance,
+    call: &ModelCall,
+    body: &str,
+) -> Result<Option<String>, Refusal> {
+    let text = body.to_owned().into();
+    let request = match (body, call.is_guess) {
+        ("", _) if call.is_free => return Ok(None),
+        ("", false) => return Ok(Some("it is metered as a model call".into())),
+        ("", true) => return Ok(Some("it is metered if its body is that of a model call".into())),
+        (_, true) => ModelRequest::recognise(&call.target, text),
+        (_, false) => ModelRequest::parse(&call.target, text).map(Some),
+    };
+    let Some(request) = request.map_err(|why| Code::Malformed.because(why))? else {
+        return Ok(None);
+    };
+    if call.is_free {
+        return call.check_reach(scope, clearance, &request.inventory.content).map(|()| None);
+    }
+    let quote =
+        call.quote(scope, clearance, &request, &RequestTraits::plain(&request, Time::now()))?;
+    Ok(Some(format!("it is metered as a model call, of at most {}", quote.amount(quote.most))))
 }
 
 fn inbound(policy: &Policy, mut call: Call, body: &str) -> Result<Allowed, Refusal> {

@@ -12,6 +12,8 @@ use crate::jose::{PrivateKey, PublicKey, json};
 use crate::policy::Policy;
 use crate::store::state_dir::{SECRET, StateDir};
 
+pub const DEFAULT_POLICY: &str = "atn-gate.yaml";
+
 #[derive(Clone, clap::Args)]
 pub struct PolicyArg {
     /// The policy file
@@ -20,7 +22,7 @@ pub struct PolicyArg {
         long,
         value_name = "FILE",
         env = "ATN_GATE_POLICY",
-        default_value = "atn-gate.yaml"
+        default_value = DEFAULT_POLICY
     )]
     pub policy: PathBuf,
     /// In place of the policy's state_dir
@@ -185,4 +187,12 @@ pub fn identity(policy: &Policy, id: &AgentId, key: PrivateKey) -> Result<Identi
         bail!("the agent's artifacts come to {size} bytes, and peers take at most {most}");
     }
     Ok(identity)
+}
+
+/// What all of a user's runs keep.
+pub fn user_state() -> Option<PathBuf> {
+    let absolute =
+        |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state")));
+    Some(base?.join("atn-gate"))
 }

@@ -13,6 +13,8 @@ mod audit;
 mod check;
 mod delegate;
 pub mod demo;
+mod env_file;
+mod environment;
 mod explain;
 mod fence;
 mod files;
@@ -25,9 +27,12 @@ mod key;
 mod learn;
 mod policy_edit;
 mod policy_source;
+mod price_file;
+mod prices;
 mod reload;
 mod remote;
 mod run;
+mod scope_flags;
 mod serve;
 mod trust;
 mod verify;
@@ -64,6 +69,7 @@ enum Command {
     Check(check::Args),
     Explain(explain::Args),
     Learn(learn::Args),
+    Prices(prices::Args),
     /// Print the JSON Schema of a policy, for editors
     #[command(after_help = "Example:\n  atn-gate schema > policy.schema.json")]
     Schema,
@@ -116,6 +122,7 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&args),
         Command::Explain(args) => explain::run(&args),
         Command::Learn(args) => learn::run(&args),
+        Command::Prices(args) => prices::run(&args),
         Command::Schema => {
             say!("{:#}", Policy::schema()).map(|()| Verdict::Fine).map_err(Into::into)
         }

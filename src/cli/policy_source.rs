@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 
 use super::files::PolicyArg;
+use super::price_file;
 use crate::jose::Digest;
 use crate::net::tls::roots::{self, Certificates};
 use crate::policy::{Listen, Policy};
@@ -31,6 +32,8 @@ impl PolicySource {
         seen.add([self.policy.policy.clone()]);
         let mut policy = self.policy.load_noting(&mut |path| seen.add([path.to_owned()]))?;
         seen.add_named(&policy);
+        seen.add(price_file::path());
+        price_file::load_into(&mut policy)?;
         if self.pod {
             policy.listen = Listen::of_pod(std::net::UdpSocket::bind("[::]:0").is_ok());
         }

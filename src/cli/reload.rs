@@ -8,8 +8,8 @@ use serde_json::json;
 use tokio::signal::unix::Signal;
 
 use super::assembly::ConfigLoader;
-use super::files;
 use super::policy_source::{PolicySource, WatchedFiles};
+use super::{files, price_file};
 use crate::gate::{Config, Core};
 use crate::jose::Digest;
 use crate::net::tls::roots;
@@ -89,5 +89,8 @@ impl Reloader {
 pub fn log_warnings(policy: &Policy) {
     for warning in &policy.warnings {
         tracing::warn!(event = "policy_warning", detail = warning);
+    }
+    if let Some(detail) = price_file::staleness(policy) {
+        tracing::warn!(event = "prices_old", detail);
     }
 }

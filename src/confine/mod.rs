@@ -29,10 +29,19 @@ pub struct Plan {
     pub hidden: Vec<PathBuf>,
     /// Files that it must not change or replace.
     pub read_only: Vec<PathBuf>,
+    /// Files that it sees with this text in place of their own, and cannot change.
+    pub replaced: Vec<(PathBuf, String)>,
     /// Loopback ports that lead to the host's, by way of the gate.
     pub host_ports: Vec<u16>,
     /// When the cell ends by itself, even if the gate has been stopped.
     pub lifetime: Option<Duration>,
+}
+
+impl Plan {
+    /// The files and folders that are mounted over.
+    pub fn guarded(&self) -> impl Iterator<Item = &PathBuf> {
+        self.hidden.iter().chain(&self.read_only).chain(self.replaced.iter().map(|(path, _)| path))
+    }
 }
 
 /// The gate's sockets inside a cell.

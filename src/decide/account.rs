@@ -71,6 +71,13 @@ impl Limit {
         }
     }
 
+    pub fn divided_by(self, parts: u64) -> Self {
+        Self {
+            tokens: self.tokens.map(|limit| limit / parts),
+            cost: self.cost.map(|limit| Usd(limit.0 / parts)),
+        }
+    }
+
     pub fn holds(self, amount: Amount) -> bool {
         self.tokens.is_none_or(|limit| amount.tokens <= limit)
             && self.cost.is_none_or(|limit| amount.cost <= limit)

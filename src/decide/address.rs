@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use ipnet::IpNet;
 
 use super::outbound::find;
-use super::{Call, Clearance, Code, Kind, Reach, Refusal, Scope};
+use super::{Call, Clearance, Code, Kind, Reach, Refusal, Remedy, Scope};
 use crate::atn::url::{Host, HostPattern, Origin, Scheme, Url};
 use crate::jose::did;
 use crate::policy::{Mode, Policy, Rule};
@@ -125,10 +125,12 @@ impl<'a> Clearance<'a> {
         {
             return Ok(());
         }
-        Err(Code::PrivateAddress.because(format!(
-            "{host} is at a private address; to reach it, name {} exactly in egress.allow or \
+        Err(Code::PrivateAddress
+            .because(format!(
+                "{host} is at a private address; to reach it, name {} exactly in egress.allow or \
              egress.internal",
-            origin.authority()
-        )))
+                origin.authority()
+            ))
+            .remedied_by((self.kind == Kind::External).then(|| Remedy::allow_host(&self.call))))
     }
 }

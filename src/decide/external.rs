@@ -2,7 +2,7 @@
 
 use super::outbound::{admits, waive};
 use super::session::check_effect;
-use super::{Call, Code, Grant, Kind, Refusal, Scope};
+use super::{Call, Code, Grant, Kind, Refusal, Remedy, Scope};
 use crate::atn::{Effect, ExternalCalls, Region};
 use crate::policy::{Act, Rule};
 
@@ -11,6 +11,7 @@ pub(super) struct External<'a> {
     pub place: &'a dyn std::fmt::Display,
     /// How to get it listed.
     pub advice: &'a dyn std::fmt::Display,
+    pub remedy: &'a dyn Fn() -> Option<Remedy>,
     /// Whether the standing scope lists it.
     pub is_listed: bool,
     /// `None` if it may go anywhere.
@@ -42,6 +43,7 @@ impl<'a> Scope<'a> {
                     &External {
                         place: &place,
                         advice: &"",
+                        remedy: &|| None,
                         is_listed: true,
                         call: Some(call),
                         effect,
@@ -74,6 +76,7 @@ impl<'a> Scope<'a> {
         let reach = External {
             place: &place,
             advice: &format_args!("add {} to it", call.url.origin.authority()),
+            remedy: &|| self.remedy_for_unlisted(call),
             is_listed: rule.is_some(),
             call: Some(call),
             effect: effect_of(call, rule),
@@ -96,8 +99,17 @@ impl<'a> Scope<'a> {
                 .because(format!("egress.allow does not list {place}; {advice}"))),
             _ => Ok(()),
         };
-        waive(self.policy, waived, standing)?;
+        let in_sessions = self.check_reach_in_sessions(to);
+        // No flag of ours can widen what a peer has agreed to.
+        let has_remedy =
+            in_sessions.is_ok() && self.policy.egress.external_calls == ExternalCalls::ListedOnly;
+        let remedied = |refusal: Refusal| refusal.remedied_by(has_remedy.then(to.remedy).flatten());
+        waive(self.policy, waived, standing.map_err(remedied))?;
+        in_sessions
+    }
 
+    fn check_reach_in_sessions(self, to: &External) -> Result<(), Refusal> {
+        let place = to.place;
         for grant in self.in_force {
             let capability = &grant.capability;
             let stated = capability.conditions.destinations.iter().flatten();

@@ -7,8 +7,12 @@ mod external;
 mod grant;
 mod mandate;
 mod model;
+mod notice;
 mod outbound;
+mod provider;
+mod quote;
 mod refusal;
+mod remedy;
 mod session;
 
 use std::sync::Arc;
@@ -18,14 +22,17 @@ pub use address::is_public;
 pub use grant::{Grant, Terms};
 use http::Method;
 pub use mandate::{check_in_session, check_mandate, needs_person};
-pub use model::{ModelCall, Quote, RequestTraits};
+pub use model::{ModelCall, Outcome, RequestTraits};
+pub use notice::{Notice, NoticeKind};
 pub use outbound::{Scope, Tunnel};
+pub use quote::Quote;
 pub use refusal::{Code, Refusal};
+pub use remedy::Remedy;
 pub use session::{Fit, allows_tool, check_act, check_transport, check_window, fit, inbound};
 
 use crate::atn::url::{Origin, Path, Url};
 use crate::atn::{Effect, Region, Usd};
-use crate::policy::{Peer, Policy, Secret};
+use crate::policy::{HeldKey, Peer, Policy, Secret};
 use crate::wire::model::Api;
 use crate::wire::rpc::Rpc;
 
@@ -36,11 +43,12 @@ pub struct Call {
     pub url: Url,
     /// What its body asks for, where a rule or a route says that it is MCP or A2A.
     pub rpc: Option<Arc<Rpc>>,
+    pub is_websocket: bool,
 }
 
 impl Call {
     pub fn new(method: Method, url: Url) -> Self {
-        Self { method, url, rpc: None }
+        Self { method, url, rpc: None, is_websocket: false }
     }
 
     /// A tunnel whose content the gate will not see.
@@ -68,8 +76,10 @@ vocabulary! {
 #[derive(Clone)]
 pub enum Lane<'a> {
     Plain,
-    /// A metered endpoint. Its body has yet to be judged.
+    /// An endpoint that takes a prompt. Its body has yet to be judged.
     Model(ModelCall<'a>),
+    /// An endpoint of a model's host that the gate does not know. Its body may show that it spends.
+    Unknown,
     /// An ATN peer. Its session has yet to be had.
     Peer(&'a Arc<Peer>),
 }
@@ -106,6 +116,7 @@ pub struct Clearance<'a> {
     pub api: Option<Api>,
     /// A refusal of the standing scope that `mode: observe` lets pass.
     pub waived: Option<Refusal>,
+    pub notices: Vec<Notice>,
 }
 
 impl<'a> Clearance<'a> {
@@ -125,7 +136,25 @@ impl<'a> Clearance<'a> {
             secret: None,
             api: None,
             waived: None,
+            notices: Vec::new(),
         }
+    }
+
+    pub fn is_to_model(&self) -> bool {
+        self.kind == Kind::Model || matches!(self.lane, Lane::Model(_))
+    }
+
+    /// Clears the request by which the gate has the call's own provider count its prompt, for nothing.
+    pub fn for_counting(&self, path: Path) -> Self {
+        let call = Call::new(Method::POST, Url { path, ..self.call.url.clone() });
+        let (throttles, budgets, notices) = Default::default();
+        Self { call, throttles, budgets, notices, fee: None, ..self.clone() }
+    }
+
+    /// The keys that the gate holds for the call's origin.
+    pub fn held_keys(&self) -> Vec<&'a HeldKey> {
+        let all = self.policy.egress.held_keys.iter();
+        all.filter(|key| key.origin == self.call.url.origin).collect()
     }
 }
 

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use super::session::{check_act, classify};
 use super::{
-    Budget, Call, Clearance, Code, Grant, Kind, Lane, ModelCall, Reach, Refusal, Source, Throttle,
+    Budget, Call, Clearance, Code, Grant, Kind, Lane, Reach, Refusal, Remedy, Source, Throttle,
     tightest_budgets,
 };
 use crate::atn::url::{Destination, HostPattern, Origin};
 use crate::atn::{Effect, SubInvocations};
-use crate::policy::{Act, Mode, Policy, Provider, Routes, Rule, Rules};
+use crate::policy::{Act, Mode, Policy, Routes, Rule, Rules};
 use crate::wire::Protocol;
-use crate::wire::model::{Api, Endpoint};
+use crate::wire::model::Provider;
 use crate::wire::rpc::Intent;
 
 /// Everything that binds an outbound call at one moment.
@@ -33,6 +33,23 @@ pub enum Tunnel {
 }
 
 impl Tunnel {
+    /// What would let through a tunnel that speaks neither TLS nor HTTP. Where a rule has to see
+    /// the host's requests, nothing would.
+    pub fn remedy_for_raw(policy: &Policy, origin: &Origin) -> Option<Remedy> {
+        let (egress, host) = (&policy.egress, &origin.host);
+        let reaches = |rule: &Rule| rule.to.reaches(host, origin.port);
+        let has_terms = |rule: &Rule| {
+            reaches(rule) && (rule.has_terms() || rule.api.is_some() || rule.secret.is_some())
+        };
+        let must_be_seen = Provider::at(host).is_some()
+            || policy.peers.origin_for(origin).is_some()
+            || egress.allow.first(host, has_terms).is_some()
+            || [&egress.models, &egress.deny]
+                .iter()
+                .any(|rules| rules.first(host, reaches).is_some());
+        (!must_be_seen).then(|| Remedy::Internal { pattern: format!("{host}:{}", origin.port) })
+    }
+
     pub fn to(policy: &Policy, origin: &Origin) -> Self {
         let egress = &policy.egress;
         // A scheme is only known once the client has spoken, so either one counts here.
@@ -45,7 +62,8 @@ impl Tunnel {
         {
             Tunnel::Inspect
         } else if find(&egress.internal, &Call::tunnel(origin)).is_some() {
-            Tunnel::Internal
+            // Calling a provider one's own part does not take it off the meter.
+            if Provider::at(&origin.host).is_some() { Tunnel::Inspect } else { Tunnel::Internal }
         } else if egress
             .allow
             .first(&origin.host, |rule| rule.to.touches(origin))
@@ -76,6 +94,7 @@ impl<'a> Scope<'a> {
         } else if let Some(rule) = find(&egress.internal, &clearance.call) {
             (clearance.kind, clearance.rule) = (Kind::Internal, &rule.name);
             clearance.reach = Reach::Named;
+            self.meter_however_reached(&mut clearance, None)?;
         } else {
             self.to_external(&mut clearance)?;
         }
@@ -144,7 +163,7 @@ impl<'a> Scope<'a> {
     /// do that for it, but cannot hide a negotiation.
     pub fn rpc_rule(self, call: &Call) -> Option<&'a Rule> {
         let is_peer = self.policy.peers.origin_for(&call.url.origin).is_some();
-        find(&self.policy.egress.allow, call)
+        self.allow_rule(call)
             .filter(|rule| rule.protocol.is_some_and(|protocol| !is_peer || protocol.is_commerce()))
     }
 
@@ -205,85 +224,48 @@ impl<'a> Scope<'a> {
         Ok(())
     }
 
-    fn to_model(self, clearance: &mut Clearance<'a>, rule: &'a Rule) -> Result<(), Refusal> {
-        let Call { method, url, .. } = &clearance.call;
-        let endpoint = rule.api.map_or(Endpoint::Unknown, |api| api.endpoint(method, &url.path));
-        if endpoint == Endpoint::Unknown {
-            let names_it = |rule: &Rule| rule.to.names_path() && rule.to.matches(method, url);
-            if let Some(named) = self.policy.egress.allow.first(&url.origin.host, names_it) {
-                clearance.effect = Some(self.check_external(
-                    &clearance.call,
-                    Some(named),
-                    &mut clearance.waived,
-                )?);
-                self.apply(clearance, named);
-                clearance.secret = clearance.secret.or(rule.secret.as_ref());
-                return Ok(());
-            }
-            let refusal = unknown_endpoint(&clearance.call);
-            if self.in_force.is_empty() {
-                clearance.reach = reach_of(&rule.to);
-                return clearance.standing(Err(refusal));
-            }
-            return Err(refusal);
-        }
-        self.check_residency(rule.region.as_ref(), &rule.name)?;
-        clearance.kind = Kind::Model;
-        self.apply(clearance, rule);
-        clearance.fee = clearance.fee.filter(|_| endpoint != Endpoint::Free);
-        clearance.lane = ModelCall::lane(endpoint, rule.api, Some(rule), &clearance.call);
-        Ok(())
-    }
-
-    fn to_external(self, clearance: &mut Clearance<'a>) -> Result<(), Refusal> {
+    pub(super) fn to_external(self, clearance: &mut Clearance<'a>) -> Result<(), Refusal> {
         let call = &clearance.call;
-        let rule = find(&self.policy.egress.allow, call);
+        let rule = self.allow_rule(call);
         if let Some(rule) = rule.filter(|rule| rule.protocol.is_some()) {
             self.check_rpc(call, rule, &mut clearance.waived)?;
         }
         clearance.effect = Some(self.check_external(call, rule, &mut clearance.waived)?);
-
-        // A model provider is metered however it is reached.
-        let api = self.api_at(call, rule);
-        match api.map(|api| api.endpoint(&call.method, &call.url.path)) {
-            Some(Endpoint::Unknown) => {
-                let vouched = rule.is_some_and(|rule| rule.cost.is_some() || rule.to.names_path());
-                if !vouched {
-                    let refusal = unknown_endpoint(call);
-                    clearance.unbounded(&self.budgets(), |_| true, refusal)?;
-                }
-            }
-            Some(endpoint) => clearance.lane = ModelCall::lane(endpoint, api, rule, call),
-            None => {}
-        }
         clearance.rule = "egress.external_calls";
         if let Some(rule) = rule {
             self.apply(clearance, rule);
         }
-        Ok(())
+        self.meter_however_reached(clearance, rule)
     }
 
-    /// The model API whose SDK is likely to read a refusal of this call.
-    pub fn error_shape(self, call: &Call) -> Option<Api> {
-        let api = self.api_at(call, None)?;
-        match api.endpoint(&call.method, &call.url.path) {
-            Endpoint::Metered { format, .. } => Some(format.api()),
-            _ => Some(api),
+    /// The rule of `egress.allow` for a call. A rule with terms for a path binds each spelling of
+    /// that path, and a plainer rule that also lets the call through does not void it.
+    pub(super) fn allow_rule(self, call: &Call) -> Option<&'a Rule> {
+        let Some(first) = find(&self.policy.egress.allow, call) else {
+            let is_free = self.policy.egress.external_calls == crate::atn::ExternalCalls::Free;
+            return self.terms_for(call).filter(|_| is_free);
+        };
+        if first.has_terms() || first.secret.is_some() {
+            return Some(first);
         }
+        let is_exception =
+            |terms: &&Rule| terms.to.covers(&first.to) && !first.to.covers(&terms.to);
+        self.terms_for(call).filter(|terms| !is_exception(terms)).or(Some(first))
     }
 
-    /// The model API that a call's host speaks, if it is known to speak one.
-    fn api_at(self, call: &Call, rule: Option<&Rule>) -> Option<Api> {
-        let (egress, origin) = (&self.policy.egress, &call.url.origin);
-        let speaks = |rule: &Rule| rule.api.is_some() && rule.to.reaches(&origin.host, origin.port);
-        let listed = |rules: &Rules| rules.first(&origin.host, speaks)?.api;
-        (rule.and_then(|rule| rule.api))
-            .or_else(|| listed(&egress.models))
-            .or_else(|| listed(&egress.allow))
-            .or_else(|| Provider::at(&origin.host).map(|provider| provider.api))
+    /// The first rule that sets terms for the call's path, however that is spelled.
+    pub(super) fn terms_for(self, call: &Call) -> Option<&'a Rule> {
+        let allow = &self.policy.egress.allow;
+        let binds = |rule: &Rule| {
+            rule.has_terms()
+                && rule.to.names_path()
+                && rule.to.matches_loosely(&call.method, &call.url)
+        };
+        (allow.has_path_terms() && !call.is_tunnel())
+            .then(|| allow.first(&call.url.origin.host, binds))?
     }
 
-    fn apply(self, clearance: &mut Clearance<'a>, rule: &'a Rule) {
+    pub(super) fn apply(self, clearance: &mut Clearance<'a>, rule: &'a Rule) {
         let call = &clearance.call;
         let names_host = |rule: &Rule| reach_of(&rule.to) == Reach::Named && admits(&rule.to, call);
         if names_host(rule)
@@ -294,8 +276,12 @@ impl<'a> Scope<'a> {
         clearance.rule = &rule.name;
         clearance.api = rule.api;
         clearance.region = rule.region.as_ref();
-        clearance.fee = rule.cost;
         clearance.secret = rule.secret.as_ref();
+        self.apply_price_and_rate(clearance, rule);
+    }
+
+    pub(super) fn apply_price_and_rate(self, clearance: &mut Clearance<'a>, rule: &'a Rule) {
+        clearance.fee = rule.cost.or(clearance.fee);
         if let Some(rate) = &rule.rate {
             let name = format!("the rate_limit of {}", rule.name);
             clearance.throttles.push(Throttle::new(name, rate, self.standing_source()));
@@ -362,7 +348,10 @@ pub(super) fn waive(
 ) -> Result<(), Refusal> {
     match (verdict, policy.mode) {
         (Err(refusal), Mode::Observe) => {
-            waived.get_or_insert(refusal);
+            *waived = Some(match waived.take() {
+                Some(earlier) => earlier.and(refusal),
+                None => refusal,
+            });
             Ok(())
         }
         (verdict, _) => verdict,
@@ -381,17 +370,9 @@ pub(super) fn find<'r>(rules: &'r Rules, call: &Call) -> Option<&'r Rule> {
     rules.first(&call.url.origin.host, |rule| admits(&rule.to, call))
 }
 
-fn reach_of(pattern: &Destination) -> Reach {
+pub(super) fn reach_of(pattern: &Destination) -> Reach {
     match pattern.host() {
         HostPattern::Suffix(_) => Reach::Unnamed,
         _ => Reach::Named,
     }
-}
-
-fn unknown_endpoint(call: &Call) -> Refusal {
-    Code::Unmeterable.because(format!(
-        "{} {} is not an endpoint that the gate can meter; to let it through, name its path in \
-         egress.allow",
-        call.method, call.url
-    ))
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+use super::Remedy;
 use crate::atn::clip;
 use crate::atn::handshake::HandshakeError;
 use crate::wire::commerce::Violation;
@@ -44,6 +45,7 @@ impl Code {
             retry_after: None,
             native: None,
             approval: None,
+            remedies: Box::default(),
         }
     }
 
@@ -86,9 +88,31 @@ pub struct Refusal {
     pub native: Option<&'static str>,
     /// The id of the approval that it waits for.
     pub approval: Option<Box<str>>,
+    /// With all of these, the call would pass. There are none if no flag would do that.
+    pub remedies: Box<[Remedy]>,
 }
 
 impl Refusal {
+    pub fn remedied_by(self, remedy: impl Into<Option<Remedy>>) -> Self {
+        Self { remedies: remedy.into().into_iter().collect(), ..self }
+    }
+
+    /// Adds another cause, so that mending this one does not only uncover the next.
+    pub fn and(self, other: Self) -> Self {
+        const MOST_REMEDIES: usize = 16;
+        if self.detail.contains(&other.detail) {
+            return self;
+        }
+        let mut remedies = Vec::new();
+        if !self.remedies.is_empty() && !other.remedies.is_empty() {
+            remedies = self.remedies.to_vec();
+            remedies.extend(other.remedies.into_iter().filter(|new| !self.remedies.contains(new)));
+        }
+        let detail = clip(format!("{}; also, {}", self.detail, other.detail));
+        let remedies = Some(remedies).filter(|all| all.len() <= MOST_REMEDIES).unwrap_or_default();
+        Self { detail, remedies: remedies.into(), ..self }
+    }
+
     pub fn retry_after(mut self, wait: Duration) -> Self {
         self.retry_after = Some(wait);
         self

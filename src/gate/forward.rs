@@ -2,7 +2,7 @@
 
 use super::context::RequestContext;
 use super::next::{Next, Passthrough};
-use super::{reply, stops};
+use super::{reply, secrets, stops};
 use crate::atn::Capability;
 use crate::decide::check_transport;
 use crate::net::{Failure, Upstream};
@@ -25,6 +25,13 @@ impl<'a> Forward<'a> {
 
     /// Dials and relays. The permit is committed just before the first byte leaves.
     pub async fn send(mut self, ctx: &mut RequestContext<'_>, permit: &mut Permit<'_>) -> Relayed {
+        if ctx.gate.policy.egress.has_placeholders
+            && !ctx.info.is_inbound()
+            && let Some(notice) =
+                secrets::stray_placeholder(&self.request, &permit.clearance().call)
+        {
+            permit.note(notice);
+        }
         let upstream = match self.connect(ctx, permit).await {
             Ok(upstream) => upstream,
             Err(failure) => return failure.into(),

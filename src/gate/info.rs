@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::metrics;
 use crate::atn::url::Url;
 use crate::atn::{Effect, Region, Usd};
-use crate::decide::{Call, Clearance, Code, Grant, Kind, Refusal};
+use crate::decide::{Call, Clearance, Code, Grant, Kind, Notice, Refusal, Remedy};
 use crate::evidence::Journal;
 use crate::evidence::line::Fields;
 use crate::net::Failure;
@@ -85,15 +85,27 @@ impl RequestInfo {
             }
             Some(refusal) => self.refusal_entry("observe", refusal),
         };
+        clearance.notices.iter().for_each(|notice| self.log_notice(notice));
         let entry = Entry {
             rule: Some(clearance.rule),
             to: Some(clearance.kind),
             effect: clearance.effect,
             region: clearance.region,
             secret_added: clearance.secret.map(|_| true),
+            notices: listed(clearance.notices.iter()),
             ..entry
         };
         self.journal.record("decision", Fields::of(&entry));
+    }
+
+    fn log_notice(&self, Notice { kind, detail }: &Notice) {
+        let Some(url) = self.call.as_ref().map(|call| &call.url) else { return };
+        if kind.is_unmetered() {
+            tracing::warn!(event = "unmetered", reason = kind.as_str(), %url, detail);
+            metrics::count_unmetered(*kind, &url.origin, detail);
+        } else {
+            tracing::info!(event = "notice", reason = kind.as_str(), %url, detail);
+        }
     }
 
     /// `verdict` says whether the refusal came before the reply or cut it short.
@@ -109,15 +121,31 @@ impl RequestInfo {
         let url = self.call.as_ref().map(|call| tracing::field::display(&call.url));
         match failure {
             Failure::Refused(refusal) => self.log_refusal(verdict, refusal),
-            Failure::Upstream(detail) => tracing::warn!(event = "upstream_failed", url, detail),
+            Failure::Upstream(detail) => {
+                tracing::warn!(event = "upstream_failed", url, detail);
+                if let (Some(call), false) = (&self.call, self.is_inbound()) {
+                    let entry =
+                        FailureEntry { method: call.method.as_str(), detail, url: Some(&call.url) };
+                    self.journal.record_if_room("failure", Fields::of(&entry));
+                }
+            }
             Failure::ClientGone => tracing::debug!(event = "client_gone", url),
         }
     }
 
     /// `basis` says how the cost was arrived at. A model's call also has its name and tokens.
-    pub fn record_settlement(&self, basis: &str, cost_usd: Usd, model: Option<(&str, u64)>) {
+    pub fn record_settlement(
+        &self,
+        basis: &str,
+        cost_usd: Usd,
+        model: Option<(&str, u64)>,
+        notice: Option<Notice>,
+    ) {
+        notice.iter().for_each(|notice| self.log_notice(notice));
+        let notices = listed(notice.iter());
         let (url, (model, tokens)) = (self.call.as_ref().map(|call| &call.url), model.unzip());
-        let entry = Settlement { model, basis, tokens, cost_usd, url, in_force: self.in_force() };
+        let entry =
+            Settlement { model, basis, tokens, cost_usd, url, notices, in_force: self.in_force() };
         self.journal.record("settlement", Fields::of(&entry));
     }
 
@@ -127,6 +155,7 @@ impl RequestInfo {
         let entry = Entry {
             code: Some(refusal.code),
             detail: Some(&refusal.detail),
+            remedies: listed(refusal.remedies.iter()),
             ..self.entry(verdict)
         };
         self.journal.remember_refusal(Fields::of(&entry));
@@ -185,9 +214,11 @@ entry!(Entry {
     method: &'a str, url: &'a Url, api: &'a str, tools: Vec<String>, silent: bool, peer: &'a str,
     session_id: &'a str, acts: Vec<Act>, in_force: Vec<Citation<'a>>, code: Code, detail: &'a str,
     rule: &'a str, to: Kind, effect: Effect, region: &'a Region, secret_added: bool,
+    remedies: Vec<&'a Remedy>, notices: Vec<&'a Notice>,
 });
 entry!(Settlement {
     basis: &'a str, cost_usd: Usd;
-    model: &'a str, tokens: u64, url: &'a Url, in_force: Vec<Citation<'a>>,
+    model: &'a str, tokens: u64, url: &'a Url, in_force: Vec<Citation<'a>>, notices: Vec<&'a Notice>,
 });
+entry!(FailureEntry { method: &'a str, detail: &'a str; url: &'a Url });
 entry!(Citation { session_id: &'a str, capability: &'a str; });

@@ -11,9 +11,11 @@ use std::time::Duration;
 use opentelemetry::metrics::{AsyncInstrument, Counter, Histogram};
 use opentelemetry::{KeyValue, global};
 use parking_lot::Mutex;
+use serde::Serialize;
 
 use crate::atn::Usd;
-use crate::decide::Code;
+use crate::atn::url::Origin;
+use crate::decide::{Code, NoticeKind};
 use crate::wire::model::Usage;
 
 /// The instrumentation scope of all our metrics and spans.
@@ -27,6 +29,7 @@ struct Instruments {
     model_duration: Histogram<f64>,
     tokens: Histogram<u64>,
     cost: Counter<f64>,
+    unmetered: Counter<u64>,
     models: Mutex<Vec<String>>,
 }
 
@@ -58,6 +61,12 @@ static INSTRUMENTS: LazyLock<Instruments> = LazyLock::new(|| {
             .f64_counter("atn_gate.model.cost_usd")
             .with_description("What model calls were charged")
             .build(),
+        unmetered: meter
+            .u64_counter("atn_gate.unmetered_calls")
+            .with_description(
+                "Calls that were let through, and that a budget does not hold in full",
+            )
+            .build(),
         models: Mutex::default(),
     }
 });
@@ -73,6 +82,32 @@ pub(super) fn count_allowed(is_inbound: bool) {
 
 pub(super) fn count_objection(direction: &'static str, verdict: &'static str, code: Code) {
     *OBJECTIONS.lock().entry((direction, verdict, code)).or_default() += 1;
+}
+
+/// One kind of call to one place that is not metered, for `status`.
+#[derive(Clone, Serialize)]
+pub struct Unmetered {
+    reason: NoticeKind,
+    origin: String,
+    detail: String,
+    calls: u64,
+}
+
+/// The latest first.
+static UNMETERED: Mutex<Vec<Unmetered>> = Mutex::new(Vec::new());
+
+pub(super) fn count_unmetered(reason: NoticeKind, origin: &Origin, detail: &str) {
+    const MOST_LISTED: usize = 32;
+    INSTRUMENTS.unmetered.add(1, &[KeyValue::new("reason", reason.as_str())]);
+    let (origin, mut listed) = (origin.to_string(), UNMETERED.lock());
+    let at = listed.iter().position(|known| known.origin == origin && known.detail == detail);
+    let calls = at.map_or(0, |at| listed.remove(at).calls) + 1;
+    listed.truncate(MOST_LISTED - 1);
+    listed.insert(0, Unmetered { reason, origin, detail: detail.to_owned(), calls });
+}
+
+pub fn unmetered() -> Vec<Unmetered> {
+    UNMETERED.lock().clone()
 }
 
 fn report_decisions(counter: &dyn AsyncInstrument<u64>) {

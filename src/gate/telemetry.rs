@@ -75,8 +75,9 @@ impl Telemetry {
             api => api.as_str(),
         };
         let operation = match format {
-            Format::Embeddings | Format::OllamaEmbed => "embeddings",
-            Format::Gemini => "generate_content",
+            _ if !format.generates() => "embeddings",
+            Format::Completions => "text_completion",
+            Format::Gemini | Format::CodeAssist => "generate_content",
             _ => "chat",
         };
         let labels = |model: &str| {

@@ -54,7 +54,7 @@ impl Fetcher {
         body: Option<(&'static str, Bytes)>,
     ) -> Result<Fetched, String> {
         // Boxed, since every future that may fetch would otherwise grow by a whole exchange.
-        Box::pin(within_limit(self.exchange(url, body))).await
+        Box::pin(within_limit(self.send(url, body))).await
     }
 
     /// The body of a GET that is answered with a 200.
@@ -71,7 +71,7 @@ impl Fetcher {
             .ok_or_else(|| Failure::Upstream("the request would have to be counted".into()))
     }
 
-    async fn exchange(
+    async fn send(
         &self,
         url: &Url,
         body: Option<(&'static str, Bytes)>,
@@ -87,32 +87,7 @@ impl Fetcher {
         };
         let head = build().map_err(|error| Failure::Upstream(describe(&error)))?;
         let permit = self.permit(Call::new(method, url.clone()))?;
-        let mut upstream =
-            self.dialer.http(self.dialer.route(&permit).await?, ALPN::H2H1, false).await?;
-
-        let mut body = body.unwrap_or_default().1;
-        upstream.send_head(head, url, Some(body.len() as u64)).await?;
-        while !body.is_empty() {
-            upstream.send_some(&mut body).await.map_err(Failure::Upstream)?;
-        }
-        upstream.end_upload().await.map_err(Failure::Upstream)?;
-
-        let head = upstream.read_head().await?;
-        let mut body = BytesMut::new();
-        while let Part::Body(piece) = upstream.read().await? {
-            if body.len() + piece.len() > MAX_DOCUMENT {
-                return Err(Failure::Upstream(format!("the reply is over {MAX_DOCUMENT} bytes")));
-            }
-            body.extend_from_slice(&piece);
-        }
-        let transport = upstream.transport();
-        upstream.release().await;
-        Ok(Fetched {
-            status: head.status,
-            headers: head.headers.clone(),
-            body: body.freeze(),
-            transport,
-        })
+        exchange(&self.dialer, &permit, head, body.unwrap_or_default().1).await
     }
 
     /// The certificates that `origin` presents, unverified. No request is sent.
@@ -128,6 +103,48 @@ impl Fetcher {
         })
         .await
     }
+}
+
+/// As [`Fetcher::fetch`], for a request that has its head and its permit already.
+pub async fn fetch_permitted(
+    dialer: &Dialer,
+    permit: &Permit<'_>,
+    head: RequestHeader,
+    body: Bytes,
+) -> Result<Fetched, String> {
+    Box::pin(within_limit(exchange(dialer, permit, head, body))).await
+}
+
+async fn exchange(
+    dialer: &Dialer,
+    permit: &Permit<'_>,
+    head: RequestHeader,
+    mut body: Bytes,
+) -> Result<Fetched, Failure> {
+    let mut upstream = dialer.http(dialer.route(permit).await?, ALPN::H2H1, false).await?;
+
+    upstream.send_head(head, &permit.clearance().call.url, Some(body.len() as u64)).await?;
+    while !body.is_empty() {
+        upstream.send_some(&mut body).await.map_err(Failure::Upstream)?;
+    }
+    upstream.end_upload().await.map_err(Failure::Upstream)?;
+
+    let head = upstream.read_head().await?;
+    let mut body = BytesMut::new();
+    while let Part::Body(piece) = upstream.read().await? {
+        if body.len() + piece.len() > MAX_DOCUMENT {
+            return Err(Failure::Upstream(format!("the reply is over {MAX_DOCUMENT} bytes")));
+        }
+        body.extend_from_slice(&piece);
+    }
+    let transport = upstream.transport();
+    upstream.release().await;
+    Ok(Fetched {
+        status: head.status,
+        headers: head.headers.clone(),
+        body: body.freeze(),
+        transport,
+    })
 }
 
 async fn within_limit<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, String> {

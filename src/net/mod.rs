@@ -13,7 +13,7 @@ mod upstream_proxy;
 pub use dial::{DialOptions, Dialer};
 pub use downstream::Downstream;
 pub use failure::Failure;
-pub use fetch::{Fetched, Fetcher, MAX_DOCUMENT};
+pub use fetch::{Fetched, Fetcher, MAX_DOCUMENT, fetch_permitted};
 pub use socket::WRITE_TIMEOUT;
 pub use socket::{Cork, Io, Socket, TlsInfo};
 pub use upstream::{IDLE_TIMEOUT, Part, ReplyReader, STREAM_WINDOW, Upstream, send_some_h2};

@@ -15,7 +15,7 @@ use super::Peering;
 use super::discovery::{Cached, FAILURE_REUSE};
 use crate::atn::handshake::{Agreement, HandshakeError, Request};
 use crate::atn::{Bounds, Capability, Count, SubInvocations, Time, Usd};
-use crate::decide::{Amount, Call, Code, Limit, Quote, Refusal, Scope, Throttle};
+use crate::decide::{Amount, Call, Code, Limit, Refusal, Scope, Throttle};
 use crate::jose::{Digest, Jws};
 use crate::policy::{Peer, Policy, Routes};
 
@@ -281,7 +281,7 @@ impl Peering {
         };
         let asked = amount_of(&bounds);
         request.resource_bounds = (!room.is_none()).then(|| bounds.into());
-        let (mut reservation, _) = self.store.reserve(&budgets, &Quote::flat(asked)).await?;
+        let mut reservation = self.store.reserve(&budgets, asked).await?;
 
         let session = self.shake_hands(peer, request, None).await;
         let agreed = session.iter().flat_map(|session| &session.agreement.capabilities);

@@ -2,19 +2,17 @@
 
 use std::path::PathBuf;
 
-use http::HeaderName;
+use http::{HeaderName, Method};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::prices::PriceFile;
 use super::syntax::{Entry, or_empty};
-use super::{Prices, Rules, SecretSource, Spend, each};
-use crate::atn::url::{Destination, Host, HostPattern, Origin};
+use super::{HeldKey, PriceFile, Prices, Rules, SecretSource, Spend, each};
+use crate::atn::url::{Destination, Host, HostPattern, Origin, Path};
 use crate::atn::{Count, Effect, ExternalCalls, Rate, Region, Resource, Usd, stated};
-use crate::policy::Provider;
 use crate::wire::Protocol;
-use crate::wire::model::Api;
+use crate::wire::model::{Api, Endpoint, Provider};
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -36,6 +34,15 @@ pub struct EgressFile {
     rate_limit: Option<Rate>,
     #[serde(deserialize_with = "stated")]
     budget: Option<Spend>,
+    unpriced: Option<Unpriced>,
+}
+
+vocabulary! {
+    /// What a cost budget does with a model that has no price.
+    Unpriced {
+        Refuse = "refuse",
+        Assume = "assume",
+    }
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -85,7 +92,7 @@ pub struct Secret {
 pub struct ToolAllowance {
     /// Reserved as input, on top of the request's own.
     pub tokens: Count,
-    /// Charged in full, since replies do not state the tools' fees.
+    /// Charged in full, since replies do not state all of the tools' fees.
     pub cost_usd: Usd,
 }
 
@@ -123,6 +130,13 @@ pub struct Egress {
     /// Each with the name that refusals cite.
     pub rates: Vec<(&'static str, Rate)>,
     pub budgets: Vec<Allowance>,
+    pub unpriced: Unpriced,
+    /// These two bind the models whose rule has none of its own.
+    pub prices: Prices,
+    pub provider_tools: Option<ToolAllowance>,
+    pub held_keys: Vec<HeldKey>,
+    /// Whether the agent has been given placeholders for its keys.
+    pub has_placeholders: bool,
     lists_models: bool,
 }
 
@@ -142,6 +156,11 @@ impl Egress {
             lists_models: !file.models.is_empty()
                 || allow.all().iter().any(|rule| rule.api.is_some()),
             external_calls,
+            unpriced: file.unpriced.unwrap_or(Unpriced::Refuse),
+            prices: Prices::default(),
+            provider_tools: None,
+            held_keys: Vec::new(),
+            has_placeholders: false,
             allow,
             deny: rules(
                 "egress.deny",
@@ -184,28 +203,13 @@ impl Egress {
         Ok(())
     }
 
-    /// Has the gate add the key in the environment variable `key` to the calls to a provider.
-    /// If no rule names it, it becomes one of the agent's models, provided that `may_add`.
-    pub fn use_provider(
-        &mut self,
-        origin: &Origin,
-        api: Api,
-        key: Option<&str>,
-        may_add: bool,
-    ) -> Result<(), String> {
-        let secret =
-            || key.map(|name| SecretFile { env: Some(name.into()), ..SecretFile::default() });
-        let mut is_named = false;
-        for rule in self.models.touching_mut(origin).chain(self.allow.touching_mut(origin)) {
-            if rule.secret.is_none() && rule.inspect {
-                rule.secret =
-                    secret().and_then(|file| Secret::compile(file, &rule.to, Some(api)).ok());
-            }
-            is_named |= rule.api.is_some() && (rule.secret.is_some() || key.is_none());
-        }
-        if !is_named && may_add {
+    /// Makes a provider one of the agent's models, unless a rule has already said which of its
+    /// models' calls may be made. A rule for another of its paths only adds to it.
+    pub fn add_provider(&mut self, origin: &Origin, api: Api) -> Result<(), String> {
+        let mut rules = self.models.all().iter().chain(self.allow.all());
+        if !rules.any(|rule| rule.chooses_model_calls(origin)) {
             let to = origin.to_string().parse::<Destination>()?;
-            let file = RuleFile { api: Some(api.to_string()), secret: secret(), ..to.into() };
+            let file = RuleFile { api: Some(api.to_string()), ..to.into() };
             self.models.push(Rule::compile("the provider", file)?);
             self.lists_models = true;
         }
@@ -223,7 +227,9 @@ impl Egress {
 
     pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
         let rules = self.allow.all().iter().chain(self.models.all());
-        rules.filter_map(|rule| rule.secret.as_ref())
+        rules
+            .filter_map(|rule| rule.secret.as_ref())
+            .chain(self.held_keys.iter().map(|key| &key.secret))
     }
 }
 
@@ -232,6 +238,26 @@ fn rules(list: &str, files: Vec<RuleFile>) -> Result<Rules, String> {
 }
 
 impl Rule {
+    /// Whether it does more than let a call through.
+    pub fn has_terms(&self) -> bool {
+        self.protocol.is_some() || self.cost.is_some() || self.rate.is_some()
+    }
+
+    /// Whether it says which calls to the models at `origin` may be made.
+    fn chooses_model_calls(&self, origin: &Origin) -> bool {
+        let usual = ["/v1/chat/completions", "/v1/messages", "/v1beta/models/m:generateContent"];
+        let paths =
+            usual.iter().filter_map(|path| path.parse().ok()).chain(self.to.path_stem().cloned());
+        let admits_one = |path: Path| {
+            let is_metered = matches!(
+                Endpoint::of(self.api, &Method::POST, &path, false),
+                Endpoint::Metered { .. }
+            );
+            is_metered && self.to.matches(&Method::POST, &origin.at(path))
+        };
+        self.api.is_some() && paths.into_iter().any(admits_one)
+    }
+
     pub fn allows_tool(&self, name: &str) -> bool {
         self.tools.as_ref().is_none_or(|tools| tools.iter().any(|pattern| pattern.matches(name)))
     }
@@ -288,6 +314,16 @@ fn well_known_api(pattern: &HostPattern) -> Option<Api> {
 }
 
 impl Secret {
+    /// The key in an environment variable, as `api` usually takes it.
+    pub fn for_api(api: Api, variable: &str) -> Self {
+        let (header, prefix) = api.credential();
+        Self {
+            header: HeaderName::from_static(header),
+            prefix: prefix.into(),
+            source: SecretSource::Env(variable.into()),
+        }
+    }
+
     fn compile(file: SecretFile, to: &Destination, api: Option<Api>) -> Result<Self, String> {
         let is_one_host = match to.host() {
             HostPattern::Name(_) => true,

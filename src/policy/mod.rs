@@ -3,10 +3,10 @@
 mod capabilities;
 mod egress;
 mod file;
+mod keys;
 mod mandate;
 mod peers;
 mod prices;
-mod providers;
 mod reload;
 mod request_pattern;
 mod routes;
@@ -21,15 +21,18 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use capabilities::Declared;
-pub use egress::{Allowance, Egress, Rule, Secret};
+pub use egress::{Allowance, Egress, Rule, Secret, ToolAllowance, Unpriced};
 use file::{AgentFile, File, ProvenanceFile};
 pub use file::{
     Attribution, Audit, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls, TrustFile,
 };
+pub use keys::{HeldKey, PLACEHOLDER_MARK, placeholder_for};
 pub use mandate::{Approvals, Mandate, Sum, issuer_did};
 pub use peers::{Disclose, Peer, Peers};
-pub use prices::{ModelFacts, Prices, Tariff};
-pub use providers::{PROVIDERS, Provider};
+pub use prices::{
+    ASSUMED_PRICES, Factor, ModelFacts, PriceBasis, PriceBook, PriceFile, PriceSource, PriceTable,
+    Prices, Rates, Tariff,
+};
 pub use reload::Basis;
 pub use request_pattern::RequestPattern;
 pub use routes::{Act, Routes};
@@ -81,6 +84,8 @@ pub struct Policy {
     pub routes: Routes,
     pub peers: Peers,
     pub egress: Egress,
+    /// The price table, if `prices update` has made a newer one than is built in.
+    pub updated_prices: Option<PriceTable>,
     pub audit: Audit,
     pub mandate: Option<Mandate>,
     pub approvers: Vec<String>,
@@ -112,10 +117,20 @@ impl Policy {
         Self::compile(syntax::parse(text)?, folder, read).map_err(Error::Invalid)
     }
 
+    /// The policy that allows nothing.
+    pub fn empty() -> Self {
+        let no_files = |_: &Path| Err(std::io::ErrorKind::NotFound.into());
+        Self::parse("version: 1", Path::new(""), &no_files).expect("it is a valid policy")
+    }
+
     /// Whether any rule or peer could lead to this host.
     pub fn names(&self, host: &Host) -> bool {
         let lists = [&self.egress.allow, &self.egress.models, &self.egress.internal];
         self.peers.has_host(host) || lists.iter().any(|rules| rules.first(host, |_| true).is_some())
+    }
+
+    pub fn price_table(&self) -> &PriceTable {
+        self.updated_prices.as_ref().unwrap_or_else(|| PriceTable::built_in())
     }
 
     /// The JSON Schema of the file, for editors.
@@ -238,6 +253,7 @@ impl Policy {
             hosts: file.hosts,
             audit: file.audit,
             egress,
+            updated_prices: None,
             mandate: file.mandate,
             approvers: file.approvers,
             approvals: file.approvals,

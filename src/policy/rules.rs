@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::Rule;
-use crate::atn::url::{Host, HostPattern, Origin};
+use crate::atn::url::{Host, HostPattern};
 
 #[derive(Default)]
 pub struct Rules {
@@ -11,6 +11,7 @@ pub struct Rules {
     /// Positions by exact name and by suffix. A suffix starts with a dot, so they cannot clash.
     by_name: HashMap<String, Vec<usize>>,
     has_suffixes: bool,
+    has_path_terms: bool,
     networks: Vec<usize>,
 }
 
@@ -23,6 +24,7 @@ impl Rules {
 
     pub(super) fn push(&mut self, rule: Rule) {
         self.has_suffixes |= matches!(rule.to.host(), HostPattern::Suffix(_));
+        self.has_path_terms |= rule.has_terms() && rule.to.names_path();
         let positions = match rule.to.host() {
             HostPattern::Name(name) | HostPattern::Suffix(name) => {
                 self.by_name.entry(name.clone()).or_default()
@@ -33,12 +35,13 @@ impl Rules {
         self.rules.push(rule);
     }
 
-    pub(super) fn touching_mut(&mut self, origin: &Origin) -> impl Iterator<Item = &mut Rule> {
-        self.rules.iter_mut().filter(|rule| rule.to.touches(origin))
-    }
-
     pub fn all(&self) -> &[Rule] {
         &self.rules
+    }
+
+    /// Whether any rule sets terms for a path.
+    pub fn has_path_terms(&self) -> bool {
+        self.has_path_terms
     }
 
     pub fn has_networks(&self) -> bool {

@@ -1,8 +1,7 @@
 use http::Method;
 
 use super::*;
-use crate::atn::{Effect, Usd};
-use crate::wire::model::Usage;
+use crate::atn::Effect;
 
 pub fn parse(rest: &str) -> Result<Policy, String> {
     let no_files = |_: &Path| Err(std::io::ErrorKind::NotFound.into());
@@ -114,25 +113,4 @@ fn a_peers_routes_cannot_lower_the_effect_of_a_method() {
         routes.classify(&Method::POST, &"/q".parse().unwrap(), None).unwrap()[0].effect
     };
     assert_eq!((effect(&declared), effect(&claimed)), (Effect::ReadOnly, Effect::Mutating));
-}
-
-#[test]
-fn a_dated_model_name_resolves_and_the_policys_price_overrides() {
-    let policy = parse(
-        "egress: {models: [{to: api.openai.com, prices: {gpt-4o: {input: 1, output: 2}, 'my-*': {input: 3, output: 0}}}]}",
-    );
-    let policy = policy.unwrap();
-    let facts = |model| policy.egress.models.all()[0].prices.facts("openai", model);
-    let million_in = |model| {
-        facts(model)
-            .tariff
-            .map(|tariff| tariff.cost(&Usage { input: 1_000_000, ..Usage::default() }, false))
-    };
-
-    assert!(million_in("gpt-4o-mini").is_some_and(|cost| cost > Usd(0)));
-    assert_eq!(million_in("gpt-4o-mini-2099-01-31"), million_in("gpt-4o-mini"));
-    assert_eq!(million_in("gpt-4o-2024-08-06"), Some(Usd(1_000_000_000)));
-    assert_eq!(million_in("my-model"), Some(Usd(3_000_000_000)));
-    assert_eq!(million_in("gpt-4o-mini-turbo"), None);
-    assert!(facts("gpt-4o").max_output.is_some(), "an override keeps the table's limits");
 }

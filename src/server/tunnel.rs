@@ -84,7 +84,12 @@ impl Interceptor {
                 let place = format!("{}:{}", origin.host, origin.port);
                 let detail =
                     format!("this is neither TLS nor HTTP; list {place} under egress.internal");
-                return info.log_refusal("refuse", &Code::DestinationNotListed.because(detail));
+                return info.log_refusal(
+                    "refuse",
+                    &Code::DestinationNotListed
+                        .because(detail)
+                        .remedied_by(Tunnel::remedy_for_raw(&gate.policy, &origin)),
+                );
             }
             Opening::Tls(_) => Source::Tunnel(origin.clone()),
             Opening::Http if entry == Entry::Captured => Source::Captured(origin.port),

@@ -15,11 +15,14 @@ use crate::jose;
 /// How long a call waits for other calls' reservations to settle.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
+/// Calls that take no cap go one at a time on a small budget, and a reasoning model takes minutes.
+const LONGEST_WAIT_FOR_TURN: Duration = Duration::from_secs(240);
+
 /// Other replicas' settlements wake nobody here, so a waiting call also looks this often.
 const POLL: Duration = Duration::from_millis(100);
 
 /// A call would rather wait than be cut to fewer output tokens than this by calls in flight.
-const USEFUL_CAP: u64 = 256;
+const USEFUL_CAP: u64 = 2048;
 
 /// The share of a budget past which a refusal ends its sessions.
 const NEARLY_SPENT_PERCENT: u8 = 90;
@@ -57,57 +60,90 @@ fn exhausted(budget: &Budget, balance: &Balance, needed: Amount) -> Refusal {
 }
 
 impl Store {
-    /// Reserves `amount` in every account, or else says how much could be spent at best.
-    pub async fn try_reserve(
-        self: &Arc<Self>,
-        budgets: &[Arc<Budget>],
-        amount: Amount,
-    ) -> Result<Result<Reservation, Limit>, Unavailable> {
-        let outcome = self.claim(budgets, amount).await?;
-        Ok(outcome.map_err(|standing| standing.room_at_best()))
-    }
-
-    /// Reserves a quote at the highest cap that fits, and returns that cap.
-    pub async fn reserve(
+    /// Reserves all that a call wants, if that is little beside what is left. Otherwise says how
+    /// much is left: now, and at best once the calls in flight have settled.
+    pub(super) async fn reserve_if_small(
         self: &Arc<Self>,
         budgets: &[Arc<Budget>],
         quote: &Quote,
+    ) -> Result<Result<Reservation, (Limit, Limit)>, Unavailable> {
+        let (reservation, standing) = self.claim(budgets, quote.amount(quote.most)).await?;
+        match reservation {
+            Some(reservation) if quote.is_small_beside(standing.room_now()) => {
+                return Ok(Ok(reservation));
+            }
+            Some(mut reservation) => reservation.settle(Amount::default()).await,
+            None => {}
+        }
+        Ok(Err((standing.room_now(), standing.room_at_best())))
+    }
+
+    /// Reserves a fixed amount.
+    pub async fn reserve(
+        self: &Arc<Self>,
+        budgets: &[Arc<Budget>],
+        amount: Amount,
+    ) -> Result<Reservation, Refusal> {
+        Ok(self.reserve_share(budgets, &Quote::flat(amount), 0).await?.0)
+    }
+
+    /// Reserves a quote at its share of what is left, and returns the cap that this pays for.
+    /// `first_try` is the cap that is likely to be.
+    pub(super) async fn reserve_share(
+        self: &Arc<Self>,
+        budgets: &[Arc<Budget>],
+        quote: &Quote,
+        first_try: u64,
     ) -> Result<(Reservation, u64), Refusal> {
-        let deadline = Instant::now() + LONGEST_WAIT;
-        let mut cap = quote.most;
+        let wait = if quote.may_overrun(0) { LONGEST_WAIT_FOR_TURN } else { LONGEST_WAIT };
+        let deadline = Instant::now() + wait;
+        let mut cap = first_try;
         loop {
             let mut settled = pin!(self.settled.notified());
             settled.as_mut().enable();
-            let standing = match self.claim(budgets, quote.amount(cap)).await? {
-                Ok(reservation) => return Ok((reservation, cap)),
-                Err(standing) => standing,
-            };
-            let can_wait = Instant::now() < deadline;
-            let useful = |best: u64| if can_wait { best.min(USEFUL_CAP) } else { 0 };
-            match (quote.fit(standing.room_now()), quote.fit(standing.room_at_best())) {
-                (Some(lower), Some(best)) if lower < cap && lower >= useful(best) => cap = lower,
-                (_, Some(_)) if can_wait => {
+            let (reservation, standing) = self.claim(budgets, quote.amount(cap)).await?;
+            let (now, at_best) = (standing.room_now(), standing.room_at_best());
+            let (can_wait, best) = (Instant::now() < deadline, quote.share(at_best));
+            let useful = best.filter(|_| can_wait).map_or(0, |best| best.min(USEFUL_CAP));
+            let share = (quote.share(now))
+                .filter(|&share| share >= useful && (!quote.may_overrun(share) || now == at_best));
+            // One that may overrun has to hold all that is left.
+            let is_fair =
+                |share| cap == share || (useful <= cap && cap < share && !quote.may_overrun(cap));
+            match reservation {
+                Some(reservation) if share.is_some_and(is_fair) => return Ok((reservation, cap)),
+                Some(mut reservation) => {
+                    reservation.settle(Amount::default()).await;
+                    // Giving it back is no reason to look again.
+                    settled.set(self.settled.notified());
+                }
+                None => {}
+            }
+            match (share, best) {
+                (Some(share), _) if share != cap => cap = share,
+                (_, Some(best)) if can_wait => {
                     let _ = timeout(POLL, settled).await;
-                    cap = quote.most;
+                    cap = best;
                 }
                 _ => return Err(self.refuse(&standing, quote.least_amount()).await),
             }
         }
     }
 
+    /// Reserves `amount` if it fits every account. Also gives them as they were before.
     async fn claim<'a>(
         self: &Arc<Self>,
         budgets: &'a [Arc<Budget>],
         amount: Amount,
-    ) -> Result<Result<Reservation, Balances<'a>>, Unavailable> {
+    ) -> Result<(Option<Reservation>, Balances<'a>), Unavailable> {
         if budgets.is_empty() {
-            return Ok(Ok(Reservation::none()));
+            return Ok((Some(Reservation::none()), Balances(budgets, Vec::new())));
         }
         let claim = Claim { id: jose::random_text(), budgets: budgets.to_vec(), amount };
         let (fits, balances) = self.backend.reserve(&claim).await?;
         let standing = Balances(budgets, balances);
         if !fits {
-            return Ok(Err(standing));
+            return Ok((None, standing));
         }
         // Only an observed budget can be short here.
         for (budget, balance) in
@@ -121,7 +157,7 @@ impl Store {
             started: standing.1.iter().map(|balance| balance.started).collect(),
             claim,
         };
-        Ok(Ok(Reservation { open: Some(open), is_committed: false }))
+        Ok((Some(Reservation { open: Some(open), is_committed: false }), standing))
     }
 
     async fn refuse(&self, standing: &Balances<'_>, needed: Amount) -> Refusal {

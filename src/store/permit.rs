@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Reservation, Store};
-use crate::decide::{Amount, Clearance, Quote, Refusal};
+use crate::decide::{Amount, Clearance, Limit, Notice, Quote, Refusal};
 
 pub struct Permit<'a> {
     clearance: Clearance<'a>,
@@ -16,38 +16,30 @@ impl Store {
         self: &Arc<Self>,
         clearance: Clearance<'a>,
     ) -> Result<Permit<'a>, Refusal> {
-        let fee = Quote::flat(Amount::new(0, clearance.fee.unwrap_or_default()));
+        let fee = Amount::new(0, clearance.fee.unwrap_or_default());
         self.take_rates(&clearance).await?;
-        let (reservation, _) = self.reserve(&clearance.budgets, &fee).await?;
+        let reservation = self.reserve(&clearance.budgets, fee).await?;
         Ok(Permit { clearance, reservation })
     }
 
-    /// As [`Self::permit`], for a model call. If the quote fits under no cap, `recount` may
-    /// replace its bound on the text by a closer one. Returns the output cap that was reserved.
+    /// As [`Self::permit`], for a model call. If the call is large beside what is left, `refine`
+    /// may first tighten its quote. Returns the output cap that was reserved.
     pub async fn permit_metered<'a>(
         self: &Arc<Self>,
         clearance: Clearance<'a>,
         quote: &mut Quote,
-        recount: impl Future<Output = u64>,
+        refine: impl AsyncFnOnce(&mut Quote, Limit),
     ) -> Result<(Permit<'a>, u64), Refusal> {
-        /// A recount never comes out below this share of the bound.
-        const MOST_BYTES_PER_TOKEN: u64 = 16;
-
         self.take_rates(&clearance).await?;
         let budgets = &clearance.budgets;
-        let (reservation, cap) = match self.try_reserve(budgets, quote.amount(quote.most)).await? {
+        let (reservation, cap) = match self.reserve_if_small(budgets, quote).await? {
             Ok(reservation) => (reservation, quote.most),
-            Err(room) => {
-                let mut at_best = quote.clone();
-                at_best.text /= MOST_BYTES_PER_TOKEN;
-                if quote.fit(room).is_none() && at_best.fit(room).is_some() {
-                    quote.recounted(recount.await);
-                }
-                self.reserve(budgets, quote).await?
+            Err((room, at_best)) => {
+                refine(quote, at_best).await;
+                self.reserve_share(budgets, quote, quote.share(room).unwrap_or(quote.most)).await?
             }
         };
-        let permit = Permit { clearance, reservation };
-        Ok((permit, cap))
+        Ok((Permit { clearance, reservation }, cap))
     }
 
     async fn take_rates(&self, clearance: &Clearance<'_>) -> Result<(), Refusal> {
@@ -67,6 +59,13 @@ impl<'a> Permit<'a> {
 
     pub fn clearance(&self) -> &Clearance<'a> {
         &self.clearance
+    }
+
+    /// Adds to what the owner is told of the call.
+    pub fn note(&mut self, notice: Notice) {
+        if !self.clearance.notices.contains(&notice) {
+            self.clearance.notices.push(notice);
+        }
     }
 
     /// Called before the first byte leaves. Until then, a dropped permit costs nothing.

@@ -5,7 +5,7 @@ pub mod coding;
 pub mod commerce;
 pub mod framing;
 pub mod model;
-mod object;
+pub mod object;
 mod protocol;
 pub mod rpc;
 pub mod target;

@@ -7,8 +7,41 @@ use serde_json::value::RawValue;
 /// A member name without case or underscores. Go servers ignore case and Google's accept
 /// `snake_case` and `camelCase` alike, so names with one skeleton may be one member to them.
 pub fn skeleton(name: &str) -> String {
+    if name.is_ascii() {
+        return name.chars().filter(|&c| c != '_').map(|c| c.to_ascii_lowercase()).collect();
+    }
     let folded = name.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase);
     folded.filter(|&c| c != '_').collect()
+}
+
+/// Whether two names have one skeleton.
+pub fn is_alike(one: &str, other: &str) -> bool {
+    fn letters(name: &str) -> impl Iterator<Item = u8> {
+        name.bytes().filter(|&byte| byte != b'_').map(|byte| byte.to_ascii_lowercase())
+    }
+    match one.is_ascii() && other.is_ascii() {
+        true => letters(one).eq(letters(other)),
+        false => skeleton(one) == skeleton(other),
+    }
+}
+
+/// An object's members by the skeletons of their names, without those that are `null`.
+pub fn members(value: &Value) -> impl Iterator<Item = (String, &Value)> {
+    let all = value.as_object().into_iter().flatten();
+    all.filter(|(_, inner)| !inner.is_null()).map(|(name, inner)| (skeleton(name), inner))
+}
+
+/// The first member that a server could take for `wanted`, or `null`.
+pub fn member<'a>(value: &'a Value, wanted: &str) -> &'a Value {
+    let mut all = value.as_object().into_iter().flatten();
+    let found = all.find(|(name, inner)| !inner.is_null() && is_alike(name, wanted));
+    found.map_or(&Value::Null, |(_, inner)| inner)
+}
+
+/// A list's items. Google's APIs take a lone value for a list of one.
+pub fn items(value: &Value) -> impl Iterator<Item = &Value> {
+    let list = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+    list.iter().filter(|item| !item.is_null())
 }
 
 /// A JSON object, and the path that led to it.
@@ -25,9 +58,8 @@ impl<'a> Object<'a> {
 
     /// The member with one of these spellings. Any other spelling, or two at once, is an error.
     fn find(&self, names: &[&'a str]) -> Result<Option<(&'a str, &'a Value)>, String> {
-        let wanted = skeleton(names[0]);
         let members = self.value.as_object().into_iter().flatten();
-        let mut alike = members.filter(|(name, _)| skeleton(name) == wanted);
+        let mut alike = members.filter(|(name, _)| is_alike(name, names[0]));
         match (alike.next(), alike.next()) {
             (None, _) => Ok(None),
             (Some((name, value)), None) if names.contains(&name.as_str()) => {

@@ -19,6 +19,13 @@ pub fn check_head(head: &Parts) -> Result<(), String> {
             return Err(format!("{name} would change the method that the gate judged"));
         }
     }
+    // Google's APIs take it in the query.
+    let pairs = head.uri.query().into_iter().flat_map(|query| query.split('&'));
+    let mut decoded =
+        pairs.map(|pair| percent_encoding::percent_decode_str(pair).decode_utf8_lossy());
+    if decoded.any(|pair| pair.starts_with("$httpMethod=") && pair != "$httpMethod=GET") {
+        return Err("$httpMethod would change the method that the gate judged".into());
+    }
     if head.headers.contains_key(CONTENT_LENGTH) && content_length(&head.headers).is_none() {
         return Err("Content-Length is not a single number".into());
     }

@@ -119,6 +119,11 @@ impl Destination {
         self.path.is_some()
     }
 
+    /// Its path, without the `*` that it may end in.
+    pub fn path_stem(&self) -> Option<&Path> {
+        self.path.as_ref().map(|pattern| &pattern.stem)
+    }
+
     /// Whether the pattern can be judged without seeing a request.
     pub fn is_whole_origin(&self) -> bool {
         self.method.is_none() && self.path.is_none()

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use super::patterns;
 use crate::atn::Usd;
 use crate::atn::url::{Url, parse_method};
-use crate::decide::{Amount, Code, Kind};
-use crate::policy::Provider;
+use crate::cli::scope_flags::TOOL_TOKENS;
+use crate::decide::{Amount, Code, Kind, Notice, NoticeKind, Remedy};
 use crate::wire::Protocol;
-use crate::wire::model::{Api, Endpoint};
+use crate::wire::model::{Api, Endpoint, Provider};
 
 #[derive(Default)]
 pub struct Draft {
@@ -25,6 +25,11 @@ pub struct Draft {
     internal: BTreeSet<String>,
     /// The API spoken, by origin. A well-known provider needs none.
     models: BTreeMap<String, Option<Api>>,
+    /// The origins whose models ran tools of the provider's.
+    with_tools: BTreeSet<String>,
+    /// What a provider fetched for the agent.
+    fetched: BTreeSet<String>,
+    has_unpriced: bool,
     left_out: BTreeSet<String>,
     spent: Amount,
 }
@@ -38,7 +43,7 @@ enum Entry {
         #[serde(default)]
         extra_roots: Vec<String>,
     },
-    Decision(Decision),
+    Decision(Box<Decision>),
     Settlement {
         #[serde(default)]
         tokens: u64,
@@ -64,6 +69,10 @@ struct Decision {
     silent: bool,
     #[serde(default)]
     secret_added: bool,
+    #[serde(default)]
+    remedies: Vec<Remedy>,
+    #[serde(default)]
+    notices: Vec<Notice>,
 }
 
 impl Draft {
@@ -74,7 +83,7 @@ impl Draft {
                 self.extra_roots.extend(extra_roots);
             }
             Entry::Decision(decision) if decision.direction == "outbound" => {
-                return self.add_call(decision);
+                return self.add_call(*decision);
             }
             Entry::Settlement { tokens, cost_usd } => {
                 self.spent = self.spent.plus(Amount::new(tokens, cost_usd))
@@ -100,7 +109,10 @@ impl Draft {
         let provider = Provider::at(&url.origin.host).map(|provider| provider.api);
         let api = provider
             .or(name.parse().ok())
-            .filter(|api| api.endpoint(&method, &url.path) != Endpoint::Unknown);
+            .filter(|api| Endpoint::of(Some(*api), &method, &url.path, false).is_priced());
+        if api.is_some() {
+            self.add_remedies(&origin, &decision);
+        }
 
         if decision.secret_added {
             self.left_out.insert(format!(
@@ -146,6 +158,26 @@ impl Draft {
         Ok(())
     }
 
+    /// Takes in what the body of a model call needed, beyond its destination.
+    fn add_remedies(&mut self, origin: &str, decision: &Decision) {
+        let own_host = decision.url.as_ref().map(|url| url.origin.authority());
+        for remedy in &decision.remedies {
+            match remedy {
+                Remedy::Allow { pattern } if Some(pattern) != own_host.as_ref() => {
+                    self.fetched.insert(pattern.clone());
+                }
+                Remedy::ProviderTools => {
+                    self.with_tools.insert(origin.to_owned());
+                }
+                _ => {}
+            }
+        }
+        let lacks_price = |notice: &Notice| {
+            matches!(notice.kind, NoticeKind::UnpricedModel | NoticeKind::AssumedPrice)
+        };
+        self.has_unpriced |= decision.notices.iter().any(lacks_price);
+    }
+
     pub fn to_yaml(&self) -> String {
         let mut text = String::from(
             "# Drafted from what the agent did. Take out whatever it should not have done.\nversion: 1\n",
@@ -157,9 +189,13 @@ impl Draft {
             text += &format!("tls: {}\n", flow(&json!({"extra_roots": self.extra_roots})));
         }
         text += "\negress:\n";
-        let models = self.models.iter().map(|(to, api)| match api {
-            Some(api) => json!({"to": to, "api": api}),
-            None => json!(to),
+        let models = self.models.iter().map(|(to, api)| {
+            let mut rule = json!({"to": to});
+            api.iter().for_each(|api| rule["api"] = json!(api));
+            if self.with_tools.contains(to) {
+                rule["provider_tools"] = json!({"tokens": TOOL_TOKENS, "cost_usd": Remedy::TOOLS_USD.parse::<f64>().ok()});
+            }
+            if api.is_none() && !self.with_tools.contains(to) { json!(to) } else { rule }
         });
         let lists = [
             ("allow", self.allow()),
@@ -169,6 +205,9 @@ impl Draft {
         for (name, entries) in lists {
             text += &format!("  {name}:{}\n", if entries.is_empty() { " []" } else { "" });
             text.extend(entries.iter().map(|entry| format!("    - {}\n", flow(entry))));
+        }
+        if self.has_unpriced {
+            text += "  # A model had no price. `prices` on its rule would give it the right one.\n  unpriced: assume\n";
         }
         if self.spent != Amount::default() {
             let Amount { tokens, cost } = self.spent;
@@ -195,7 +234,11 @@ impl Draft {
                 .map(move |path| json!(format!("{method} {origin}{path}")))
         });
         let opaque = self.opaque.iter().map(|to| json!({"to": to, "inspect": false}));
-        services.chain(requests).chain(opaque).collect()
+        services
+            .chain(requests)
+            .chain(opaque)
+            .chain(self.fetched.iter().map(|pattern| json!(pattern)))
+            .collect()
     }
 }
 

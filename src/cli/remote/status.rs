@@ -79,6 +79,7 @@ fn describe(status: &Value) -> Vec<String> {
             "Budgets",
             "  {name}: {spent} spent, {held} held, {left} left of {limit} {unit}",
         ),
+        ("unmetered", "Not metered", "  {origin}  {calls} calls, {reason}\n    {detail}"),
         ("sessions", "Sessions", "  {id}  {role} for {peer}, until {expires_at}"),
         ("refusals", "Recent refusals", "  {time}  {verdict} {code}  {method} {url}\n    {detail}"),
     ];

@@ -21,9 +21,11 @@ use tokio::net::{TcpListener, TcpSocket, UdpSocket};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
+use super::Args;
 use super::places::{self, Places};
 use super::terminal::Foreground;
-use super::{Args, environment};
+use crate::cli::env_file::EnvFile;
+use crate::cli::environment::Disguise;
 use crate::confine::{Cell, CellSockets, Plan, exit_code, report_unstarted};
 use crate::net::DialOptions;
 use crate::policy::{Listen, Policy, Span};
@@ -49,11 +51,11 @@ impl Ending {
 
 /// A command that has not started yet.
 pub struct Prepared {
-    way: Way,
+    launch: Launch,
     max_duration: Option<Duration>,
 }
 
-enum Way {
+enum Launch {
     Confined(Arc<Cell>, Child),
     Free(Command),
 }
@@ -64,17 +66,23 @@ impl Prepared {
         args: &Args,
         policy: &Policy,
         places: &Places,
+        env_file: Option<&EnvFile>,
     ) -> Result<(Self, AgentListeners, DialOptions)> {
         let max_duration = args.max_duration.map(|span| span.0);
-        let placeholders = environment::without_secrets(policy);
+        let disguise = Disguise::new(policy, env_file);
+        let placeholders = disguise.of_environment();
         if args.no_confine {
             let listen = Listen { outbound: (Ipv4Addr::LOCALHOST, 0).into(), ..Listen::default() };
-            let side = AgentListeners::bind(&listen).await?;
-            let around = DialOptions { own_listeners: side.addresses(), ..DialOptions::default() };
+            let listeners = AgentListeners::bind(&listen).await?;
+            let options =
+                DialOptions { own_listeners: listeners.addresses(), ..DialOptions::default() };
             return Ok((
-                Self { way: Way::Free(unconfined(&args.command, placeholders)), max_duration },
-                side,
-                around,
+                Self {
+                    launch: Launch::Free(unconfined(&args.command, placeholders)),
+                    max_duration,
+                },
+                listeners,
+                options,
             ));
         }
 
@@ -88,35 +96,40 @@ impl Prepared {
             state: places.state.path(""),
             hidden: places::hidden(policy),
             read_only: places::read_only(args, policy),
+            replaced: env_file
+                .iter()
+                .filter(|file| file.path.is_file())
+                .map(|file| (file.path.clone(), disguise.of_file(file)))
+                .collect(),
             lifetime: max_duration.map(|most| most + GRACE * 2),
             host_ports,
         };
-        let (cell, helper, doors) = Cell::open(plan, &args.command, &placeholders)?;
+        let (cell, helper, sockets) = Cell::open(plan, &args.command, &placeholders)?;
         let cell = Arc::new(cell);
         let to_agent = own_server.map(|_| Arc::new(CellConnector(cell.clone())) as _);
-        let around = DialOptions { to_agent, ..DialOptions::default() };
+        let options = DialOptions { to_agent, ..DialOptions::default() };
         Ok((
-            Self { way: Way::Confined(cell, helper), max_duration },
-            agent_listeners(doors)?,
-            around,
+            Self { launch: Launch::Confined(cell, helper), max_duration },
+            agent_listeners(sockets)?,
+            options,
         ))
     }
 
     /// The counters of the cell's network, which stay readable after its end.
     pub fn network_counters(&self) -> Option<File> {
-        let Way::Confined(_, helper) = &self.way else { return None };
+        let Launch::Confined(_, helper) = &self.launch else { return None };
         File::open(format!("/proc/{}/net/snmp", helper.id())).ok()
     }
 
     pub async fn run(self, variables: Vec<(String, String)>) -> Result<Ending> {
         let _terminal = Foreground::note();
         let mut signals = SignalsInfo::<WithOrigin>::new(passed_on())?;
-        let (mut child, signal): (_, Arc<dyn Fn(i32) + Send + Sync>) = match self.way {
-            Way::Confined(cell, helper) => {
+        let (mut child, signal): (_, Arc<dyn Fn(i32) + Send + Sync>) = match self.launch {
+            Launch::Confined(cell, helper) => {
                 cell.start(variables)?;
                 (helper, Arc::new(move |number| cell.signal(number)))
             }
-            Way::Free(mut command) => match command.envs(variables).spawn() {
+            Launch::Free(mut command) => match command.envs(variables).spawn() {
                 Ok(child) => {
                     let pid = Pid::from_child(&child);
                     (child, Arc::new(move |number| send(pid, number)))
@@ -176,7 +189,7 @@ fn passed_on() -> Vec<i32> {
     all.into_iter().filter(|signal| ignored & (1 << (signal - 1)) == 0).collect()
 }
 
-fn agent_listeners(doors: CellSockets) -> std::io::Result<AgentListeners> {
+fn agent_listeners(sockets: CellSockets) -> std::io::Result<AgentListeners> {
     let tcp = |listener: std::net::TcpListener| {
         listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener))
     };
@@ -184,9 +197,9 @@ fn agent_listeners(doors: CellSockets) -> std::io::Result<AgentListeners> {
         socket.set_nonblocking(true).and_then(|()| UdpSocket::from_std(socket))
     };
     Ok(AgentListeners {
-        proxy: tcp(doors.proxy)?,
-        transparent: doors.transparent.into_iter().map(tcp).collect::<Result<_, _>>()?,
-        dns: doors.dns.into_iter().map(udp).collect::<Result<_, _>>()?,
+        proxy: tcp(sockets.proxy)?,
+        transparent: sockets.transparent.into_iter().map(tcp).collect::<Result<_, _>>()?,
+        dns: sockets.dns.into_iter().map(udp).collect::<Result<_, _>>()?,
     })
 }
 

@@ -1,7 +1,6 @@
 //! `atn-gate run`: a gate around one command.
 
 mod child;
-mod environment;
 mod flags;
 mod places;
 mod summary;
@@ -19,7 +18,7 @@ pub use self::flags::Args;
 use self::places::Places;
 use self::summary::Summary;
 use super::assembly::GateOptions;
-use super::{Verdict, printable};
+use super::{Verdict, price_file, printable};
 use crate::admin::logs;
 use crate::confine::clients::for_clients;
 use crate::net::UpstreamProxies;
@@ -42,9 +41,17 @@ pub fn run(args: &Args) -> Result<Verdict> {
 
 async fn wrap(args: &Args) -> Result<u8> {
     let mut policy = args.policy()?;
+    let env_file = args.scope.widen(&mut policy)?;
     let places = Places::choose(args, &policy)?;
     // After the choice, which asks whether the policy itself has a budget.
-    args.add_limits(&mut policy);
+    args.scope.add_limits(&mut policy);
+    policy.warnings.extend(price_file::staleness(&policy));
+    if let (Some(file), true) = (&env_file, args.no_confine) {
+        policy.warnings.push(format!(
+            "without confinement, the command can read the keys in {}",
+            file.path.display()
+        ));
+    }
     for warning in &policy.warnings {
         eprintln!("atn-gate: warning: {}", printable(warning));
     }
@@ -55,7 +62,8 @@ async fn wrap(args: &Args) -> Result<u8> {
     let mut bundle = tempfile::Builder::new().prefix("atn-gate-ca-").suffix(".pem").tempfile()?;
     bundle.write_all((authority.certificate.clone() + &roots::to_pem(&roots)).as_bytes())?;
 
-    let (child, agent_listeners, mut dial_options) = Prepared::new(args, &policy, &places).await?;
+    let (child, agent_listeners, mut dial_options) =
+        Prepared::new(args, &policy, &places, env_file.as_ref()).await?;
     dial_options.proxies = proxies;
     let variables =
         for_clients(agent_listeners.proxy.local_addr()?, bundle.path(), !args.no_confine);

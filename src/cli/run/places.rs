@@ -7,6 +7,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use super::Args;
+use crate::cli::files::user_state;
+use crate::cli::price_file;
 use crate::jose::Digest;
 use crate::policy::{Policy, SecretSource};
 use crate::store::state_dir::StateDir;
@@ -17,14 +19,6 @@ pub struct Places {
     pub is_lasting: bool,
     /// The folder of this run's log, unless that goes in the policy's `state_dir`.
     own_log: Option<PathBuf>,
-}
-
-/// What all of a user's runs keep.
-fn home() -> Option<PathBuf> {
-    let absolute =
-        |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let base = absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state")));
-    Some(base?.join("atn-gate"))
 }
 
 impl Places {
@@ -39,7 +33,7 @@ impl Places {
             });
         }
         const ADVICE: &str = "set XDG_STATE_HOME to a folder for the gate's state";
-        let home = home().context(ADVICE)?;
+        let home = user_state().context(ADVICE)?;
         let is_lasting = !policy.egress.budgets.is_empty();
         let folder = match args.policy.as_ref().filter(|_| is_lasting) {
             Some(file) => {
@@ -79,14 +73,16 @@ pub fn hidden(policy: &Policy) -> Vec<PathBuf> {
         SecretSource::Env(_) => None,
     });
     let files = secrets.chain(&policy.tls.key).map(|path| policy.folder.join(path));
-    let all = files.chain(policy.agent.key.clone()).chain([policy.state_dir.clone()]).chain(home());
+    let all =
+        files.chain(policy.agent.key.clone()).chain([policy.state_dir.clone()]).chain(user_state());
     all.filter(|path| path.exists()).collect()
 }
 
 /// What decides how the next run treats the command.
 pub fn read_only(args: &Args, policy: &Policy) -> Vec<PathBuf> {
     let claims = policy.agent.provenance.iter().map(|(_, path)| path.clone());
-    let all = policy.public_files().chain(claims).chain(args.policy.clone());
+    let all =
+        policy.public_files().chain(claims).chain(args.policy.clone()).chain(price_file::path());
     // A name such as /dev/stdin means something else to the process that builds the cell.
     all.filter(|path| path.is_file())
         .flat_map(|path| path.canonicalize().into_iter().chain([path]))

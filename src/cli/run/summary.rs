@@ -11,8 +11,10 @@ use super::Args;
 use super::child::Ending;
 use crate::atn::Usd;
 use crate::atn::url::Url;
+use crate::cli::scope_flags::flags_for;
 use crate::cli::shell_word;
-use crate::decide::{Amount, Code};
+use crate::decide::{Amount, Notice, NoticeKind, Remedy};
+use crate::net::Failure;
 
 /// A command that tries many hosts must not fill the screen, or the gate's memory.
 const MOST_GROUPS: usize = 20;
@@ -24,47 +26,91 @@ pub struct Summary {
     observed: u64,
     spent: Amount,
     has_sessions: bool,
-    /// How often, and the first one's detail and remedy.
+    failed: u64,
+    /// How often, and what the first said.
     groups: IndexMap<Group, (u64, String)>,
     ungrouped: u64,
     /// Whether a connection found nothing listening on the cell's own loopback.
     has_knocked_in_vain: bool,
 }
 
+/// Lines that would say the same are one.
 #[derive(PartialEq, Eq, Hash)]
 struct Group {
     what: &'static str,
     place: String,
-    code: Code,
+    code: String,
+    /// The remedy, or else the reason without its figures.
+    gist: String,
 }
 
-#[derive(Deserialize)]
-struct Objection {
-    code: Code,
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Entry {
+    code: Option<String>,
     detail: String,
     method: Option<String>,
     url: Option<Url>,
+    remedies: Vec<Remedy>,
+    notices: Vec<Notice>,
 }
 
 impl Summary {
-    pub fn add(&mut self, entry: &Value) {
-        match (entry["type"].as_str(), entry["verdict"].as_str()) {
+    pub fn add(&mut self, line: &Value) {
+        let (kind, verdict) = (line["type"].as_str(), line["verdict"].as_str());
+        let what = match (kind, verdict) {
             (Some("settlement"), _) => {
-                let cost = Usd::deserialize(&entry["cost_usd"]).unwrap_or_default();
+                let cost = Usd::deserialize(&line["cost_usd"]).unwrap_or_default();
                 self.spent =
-                    self.spent.plus(Amount::new(entry["tokens"].as_u64().unwrap_or(0), cost));
+                    self.spent.plus(Amount::new(line["tokens"].as_u64().unwrap_or(0), cost));
+                None
             }
-            (Some("session" | "reject"), _) => self.has_sessions = true,
-            (_, Some("allow")) => self.allowed += 1,
+            (Some("session" | "reject"), _) => return self.has_sessions = true,
+            (Some("failure"), _) => {
+                self.failed += 1;
+                Some("no answer from")
+            }
+            (_, Some("allow")) => {
+                self.allowed += 1;
+                None
+            }
             (_, Some("observe")) => {
                 self.observed += 1;
-                self.group("would refuse", entry);
+                Some("would refuse")
             }
             (_, Some(verdict)) => {
                 self.refused += 1;
-                self.group(if verdict == "refuse" { "refused" } else { "cut short" }, entry);
+                Some(if verdict == "refuse" { "refused" } else { "cut short" })
             }
-            _ => {}
+            _ => return,
+        };
+        if what.is_none() && line.get("notices").is_none() {
+            return;
+        }
+        let entry = Entry::deserialize(line).unwrap_or_default();
+        if let Some(what) = what {
+            let (gist, text) = entry.advice();
+            let code = entry.code.clone().unwrap_or(Failure::UPSTREAM_CODE.into());
+            self.count(Group { what, place: entry.place(), code, gist }, text);
+        }
+        for Notice { kind, detail } in &entry.notices {
+            let gist = if *kind == NoticeKind::CapReached { String::new() } else { detail.clone() };
+            self.count(
+                Group { what: "note on", place: entry.place(), code: kind.to_string(), gist },
+                detail.clone(),
+            );
+        }
+    }
+
+    /// When the screen is full, there is still room for a kind of cause that is not yet on it.
+    fn count(&mut self, group: Group, text: String) {
+        let is_new_kind = || {
+            !self.groups.keys().any(|known| (known.what, &known.code) == (group.what, &group.code))
+        };
+        if self.groups.len() < MOST_GROUPS || self.groups.contains_key(&group) || is_new_kind() {
+            self.groups.entry(group).or_insert((0, text)).0 += 1;
+        } else {
+            self.ungrouped += 1;
         }
     }
 
@@ -78,18 +124,8 @@ impl Summary {
         }
     }
 
-    fn group(&mut self, what: &'static str, entry: &Value) {
-        let Ok(objection) = Objection::deserialize(entry) else { return };
-        let key = Group { what, place: objection.place(), code: objection.code };
-        if self.groups.len() < MOST_GROUPS || self.groups.contains_key(&key) {
-            self.groups.entry(key).or_insert_with(|| (0, objection.remedy())).0 += 1;
-        } else {
-            self.ungrouped += 1;
-        }
-    }
-
     pub fn is_empty(&self) -> bool {
-        self.allowed + self.refused + self.observed == 0 && !self.has_sessions
+        self.allowed + self.refused + self.observed + self.failed == 0 && !self.has_sessions
     }
 
     pub fn report(&self, args: &Args, log: &Path, ending: &Ending) -> String {
@@ -98,12 +134,22 @@ impl Summary {
         if *observed > 0 {
             let _ = write!(text, ", {observed} let through only to observe");
         }
-        let _ = writeln!(text, "; {} tokens, {}", spent.tokens, spent.cost);
+        if self.failed > 0 {
+            let _ = write!(text, ", {} failed to connect or broke off", self.failed);
+        }
+        let is_partial = self.groups.keys().any(|group| {
+            matches!(
+                group.code.parse(),
+                Ok(NoticeKind::UnpricedEndpoint | NoticeKind::UnpricedModel)
+            )
+        });
+        let beyond = if is_partial { ", and calls that were not metered" } else { "" };
+        let _ = writeln!(text, "; {} tokens, {}{beyond}", spent.tokens, spent.cost);
         if let (Ending::OutOfTime, Some(most)) = (ending, args.max_duration) {
             let _ =
                 writeln!(text, "  ended by --max-duration {}", humantime::format_duration(most.0));
         }
-        for (Group { what, place, code }, (count, remedy)) in &self.groups {
+        for (Group { what, place, code, .. }, (count, remedy)) in &self.groups {
             let times = if *count > 1 { format!(", {count} times") } else { String::new() };
             let _ =
                 writeln!(text, "  {what} {place} ({code}{times}): {}", remedy.replace('\n', " "));
@@ -127,7 +173,7 @@ impl Summary {
     }
 }
 
-impl Objection {
+impl Entry {
     fn place(&self) -> String {
         match (&self.url, self.method.as_deref()) {
             (Some(Url { origin, .. }), Some("CONNECT")) => {
@@ -138,29 +184,24 @@ impl Objection {
         }
     }
 
-    /// A refusal names the list that would allow the call, where one would. Each has a flag.
-    fn remedy(&self) -> String {
-        let Self { code, detail, .. } = self;
-        let advises = |list| {
-            detail.starts_with(list)
-                || detail.rsplit_once("; ").is_some_and(|(_, advice)| advice.contains(list))
+    /// What it has in common with others of its cause, and what to say of it.
+    fn advice(&self) -> (String, String) {
+        let Some(flags) = flags_for(&self.remedies) else {
+            let path = self.url.as_ref().map(Url::to_string).unwrap_or_default();
+            let gist = self
+                .detail
+                .replace(&path, "")
+                .replace(|c: char| c.is_ascii_digit() || c == '.', "");
+            return (gist, self.detail.clone());
         };
-        let is_raw = self.method.as_deref() == Some("CONNECT");
-        let (flag, value) = match (code, &self.method, &self.url) {
-            (Code::DestinationNotListed, ..)
-                if is_raw && (advises("egress.internal") || advises("egress.allow")) =>
-            {
-                ("--internal", self.place())
-            }
-            (Code::DestinationNotListed | Code::PrivateAddress, ..) if advises("egress.allow") => {
-                ("--allow", self.place())
-            }
-            (Code::Unmeterable, Some(method), Some(url)) if advises("egress.allow") => {
-                ("--allow", format!("{method} {url}"))
-            }
-            // Budgets and rates name their flags themselves.
-            _ => return detail.clone(),
+        // A flag that lists a destination speaks for itself.
+        let is_plain =
+            |remedy: &Remedy| matches!(remedy, Remedy::Allow { .. } | Remedy::Internal { .. });
+        let cause = if self.remedies.iter().all(is_plain) {
+            String::new()
+        } else {
+            format!("{}; ", self.detail)
         };
-        format!("to allow it, add {flag} {}", shell_word(&value))
+        (format!("{:?}", self.remedies), format!("{cause}to allow it, add {flags}"))
     }
 }

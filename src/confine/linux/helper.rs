@@ -65,7 +65,7 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
     };
     let doors = network::furnish(&plan.host_ports)?;
     mounts::furnish(&plan, &host_sockets)?;
-    let watch = Watch::new(plan.hidden.iter().chain(&plan.read_only))?;
+    let watch = Watch::new(plan.guarded())?;
     privileges::give_up().context("cannot give up privilege")?;
     link.send(&Report::Ready, &doors.iter().map(OwnedFd::as_fd).collect::<Vec<_>>())?;
     drop(doors);

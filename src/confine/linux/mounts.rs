@@ -14,8 +14,8 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{CWD, StatVfsMountFlags, statvfs};
 use rustix::mount::{
-    MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, mount, mount_change,
-    mount_remount, move_mount, open_tree,
+    MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, UnmountFlags, mount,
+    mount_change, mount_remount, move_mount, open_tree, unmount,
 };
 
 use super::host_sockets;
@@ -37,11 +37,13 @@ pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
     }
 
     let (state, program) = (plan.state.canonicalize()?, std::env::current_exe()?);
-    let guarded =
-        [&plan.state].into_iter().chain(&plan.hidden).chain(&plan.read_only).chain([&program]);
+    let guarded = [&plan.state].into_iter().chain(plan.guarded()).chain([&program]);
     pin(guarded, &state).context("cannot hold the gate's files in place")?;
     for path in plan.read_only.iter().chain([&program]) {
         blame("protect", path, bind_read_only(path))?;
+    }
+    for (path, text) in &plan.replaced {
+        blame("replace", path, replace(path, text, &state))?;
     }
     let sockets = host_sockets.iter().map(Path::new);
     for path in plan.hidden.iter().map(PathBuf::as_path).chain(sockets).chain([&*state]) {
@@ -99,6 +101,17 @@ fn cover(path: &Path) -> io::Result<()> {
 
 fn hide(path: &Path) -> io::Result<()> {
     cover(&path.canonicalize()?)
+}
+
+/// The text is written in a file system of its own, which lies over `scratch` only meanwhile.
+fn replace(path: &Path, text: &str, scratch: &Path) -> io::Result<()> {
+    let path = path.canonicalize()?;
+    cover_with_empty(scratch, MountFlags::empty(), 0o700)?;
+    let copy = scratch.join("copy");
+    let tree = fs::write(&copy, text).and_then(|()| copy_of(CWD, &copy));
+    unmount(scratch, UnmountFlags::DETACH)?;
+    attach(tree?, &path)?;
+    remount_read_only(&path)
 }
 
 fn bind_read_only(path: &Path) -> io::Result<()> {

@@ -1,6 +1,5 @@
 //! The forward proxy: the agent's own calls.
 
-mod metering;
 mod model;
 mod peer;
 mod plain;
@@ -32,12 +31,19 @@ pub async fn handle(
     // Decide, under the policy and every capability in force.
     let snapshot = ctx.in_force();
     let mut clearance = decide(ctx, gate.scope(&snapshot), call)?;
+    // What goes to a model is judged by its body too.
+    let model_request = match clearance.lane {
+        Lane::Model(_) | Lane::Unknown => Box::pin(model::read(ctx, &mut clearance)).await?,
+        _ => None,
+    };
 
     // Reserve, relay, settle and record, each kind of call in its own way.
-    let relayed = match std::mem::replace(&mut clearance.lane, Lane::Plain) {
-        Lane::Plain => plain::call(ctx, &snapshot, clearance, rpc_rule).await?,
-        Lane::Model(call) => Box::pin(model::call(ctx, &snapshot, clearance, call)).await?,
-        Lane::Peer(peer) => Box::pin(peer::call(ctx, clearance, peer)).await?,
+    let relayed = match (clearance.lane.clone(), model_request) {
+        (Lane::Peer(peer), _) => Box::pin(peer::call(ctx, clearance, peer)).await?,
+        (Lane::Model(call), Some(request)) => {
+            Box::pin(model::call(ctx, &snapshot, clearance, call, request)).await?
+        }
+        _ => plain::call(ctx, &snapshot, clearance, rpc_rule).await?,
     };
 
     // Only now does the agent see that the reply is whole.
@@ -51,7 +57,9 @@ fn parse(ctx: &mut RequestContext, tunnel: Option<&Origin>) -> Result<Call, Refu
     if head.method == "CONNECT" {
         return Err(Code::Malformed.because("a tunnel cannot hold another"));
     }
-    Ok(ctx.info.call.insert(Call::new(head.method.clone(), url)).clone())
+    let call =
+        Call { is_websocket: target::is_websocket(head), ..Call::new(head.method.clone(), url) };
+    Ok(ctx.info.call.insert(call).clone())
 }
 
 fn decide<'a>(
@@ -59,10 +67,11 @@ fn decide<'a>(
     scope: Scope<'a>,
     call: Call,
 ) -> Result<Clearance<'a>, Refusal> {
+    let is_websocket = call.is_websocket;
     ctx.info.api = scope.error_shape(&call);
     scope.outbound(call).map_err(|mut refusal| {
         // Clients that try a model's WebSocket first fall back to HTTP on a 426, not on a 403.
-        if refusal.code == Code::Unmeterable && target::is_websocket(ctx.head()) {
+        if refusal.code == Code::Unmeterable && is_websocket {
             refusal.status = StatusCode::UPGRADE_REQUIRED;
         }
         refusal

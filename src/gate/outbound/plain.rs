@@ -24,7 +24,7 @@ pub async fn call(
     if clearance.kind == Kind::Internal {
         ctx.telemetry.propagate(&mut request);
     }
-    let mut redactor = secrets::attach(&mut clearance, &gate.policy.folder, &mut request)?;
+    let mut redactor = secrets::attach(&mut clearance, &gate.policy, &mut request)?;
     let lists_tools = clearance.call.rpc.as_ref().is_some_and(|rpc| rpc.may_list_tools);
     let mut tools = rpc_rule
         .filter(|rule| lists_tools && rule.tools.is_some() && gate.policy.mode == Mode::Enforce)
@@ -44,7 +44,7 @@ pub async fn call(
 
     // Settle and record.
     if let (Some(fee), true) = (permit.clearance().fee, permit.is_committed()) {
-        ctx.info.record_settlement("flat", fee, None);
+        ctx.info.record_settlement("flat", fee, None, None);
     }
     permit.settle_as_reserved().await;
     Ok(relayed)

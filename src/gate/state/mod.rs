@@ -1,19 +1,20 @@
 //! Everything that a request may need: what one policy gives, and what outlasts a reload.
 
 mod guard;
+mod models;
 mod queue;
 mod running;
 mod traces;
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use rustls::ServerConfig;
 use tokio_util::sync::CancellationToken;
 
 pub use self::guard::InForceGuard;
+use self::models::ModelMemory;
 use self::queue::SessionQueue;
 use self::running::RunningTasks;
 use self::traces::Traces;
@@ -39,8 +40,7 @@ pub struct Core {
     pub(super) queue: SessionQueue,
     pub(super) traces: Arc<Traces>,
     pub(super) running: Arc<RunningTasks>,
-    /// The tokens in each stored model reply that we saw, by its origin and id.
-    pub(super) stored_contexts: moka::sync::Cache<String, u64>,
+    pub(super) models: ModelMemory,
     /// Why the policy in the files is not the one in force, if it is not.
     pub reload_error: ArcSwapOption<String>,
     latest: ArcSwapOption<Gate>,
@@ -84,7 +84,6 @@ impl Core {
         journal: Journal,
         (key, attestation_key): (PublicKey, PrivateKey),
     ) -> Arc<Self> {
-        let contexts = moka::sync::Cache::builder().max_capacity(10_000);
         let core = Arc::new(Self {
             store,
             journal,
@@ -95,7 +94,7 @@ impl Core {
             queue: Default::default(),
             traces: Default::default(),
             running: Default::default(),
-            stored_contexts: contexts.time_to_idle(Duration::from_secs(86_400)).build(),
+            models: Default::default(),
             reload_error: Default::default(),
             latest: Default::default(),
         });

@@ -1,7 +1,5 @@
 //! Token counts for requests whose size in bytes is too coarse a bound to fit a budget.
 
-use serde_json::Value;
-
 use super::Format;
 
 /// What a chat template and its default system prompt may add.
@@ -20,14 +18,10 @@ const PIECE: usize = 512;
 
 /// Counts with OpenAI's `o200k` vocabulary. Other vocabularies are smaller, so for them every
 /// digit and every byte outside ASCII adds a token, on top of a wider margin and a floor.
-pub fn tokens(request: &[u8], at_openai: bool) -> u64 {
-    // Writing it out again undoes the escapes, which the model never sees.
-    let Ok(text) = serde_json::from_slice::<Value>(request).map(|value| value.to_string()) else {
-        return request.len() as u64;
-    };
+pub fn tokens(text: &str, at_openai: bool) -> u64 {
     let tokenizer = tiktoken_rs::o200k_base_singleton();
     let mut count = 0;
-    let mut rest = text.as_str();
+    let mut rest = text;
     while !rest.is_empty() {
         let (piece, after) = rest.split_at(rest.floor_char_boundary(PIECE));
         count += tokenizer.count_ordinary(piece) as u64;

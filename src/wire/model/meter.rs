@@ -1,12 +1,15 @@
 //! Follows one model reply and works out what it used.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use http::HeaderMap;
+use serde_json::Value;
 
-use super::usage::{Report, is_usage_chunk, output_bytes};
-use super::{Format, Usage};
+use super::skim::Skimmed;
+use super::usage::{MOST_TOKENS, Report, count, invocation, is_usage_chunk, output_bytes};
+use super::{Format, Statement, Usage};
 use crate::wire::coding::Coding;
+use crate::wire::object::items;
 
 /// The largest reply that is read for its usage when it does not come as a stream of events.
 const MAX_WHOLE: usize = 128 << 20;
@@ -33,23 +36,12 @@ pub struct Meter {
     /// We asked for the usage chunk, so the client does not expect it.
     hides_usage: bool,
     report: Report,
+    statement: Statement,
+    counted: Option<u64>,
     whole: Vec<u8>,
     saw_events: bool,
     shown_bytes: u64,
     shown_events: u64,
-}
-
-/// The members of a whole reply that matter. The rest, which may be large, is skipped.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Summary {
-    id: Value,
-    status: Value,
-    usage: Value,
-    #[serde(rename = "usageMetadata")]
-    usage_metadata: Value,
-    prompt_eval_count: Value,
-    eval_count: Value,
 }
 
 impl Meter {
@@ -58,6 +50,8 @@ impl Meter {
             format,
             hides_usage,
             report: Report::default(),
+            statement: Statement::default(),
+            counted: None,
             whole: Vec::new(),
             saw_events: false,
             shown_bytes: 0,
@@ -74,8 +68,10 @@ impl Meter {
         let Ok(event) = serde_json::from_slice::<Value>(data) else {
             return true;
         };
+        let event = unwrap_chunk(&event).unwrap_or(event);
         self.saw_events = true;
         self.report.observe(self.format, &event);
+        self.statement.observe(&event);
         let bytes = output_bytes(self.format, &event);
         self.shown_bytes += bytes;
         self.shown_events += u64::from(bytes > 0);
@@ -97,21 +93,26 @@ impl Meter {
             return;
         };
         // Without `alt=sse`, Gemini streams one JSON array.
-        let parts = match body.trim_ascii_start().first() {
-            Some(b'[') => serde_json::from_slice(&body),
-            _ => serde_json::from_slice(&body).map(|summary: Summary| vec![summary]),
-        };
-        for part in parts.unwrap_or_default() {
-            let summary = json!({
-                "id": part.id,
-                "status": part.status,
-                "usage": part.usage,
-                "usageMetadata": part.usage_metadata,
-                "prompt_eval_count": part.prompt_eval_count,
-                "eval_count": part.eval_count,
-            });
-            self.report.observe(self.format, &summary);
+        let Ok(Skimmed(reply)) = serde_json::from_slice(&body) else { return };
+        for part in items(&reply) {
+            self.report.observe(self.format, part);
+            self.statement.observe(part);
             self.report.is_final = true;
+        }
+        self.counted = count(&reply["input_tokens"]).or(count(&reply["totalTokens"]));
+    }
+
+    /// Takes in the reply's headers, in which Bedrock counts what is not streamed.
+    pub fn head(&mut self, headers: &HeaderMap) {
+        if matches!(self.format, Format::Invoke | Format::Embeddings) {
+            self.report.conclude(invocation(|name| {
+                let dashed = name
+                    .chars()
+                    .flat_map(|c| c.is_uppercase().then_some('-').into_iter().chain([c]));
+                let value =
+                    headers.get(format!("x-amzn-bedrock-{}", dashed.collect::<String>()))?;
+                Some(value.to_str().ok()?.parse::<u64>().ok()?.min(MOST_TOKENS))
+            }));
         }
     }
 
@@ -137,8 +138,17 @@ impl Meter {
         }
     }
 
-    /// The id by which a later request can continue this reply's context.
-    pub fn response_id(&self) -> Option<&str> {
-        self.report.response_id.as_deref()
+    pub fn statement(&self) -> &Statement {
+        &self.statement
     }
+
+    /// The answer of an endpoint that only counts a prompt's tokens.
+    pub fn counted(&self) -> Option<u64> {
+        self.counted
+    }
+}
+
+/// Bedrock's `invoke` wraps each of the model's own events as `{"bytes": BASE64}`.
+fn unwrap_chunk(event: &Value) -> Option<Value> {
+    serde_json::from_slice(&BASE64_STANDARD.decode(event.get("bytes")?.as_str()?).ok()?).ok()
 }

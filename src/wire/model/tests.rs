@@ -4,11 +4,14 @@ use super::*;
 use crate::wire::coding::Coding;
 
 fn request(format: Format, body: &str) -> Result<ModelRequest, String> {
-    ModelRequest::parse(format, None, body.to_owned().into(), Server::Other)
+    ModelRequest::parse(
+        &Target { format, model: None, provider: &Provider::RELAY },
+        body.to_owned().into(),
+    )
 }
 
-fn inventory(format: Format, body: Value) -> Inventory {
-    request(format, &body.to_string()).unwrap().inventory
+fn inventory(format: Format, body: Value) -> Content {
+    request(format, &body.to_string()).unwrap().inventory.content
 }
 
 fn rewritten(format: Format, body: &str, cap: u64) -> Option<String> {
@@ -25,7 +28,7 @@ fn streamed(format: Format, events: &[Value]) -> Meter {
 }
 
 fn usage(input: u64, cache_read: u64, cache_write: u64, output: u64) -> Usage {
-    Usage { input, cache_read, cache_write, cache_write_long: None, output }
+    Usage { input, cache_read, cache_write, output, ..Usage::default() }
 }
 
 #[test]
@@ -40,30 +43,68 @@ fn only_known_endpoints_are_metered_or_free() {
             metered(Format::Embeddings, Some("d")),
         ),
         (Api::OpenAi, "GET /v1/models/gpt-4o", Endpoint::Free),
-        (Api::OpenAi, "POST /v1/batches", Endpoint::Unknown),
-        (Api::OpenAi, "POST /v1/batches;/responses", Endpoint::Unknown),
+        (Api::OpenAi, "POST /v1/batches", Endpoint::Unpriced("a batch")),
+        (Api::OpenAi, "POST /v1/batches;/responses", Endpoint::Disguised),
         (Api::OpenAi, "GET /v1/responses", Endpoint::Unknown),
+        (Api::OpenAi, "GET /v1/models/ft:gpt-4o:acme::x1", Endpoint::Free),
+        (Api::Anthropic, "POST /v1/complete", Endpoint::Unpriced("a model's work")),
+        (Api::Anthropic, "POST /api/event_logging/batch", Endpoint::Unknown),
+        (Api::Gemini, "POST /batch", Endpoint::Unpriced("a batch")),
+        (
+            Api::Gemini,
+            "POST /google.ai.v1.Service/GenerateContent",
+            Endpoint::Unpriced("a gRPC call"),
+        ),
+        (Api::Gemini, "POST /v1/reasoningEngines/1:query", Endpoint::Unpriced("an agent's run")),
+        (Api::Gemini, "GET /v1beta/models/g:generateContent", Endpoint::Disguised),
         (Api::OpenAi, "POST /v1/threads/t/messages", Endpoint::Unknown),
-        (Api::Anthropic, "POST /v1/messages/count_tokens", Endpoint::Free),
-        (Api::Anthropic, "POST /v1/messages/batches", Endpoint::Unknown),
+        (Api::Anthropic, "POST /v1/messages/count_tokens", Endpoint::Counting(Format::Messages)),
+        (Api::Anthropic, "POST /v1/messages/batches", Endpoint::Unpriced("a batch")),
         (
             Api::Gemini,
             "POST /v1beta/models/g%3AgenerateContent",
             metered(Format::Gemini, Some("g")),
         ),
-        (Api::Gemini, "POST /v1beta/models/g:batchGenerateContent", Endpoint::Unknown),
+        (Api::Gemini, "POST /v1beta/models/g:batchGenerateContent", Endpoint::Unpriced("a batch")),
         (
             Api::Bedrock,
             "POST /model/a.b%3A0/converse-stream",
             metered(Format::Converse, Some("a.b:0")),
         ),
-        (Api::Bedrock, "POST /model/a.b/invoke", Endpoint::Unknown),
+        (Api::Bedrock, "POST /model/a.b/invoke", metered(Format::Invoke, Some("a.b"))),
+        (
+            Api::Bedrock,
+            "POST /model/arn%3Aa%2Fus.claude-x/invoke",
+            metered(Format::Messages, Some("arn:a/us.claude-x")),
+        ),
+        (
+            Api::Gemini,
+            "POST /v1/publishers/anthropic/models/claude-x:streamRawPredict",
+            metered(Format::Messages, Some("claude-x")),
+        ),
+        (Api::Gemini, "POST /v1internal:streamGenerateContent", metered(Format::CodeAssist, None)),
+        (
+            Api::Gemini,
+            "POST /v1beta/models/e:batchEmbedContents",
+            metered(Format::GeminiEmbed, Some("e")),
+        ),
+        (Api::OpenAi, "POST //V1/Chat/%63ompletions/", metered(Format::Chat, None)),
+        (Api::OpenAi, "POST /v1/chat%2Fcompletions", Endpoint::Disguised),
+        (Api::OpenAi, "POST /v1/completions", metered(Format::Completions, None)),
+        (Api::OpenAi, "POST /v1/responses/compact", metered(Format::Compact, None)),
+        (Api::OpenAi, "POST /v1/moderations", Endpoint::Counting(Format::Responses)),
+        (Api::OpenAi, "POST /v1/responses/r/cancel", Endpoint::Free),
+        (Api::OpenAi, "DELETE /v1/responses/r", Endpoint::Free),
+        (Api::OpenAi, "GET /v1/models/org%2Fname", Endpoint::Free),
+        (Api::OpenAi, "GET /v1/models/x%2F..y%2Forganization", Endpoint::Unknown),
+        (Api::OpenAi, "GET /v1/organization/projects/p/files", Endpoint::Unknown),
+        (Api::OpenAi, "POST /v1/files", Endpoint::Unknown),
         (Api::Ollama, "POST /v1/chat/completions", metered(Format::Chat, None)),
         (Api::Ollama, "POST /api/pull", Endpoint::Unknown),
     ] {
         let (method, path) = call.split_once(' ').unwrap();
         assert_eq!(
-            api.endpoint(&method.parse().unwrap(), &path.parse().unwrap()),
+            Endpoint::of(Some(api), &method.parse().unwrap(), &path.parse().unwrap(), false),
             expected,
             "{call}"
         );
@@ -258,4 +299,65 @@ fn each_nested_tool_is_looked_at_once() {
     let nest = |inner, _| json!({"type": "namespace", "type_": "namespace", "tools": [inner]});
     let tool = (0..50).fold(json!({"type": "web_search"}), nest);
     assert_eq!(inventory(Format::Responses, json!({"tools": [tool]})).provider_calls.len(), 1);
+}
+
+#[test]
+fn a_known_size_is_recalled_only_for_what_the_server_surely_read() {
+    let prompt = |body: Value| request(Format::Chat, &body.to_string()).unwrap().prompt("here");
+    let (long, short) = (json!({"content": "long"}), json!({"content": "short"}));
+    for (first, second, is_recalled) in [
+        (json!({"messages": [long]}), json!({"messages": [long, short]}), true),
+        (json!({"messages": [short]}), json!({"messages": [long, short]}), false),
+        (json!({"input": [long]}), json!({"messages": [long]}), false),
+        (json!({"input": [long], "messages": [short]}), json!({"messages": [long, short]}), false),
+        (
+            json!({"system": "long", "System": "", "messages": [short]}),
+            json!({"system": "long", "messages": [short]}),
+            false,
+        ),
+        (
+            json!({"instructions": "long", "messages": [short]}),
+            json!({"system": "long", "messages": [short]}),
+            false,
+        ),
+    ] {
+        let print = prompt(first.clone()).print().cloned();
+        let known = |key: &_| Some((print.clone().filter(|print| print.key == *key)?, 10));
+        assert_eq!(prompt(second).since_known(known).is_some(), is_recalled, "{first}");
+    }
+}
+
+#[test]
+fn a_decoy_member_hides_no_address_and_a_files_name_is_none() {
+    let source = json!({"type": "url", "url": "https://a.test/"});
+    for (part, fetches) in [
+        (json!({"Type": "text", "type": "image", "source": source}), true),
+        (json!({"type": "document", "Source": {"type": "text"}, "source": source}), true),
+        (json!({"file": {"filename": "at-10:00.pdf", "file_data": "data:;base64,AA"}}), false),
+    ] {
+        let content = inventory(Format::Messages, json!({"messages": [{"content": [part]}]}));
+        assert_eq!(!content.provider_calls.is_empty(), fetches, "{part}");
+    }
+}
+
+#[test]
+fn a_pdfs_pages_are_counted_however_their_names_are_spelled() {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+    for (objects, tokens) in [
+        ("<</Type/Pages/Count 2>> <</Type/Page>> <</Type/Page>>", Some(10_000)),
+        ("<</Type/Pages/C#6Funt 100>> <</Type/Page>>", Some(500_000)),
+        ("<</Type/P#61ge>> <</Type/P#61ge>> <</Type/Page>>", Some(15_000)),
+        ("<</Type/Page>> <</Encr#79pt 1 0 R>>", None),
+        ("<</Type/Catalog>>", None),
+    ] {
+        let file = BASE64_STANDARD.encode(format!("%PDF-1.4 {objects}"));
+        assert_eq!(pdf::tokens(&file), tokens, "{objects}");
+    }
+}
+
+#[test]
+fn a_list_of_models_without_end_is_refused() {
+    let listing = |count| request(Format::Chat, &json!({"models": vec!["m"; count]}).to_string());
+    assert!(listing(32).is_ok());
+    assert!(listing(33).is_err_and(|why| why.contains("more than 32")));
 }

@@ -12,6 +12,8 @@ pub struct Usage {
     pub cache_write: u64,
     /// The part of `cache_write` that is kept for longer, where the provider says.
     pub cache_write_long: Option<u64>,
+    /// The part of `input` that is audio.
+    pub audio: u64,
     /// With reasoning.
     pub output: u64,
 }
@@ -34,34 +36,36 @@ pub(super) struct Report {
     pub is_final: bool,
     /// Whether it will be, if the body now ends cleanly.
     pub has_finished: bool,
-    pub response_id: Option<String>,
 }
 
-/// Reads a count. The ceiling keeps sums from overflowing, whatever a server claims.
-fn count(value: &Value) -> Option<u64> {
+/// A ceiling on counts, which keeps sums from overflowing whatever a server claims.
+pub(super) const MOST_TOKENS: u64 = 1 << 40;
+
+pub(super) fn count(value: &Value) -> Option<u64> {
     let number = value.as_f64().filter(|number| *number >= 0.0)?;
-    Some((number.ceil() as u64).min(1 << 40))
+    Some((number.ceil() as u64).min(MOST_TOKENS))
 }
 
 impl Report {
     /// Takes in one event, or a whole reply.
     pub fn observe(&mut self, format: Format, event: &Value) {
         match format {
-            Format::Chat | Format::Embeddings => {
+            Format::Chat | Format::Completions | Format::Embeddings => {
                 let usage = [&event["usage"], &event["x_groq"]["usage"]];
                 let read = |usage| openai(usage, "prompt", "completion", format.generates());
                 self.usage = usage.into_iter().find_map(read).or(self.usage);
                 let choices = event["choices"].as_array().map_or(&[][..], Vec::as_slice);
-                self.has_finished |= choices.iter().any(|c| !c["finish_reason"].is_null());
+                self.has_finished |=
+                    choices.iter().any(|choice| !choice["finish_reason"].is_null());
                 self.is_final |= is_usage_chunk(event);
             }
-            Format::Responses => {
+            Format::Responses | Format::Compact => {
                 let response = event.get("response").unwrap_or(event);
-                let running = ["in_progress", "queued"].iter().any(|s| response["status"] == *s);
+                let running =
+                    ["in_progress", "queued"].iter().any(|word| response["status"] == *word);
                 if let Some(usage) = openai(&response["usage"], "input", "output", true) {
                     self.usage = Some(usage);
                     self.is_final = !running;
-                    self.response_id = response["id"].as_str().map(str::to_owned);
                 }
             }
             Format::Messages => {
@@ -69,18 +73,26 @@ impl Report {
                 self.is_final |= event["type"] == "message_stop" && self.has_finished;
                 self.has_finished |= event["type"] == "message_delta" && event["usage"].is_object();
             }
-            Format::Gemini => {
+            Format::Gemini | Format::CodeAssist => {
+                let event = event.get("response").unwrap_or(event);
                 self.usage = gemini(&event["usageMetadata"]).or(self.usage);
                 let mut candidates = event["candidates"].as_array().into_iter().flatten();
-                self.has_finished |= candidates.any(|c| !c["finishReason"].is_null())
+                self.has_finished |= candidates.any(|choice| !choice["finishReason"].is_null())
                     || !event["promptFeedback"]["blockReason"].is_null();
+            }
+            Format::GeminiEmbed => {
+                self.conclude(gemini(&event["usageMetadata"]).or(vertex_embeddings(event)))
+            }
+            Format::Invoke => {
+                let metrics = &event["amazon-bedrock-invocationMetrics"];
+                self.conclude(invocation(|name| count(&metrics[name])));
             }
             Format::Converse => self.conclude(bedrock(&event["usage"])),
             Format::Ollama | Format::OllamaEmbed => self.conclude(ollama(event)),
         }
     }
 
-    fn conclude(&mut self, usage: Option<Usage>) {
+    pub fn conclude(&mut self, usage: Option<Usage>) {
         self.is_final |= usage.is_some();
         self.usage = usage.or(self.usage);
     }
@@ -90,29 +102,33 @@ impl Report {
         if self.usage.is_none() && count(&stated["input_tokens"]).is_none() {
             return;
         }
-        let usage = self.usage.get_or_insert_default();
-        for (field, name) in [
-            (&mut usage.input, "input_tokens"),
-            (&mut usage.cache_read, "cache_read_input_tokens"),
-            (&mut usage.cache_write, "cache_creation_input_tokens"),
-            (&mut usage.output, "output_tokens"),
-        ] {
-            *field = count(&stated[name]).unwrap_or(*field);
-        }
+        let mut usage = anthropic(stated, self.usage.unwrap_or_default());
         // Work that the server did in several passes is itemised, and missing from the totals.
         let passes = stated["iterations"].as_array().map_or(&[][..], Vec::as_slice);
         let total = |name| {
-            passes
-                .iter()
-                .filter_map(|pass| count(&pass[name]))
-                .fold(0, u64::saturating_add)
-                .min(1 << 40)
+            let counts = passes.iter().filter_map(|pass| count(&pass[name]));
+            counts.fold(0, u64::saturating_add).min(MOST_TOKENS)
         };
         usage.input = usage.input.max(total("input_tokens"));
+        usage.cache_read = usage.cache_read.max(total("cache_read_input_tokens"));
+        usage.cache_write = usage.cache_write.max(total("cache_creation_input_tokens"));
         usage.output = usage.output.max(total("output_tokens"));
-        let long = count(&stated["cache_creation"]["ephemeral_1h_input_tokens"]);
-        usage.cache_write_long = long.or(usage.cache_write_long);
+        self.usage = Some(usage);
     }
+}
+
+/// `usage`, with the counts that are `stated` in its place.
+pub(super) fn anthropic(stated: &Value, mut usage: Usage) -> Usage {
+    for (field, name) in [
+        (&mut usage.input, "input_tokens"),
+        (&mut usage.cache_read, "cache_read_input_tokens"),
+        (&mut usage.cache_write, "cache_creation_input_tokens"),
+        (&mut usage.output, "output_tokens"),
+    ] {
+        *field = count(&stated[name]).unwrap_or(*field);
+    }
+    let long = count(&stated["cache_creation"]["ephemeral_1h_input_tokens"]);
+    Usage { cache_write_long: long.or(usage.cache_write_long), ..usage }
 }
 
 /// The extra Chat chunk that `include_usage` asks for.
@@ -136,7 +152,10 @@ fn openai(usage: &Value, input: &str, output: &str, generates: bool) -> Option<U
         input: all_input - cache_read - cache_write,
         cache_read,
         cache_write,
-        cache_write_long: None,
+        cache_write_long: count(&details["cache_write_tokens_details"]["ttl_12h_tokens"])
+            .or(count(&details["cache_write_tokens_details"]["ttl_30m_tokens"])
+                .map(|short| cache_write.saturating_sub(short))),
+        audio: count(&details["audio_tokens"]).unwrap_or(0),
         output: output.or((!generates).then_some(0))?,
     })
 }
@@ -146,10 +165,15 @@ fn gemini(usage: &Value) -> Option<Usage> {
     let part = |name| count(&usage[name]).unwrap_or(0);
     let all_input = count(&usage["promptTokenCount"])? + part("toolUsePromptTokenCount");
     let cache_read = part("cachedContentTokenCount").min(all_input);
+    let details = usage["promptTokensDetails"].as_array().into_iter().flatten();
+    let audio = details
+        .filter(|detail| detail["modality"] == "AUDIO")
+        .find_map(|detail| count(&detail["tokenCount"]));
     let candidates = part("candidatesTokenCount");
     Some(Usage {
         input: all_input - cache_read,
         cache_read,
+        audio: audio.unwrap_or(0),
         output: match count(&usage["totalTokenCount"]) {
             Some(total) => total.saturating_sub(all_input).max(candidates),
             None => candidates + part("thoughtsTokenCount"),
@@ -163,9 +187,27 @@ fn bedrock(usage: &Value) -> Option<Usage> {
         input: count(&usage["inputTokens"])?,
         cache_read: count(&usage["cacheReadInputTokens"]).unwrap_or(0),
         cache_write: count(&usage["cacheWriteInputTokens"]).unwrap_or(0),
-        cache_write_long: None,
         output: count(&usage["outputTokens"])?,
+        ..Usage::default()
     })
+}
+
+/// Bedrock counts every `invoke` itself, whatever the model's own reply looks like.
+pub(super) fn invocation(count_of: impl Fn(&str) -> Option<u64>) -> Option<Usage> {
+    Some(Usage {
+        input: count_of("inputTokenCount")?,
+        cache_read: count_of("cacheReadInputTokenCount").unwrap_or(0),
+        cache_write: count_of("cacheWriteInputTokenCount").unwrap_or(0),
+        output: count_of("outputTokenCount").unwrap_or(0),
+        ..Usage::default()
+    })
+}
+
+fn vertex_embeddings(reply: &Value) -> Option<Usage> {
+    let each = reply["predictions"].as_array()?.iter();
+    let counts =
+        each.map(|prediction| count(&prediction["embeddings"]["statistics"]["token_count"]));
+    Some(Usage { input: counts.sum::<Option<u64>>()?.min(MOST_TOKENS), ..Usage::default() })
 }
 
 /// Ollama leaves out a count of zero.
@@ -183,12 +225,14 @@ pub(super) fn output_bytes(format: Format, event: &Value) -> u64 {
     };
     match format {
         Format::Chat => each(&event["choices"], "delta"),
+        Format::Completions => each(&event["choices"], "text"),
         Format::Gemini => each(&event["candidates"], "content"),
+        Format::CodeAssist => each(&event["response"]["candidates"], "content"),
         Format::Responses | Format::Messages | Format::Converse => text_bytes(&event["delta"]),
         Format::Ollama => (["message", "response", "thinking"].iter())
             .map(|member| text_bytes(&event[member]))
             .sum(),
-        Format::Embeddings | Format::OllamaEmbed => 0,
+        _ => 0,
     }
 }
 

@@ -27,6 +27,7 @@ impl Rpc {
             "initialize"
             | "server/discover"
             | "ping"
+            | "logging/setLevel"
             | "prompts/list"
             | "resources/list"
             | "resources/templates/list" => Intent::Housekeeping,
@@ -42,6 +43,15 @@ impl Rpc {
             "prompts/get" => Intent::GetPrompt(named("name")?),
             "resources/read" | "resources/subscribe" | "resources/unsubscribe" => {
                 resource(named("uri")?)?
+            }
+            // Suggestions for an argument show as much as the prompt or the resource itself.
+            "completion/complete" => {
+                let of = params.child(&["ref"])?;
+                match (of.text(&["type"])?, of.text(&["name"])?, of.text(&["uri"])?) {
+                    (Some("ref/prompt"), Some(name), _) => Intent::GetPrompt(name.to_owned()),
+                    (Some("ref/resource"), _, Some(uri)) => resource(uri.to_owned())?,
+                    _ => return Err("params.ref names neither a prompt nor a resource".into()),
+                }
             }
             "subscriptions/listen" => {
                 let wanted = params.child(&["notifications"])?;

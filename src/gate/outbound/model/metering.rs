@@ -14,10 +14,10 @@ use crate::wire::model::{Format, Meter};
 /// The most that one piece of a stream may expand to.
 const MAX_EXPANSION: usize = 32 << 20;
 
+const MAX_ERROR: usize = 1 << 20;
+
 pub struct Metering {
     pub meter: Meter,
-    /// The provider turned the call down, and so bills nothing.
-    pub is_error: bool,
     output_limit: Option<u64>,
     body: Body,
 }
@@ -25,6 +25,8 @@ pub struct Metering {
 enum Body {
     /// Passed on as it is, and not read.
     Unread,
+    /// The provider turned the call down. What it says may tell whether it bills all the same.
+    Error { status: u16, coding: Option<Coding>, start: Vec<u8>, is_whole: bool },
     /// Passed on as it is, and read at its end.
     Whole(Coding),
     /// Decoded and passed on event by event, so that one can be left out or added.
@@ -33,12 +35,14 @@ enum Body {
 
 impl Metering {
     pub fn new(format: Format, hides_usage: bool, output_limit: Option<u64>) -> Self {
-        Self {
-            meter: Meter::new(format, hides_usage),
-            is_error: false,
-            output_limit,
-            body: Body::Unread,
-        }
+        Self { meter: Meter::new(format, hides_usage), output_limit, body: Body::Unread }
+    }
+
+    /// The status of an error, and its body if all of that could be read.
+    pub fn error(&self) -> Option<(u16, Option<Bytes>)> {
+        let Body::Error { status, coding, start, is_whole } = &self.body else { return None };
+        let decode = |coding: Coding| coding.decode(start.clone().into(), MAX_ERROR).ok();
+        Some((*status, coding.filter(|_| *is_whole).and_then(decode)))
     }
 
     fn pass_events(&mut self, piece: Bytes, passed: &mut BytesMut) -> Result<(), Refusal> {
@@ -69,10 +73,18 @@ impl Metering {
 #[async_trait]
 impl Filter for Metering {
     fn head(&mut self, head: &mut ResponseHeader) -> Result<(), Refusal> {
-        self.is_error = !head.status.is_success();
-        let Some(coding) = Coding::of(&head.headers).ok().filter(|_| !self.is_error) else {
+        let coding = Coding::of(&head.headers).ok();
+        if !head.status.is_success() {
+            self.body = Body::Error {
+                status: head.status.as_u16(),
+                coding,
+                start: Vec::new(),
+                is_whole: false,
+            };
             return Ok(());
-        };
+        }
+        self.meter.head(&head.headers);
+        let Some(coding) = coding else { return Ok(()) };
         self.body = match (Framing::of(&head.headers), Decoder::new(coding, MAX_EXPANSION)) {
             (Some(framing), Ok(decoder)) => {
                 head.remove_header(&CONTENT_ENCODING);
@@ -85,8 +97,11 @@ impl Filter for Metering {
     }
 
     async fn body(&mut self, piece: Bytes) -> Passed {
-        match self.body {
-            Body::Unread => {}
+        match &mut self.body {
+            Body::Error { start, .. } if start.len() <= MAX_ERROR => {
+                start.extend_from_slice(&piece)
+            }
+            Body::Unread | Body::Error { .. } => {}
             Body::Whole(_) => self.meter.piece(&piece),
             Body::Events(..) => {
                 let mut passed = BytesMut::new();
@@ -100,6 +115,10 @@ impl Filter for Metering {
     async fn end(&mut self) -> Bytes {
         let (coding, rest) = match &mut self.body {
             Body::Unread => return Bytes::new(),
+            Body::Error { start, is_whole, .. } => {
+                *is_whole = start.len() <= MAX_ERROR;
+                return Bytes::new();
+            }
             Body::Whole(coding) => (*coding, Bytes::new()),
             Body::Events(_, framer) => {
                 let rest = framer.rest();

@@ -1,0 +1,46 @@
+//! What would let a refused call pass. It is made where the refusal is; others only print it.
+
+use serde::{Deserialize, Serialize};
+
+use super::Call;
+use crate::atn::url::Destination;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Remedy {
+    /// A pattern for `egress.allow`.
+    Allow { pattern: String },
+    /// A host and port for `egress.internal`.
+    Internal { pattern: String },
+    /// A price for this model, which may be an assumed one.
+    Price { model: String },
+    /// An allowance for the tools that the provider runs.
+    ProviderTools,
+}
+
+impl Remedy {
+    /// What the advice sets aside for a provider's tools on each call, in dollars.
+    pub const TOOLS_USD: &str = "0.05";
+
+    pub fn allow_host(call: &Call) -> Self {
+        Self::Allow { pattern: call.url.origin.authority() }
+    }
+
+    /// `None` if no pattern matches this path and no other.
+    pub fn allow_path(call: &Call) -> Option<Self> {
+        let pattern = format!("{} {}", call.method, call.url);
+        let is_exact = |read: Destination| read.matches(&call.method, &call.url);
+        (!pattern.contains('*') && pattern.parse().is_ok_and(is_exact))
+            .then_some(Self::Allow { pattern })
+    }
+
+    /// The flag of `run` that applies it, with its value if it takes one.
+    pub fn flag(&self) -> (&'static str, Option<&str>) {
+        match self {
+            Self::Allow { pattern } => ("--allow", Some(pattern)),
+            Self::Internal { pattern } => ("--internal", Some(pattern)),
+            Self::Price { .. } => ("--assume-prices", None),
+            Self::ProviderTools => ("--provider-tools", Some(Self::TOOLS_USD)),
+        }
+    }
+}
