@@ -125,7 +125,7 @@ def test_a_well_known_provider_is_metered_however_it_is_reached(lab, way):
     ("path", "body"),
     [
         ("/v1/chat/completions", {"model": "unpriced"}),
-        ("/v1/chat/completions", {"model": "gpt-4o", "service_tier": "priority"}),
+        ("/v1/chat/completions", {"model": "gpt-4o", "service_tier": "platinum"}),
         ("/v1/chat/completions", {"model": "gpt-4o", "modalities": ["audio"]}),
         ("/v1/responses", {"model": "m", "background": True}),
         ("/v1/responses", {"model": "m", "previous_response_id": "resp_unseen"}),
@@ -317,7 +317,7 @@ def test_a_body_that_cannot_be_read_or_is_too_large_is_refused(lab):
 def test_another_name_for_a_models_address_is_no_way_around_its_meter(lab):
     model = Metered(lab, "127.0.0.1", api="openai").start(BIG, {"external_calls": "free"})
     url = f"http://other.test:{model.server.port}/v1/chat/completions"
-    assert_refused(model.gate.client.post(url, json={"model": "m"}), "private_address")
+    assert_refused(model.gate.client.post(url, json={"model": "gpt-4o"}), "private_address")
     assert model.server.connections == 0
 
 

@@ -255,7 +255,7 @@ def test_promtool_accepts_the_metrics_and_each_documented_one_is_there(lab):
     gate = model.gate = pair.callee
     assert pair.call("/tasks/x", "POST").text == "ok"
     assert_refused(lab.direct("b").get("/tasks/x"), "session_required")
-    assert [model.chat(stream=stream).status_code for stream in (False, True)] == [200] * 2
+    assert [model.chat().status_code, model.chat(stream=True, model="new").status_code] == [200] * 2
     assert_refused(gate.client.get("http://other.test/"), "destination_not_listed")
     eventually(lambda: total(scrape(gate), "http_client_request_duration_seconds_count") == 3)
     page = scrape(gate)

@@ -45,3 +45,14 @@ class Tab:
         # A wrong token and a gate that is down are the page's to report.
         if not text.startswith("Failed to load resource"):
             self.errors.append(text)
+
+
+def print_to_pdf(documents: list[str]) -> list[bytes]:
+    """Each HTML document as the PDF that a browser saves."""
+    with chromium() as browser:
+        page = browser.new_page()
+        files = []
+        for html in documents:
+            page.set_content(html)
+            files.append(page.pdf())
+        return files

@@ -16,6 +16,18 @@ NAMES = [
     "api.anthropic.com",
     "generativelanguage.googleapis.com",
     "bedrock-runtime.us-east-1.amazonaws.com",
+    "eu.api.openai.com",
+    "chatgpt.com",
+    "acme.openai.azure.com",
+    "acme.cognitiveservices.azure.com",
+    "acme.services.ai.azure.com",
+    "aiplatform.googleapis.com",
+    "us-east5-aiplatform.googleapis.com",
+    "cloudcode-pa.googleapis.com",
+    "dashscope-intl.aliyuncs.com",
+    "openrouter.ai",
+    *(f"api.{name}" for name in ("cerebras.ai", "deepseek.com", "groq.com", "mistral.ai")),
+    *(f"api.{name}" for name in ("together.xyz", "x.ai")),
 ]
 
 
