@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 from . import routes
 from .load import Request, Route, drive
@@ -28,6 +29,15 @@ class Calls:
     # Well below what the slowest proxy can take on one connection.
     rate: int = 1000
     connections: int = 32
+
+    def sent_through(self, proxy: str) -> Self:
+        """The gate meters a model's path under any rule, so the unmetered row takes another."""
+        is_unmetered = proxy == GATE and METERED in self.proxies
+        return (
+            replace(self, request=replace(self.request, path=Request.path))
+            if is_unmetered
+            else self
+        )
 
     def round(self, rig: Rig, route: Route, seconds: float) -> dict[str, float]:
         calls = max(1, round(self.rate * seconds))

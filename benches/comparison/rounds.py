@@ -20,12 +20,14 @@ def measure(
         routes = {row: case.route(rig, row) for row in rows}
         for row, route in routes.items():
             results.add(name, row)
-            case.saturate(rig, route, WARM_UP_SECONDS)
+            case.sent_through(row).saturate(rig, route, WARM_UP_SECONDS)
         for number in range(rounds):
             print(f"{name}: round {number + 1} of {rounds}", file=sys.stderr)
             first = number % len(rows)
             for row in rows[first:] + rows[:first]:
                 try:
-                    results.add(name, row, **case.round(rig, routes[row], seconds))
+                    results.add(
+                        name, row, **case.sent_through(row).round(rig, routes[row], seconds)
+                    )
                 except Failure as failure:
                     raise Failure(f"{name} through {row}: {failure}") from None
