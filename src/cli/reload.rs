@@ -90,6 +90,12 @@ pub fn log_warnings(policy: &Policy) {
     for warning in &policy.warnings {
         tracing::warn!(event = "policy_warning", detail = warning);
     }
+    if !policy.files.is_empty() {
+        tracing::warn!(
+            event = "policy_warning",
+            detail = "`files` binds only a command under `run`"
+        );
+    }
     if let Some(detail) = price_file::staleness(policy) {
         tracing::warn!(event = "prices_old", detail);
     }

@@ -12,7 +12,7 @@ pub const PROXY_VARIABLES: [&str; 6] = [
     "NPM_CONFIG_HTTPS_PROXY",
 ];
 
-const CA_VARIABLES: [&str; 12] = [
+pub const CA_VARIABLES: [&str; 12] = [
     "SSL_CERT_FILE",
     "NIX_SSL_CERT_FILE",
     "REQUESTS_CA_BUNDLE",

@@ -11,11 +11,13 @@ pub mod clients;
 mod elsewhere;
 #[cfg(target_os = "linux")]
 mod linux;
+mod steps;
 
 #[cfg(not(target_os = "linux"))]
 pub use elsewhere::{Cell, enter, fence, unfence};
 #[cfg(target_os = "linux")]
 pub use linux::{Cell, enter, fence, unfence};
+pub use steps::steps_to;
 
 /// The hidden command by which the binary runs itself to build a cell.
 pub const HELPER: &str = "confine-helper";
@@ -31,6 +33,10 @@ pub struct Plan {
     pub read_only: Vec<PathBuf>,
     /// Files that it sees with this text in place of their own, and cannot change.
     pub replaced: Vec<(PathBuf, String)>,
+    /// If there are any, all else is read-only.
+    pub writable: Vec<PathBuf>,
+    /// Files and folders of the gate's making, each with the place where the command finds it.
+    pub stand_ins: Vec<(PathBuf, PathBuf)>,
     /// Loopback ports that lead to the host's, by way of the gate.
     pub host_ports: Vec<u16>,
     /// When the cell ends by itself, even if the gate has been stopped.

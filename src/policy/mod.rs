@@ -24,7 +24,8 @@ pub use capabilities::Declared;
 pub use egress::{Allowance, Egress, Rule, Secret, ToolAllowance, Unpriced};
 use file::{AgentFile, File, ProvenanceFile};
 pub use file::{
-    Attribution, Audit, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls, TrustFile,
+    Attribution, Audit, Files, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls,
+    TrustFile,
 };
 pub use keys::{HeldKey, PLACEHOLDER_MARK, placeholder_for};
 pub use mandate::{Approvals, Mandate, Sum, issuer_did};
@@ -86,6 +87,7 @@ pub struct Policy {
     pub egress: Egress,
     /// The price table, if `prices update` has made a newer one than is built in.
     pub updated_prices: Option<PriceTable>,
+    pub files: Files,
     pub audit: Audit,
     pub mandate: Option<Mandate>,
     pub approvers: Vec<String>,
@@ -251,6 +253,7 @@ impl Policy {
             listen: file.listen,
             tls: file.tls,
             hosts: file.hosts,
+            files: file.files,
             audit: file.audit,
             egress,
             updated_prices: None,

@@ -100,7 +100,10 @@ impl Interceptor {
             socket = match self.terminate_tls(socket, &named.unwrap_or(origin.host)).await {
                 Ok(socket) => socket,
                 Err(error) => {
-                    return unusable(&format!("{error}; does the agent trust the gate's CA?"));
+                    return unusable(&format!(
+                        "{error}; does the agent trust the gate's CA? If the client has roots of its own, give it \
+                         $SSL_CERT_FILE, or give this host's rule `inspect: false`"
+                    ));
                 }
             };
         }

@@ -2,28 +2,27 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::process::{Child, Command};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use async_trait::async_trait;
-use pingora_core::connectors::L4Connect;
-use pingora_core::protocols::l4;
-use pingora_core::{ErrorType, OrErr};
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGKILL, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithOrigin;
 use signal_hook::low_level::siginfo::Cause;
-use tokio::net::{TcpListener, TcpSocket, UdpSocket};
+use tokio::net::{TcpListener, UdpSocket};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::Args;
+use super::connector::CellConnector;
+use super::file_rules::FileRules;
 use super::places::{self, Places};
+use super::stand_ins::StandIns;
 use super::terminal::Foreground;
+use super::{Args, publish};
 use crate::cli::env_file::EnvFile;
 use crate::cli::environment::Disguise;
 use crate::confine::{Cell, CellSockets, Plan, exit_code, report_unstarted};
@@ -67,10 +66,12 @@ impl Prepared {
         policy: &Policy,
         places: &Places,
         env_file: Option<&EnvFile>,
+        files: FileRules,
+        stand_ins: &StandIns,
     ) -> Result<(Self, AgentListeners, DialOptions)> {
         let max_duration = args.max_duration.map(|span| span.0);
         let disguise = Disguise::new(policy, env_file);
-        let placeholders = disguise.of_environment();
+        let mut placeholders = disguise.of_environment();
         if args.no_confine {
             let listen = Listen { outbound: (Ipv4Addr::LOCALHOST, 0).into(), ..Listen::default() };
             let listeners = AgentListeners::bind(&listen).await?;
@@ -92,9 +93,16 @@ impl Prepared {
             });
         let mut host_ports = policy.egress.loopback_ports();
         host_ports.retain(|&port| own_server.is_none_or(|server| server.port != port));
+        let published = publish::bind(&args.publish, &host_ports).await?;
+        let FileRules { writable, hidden } = files;
+        if !writable.is_empty() {
+            placeholders.push(("TMPDIR".into(), "/tmp".into()));
+        }
         let plan = Plan {
             state: places.state.path(""),
-            hidden: places::hidden(policy),
+            stand_ins: stand_ins.places.clone(),
+            hidden,
+            writable,
             read_only: places::read_only(args, policy),
             replaced: env_file
                 .iter()
@@ -106,6 +114,9 @@ impl Prepared {
         };
         let (cell, helper, sockets) = Cell::open(plan, &args.command, &placeholders)?;
         let cell = Arc::new(cell);
+        for (listener, port) in published {
+            tokio::spawn(publish::serve(listener, port, CellConnector(cell.clone())));
+        }
         let to_agent = own_server.map(|_| Arc::new(CellConnector(cell.clone())) as _);
         let options = DialOptions { to_agent, ..DialOptions::default() };
         Ok((
@@ -201,33 +212,4 @@ fn agent_listeners(sockets: CellSockets) -> std::io::Result<AgentListeners> {
         transparent: sockets.transparent.into_iter().map(tcp).collect::<Result<_, _>>()?,
         dns: sockets.dns.into_iter().map(udp).collect::<Result<_, _>>()?,
     })
-}
-
-/// Dials the agent's own server, on the cell's loopback.
-#[derive(Debug)]
-struct CellConnector(Arc<Cell>);
-
-impl CellConnector {
-    async fn dial(&self, address: SocketAddr) -> Result<tokio::net::TcpStream> {
-        let cell = self.0.clone();
-        let socket = spawn_blocking(move || cell.socket_for(address)).await??;
-        socket.set_nonblocking(true)?;
-        Ok(TcpSocket::from_std_stream(socket).connect(address).await?)
-    }
-}
-
-#[async_trait]
-impl L4Connect for CellConnector {
-    async fn connect(
-        &self,
-        address: &l4::socket::SocketAddr,
-    ) -> pingora_core::Result<l4::stream::Stream> {
-        let address =
-            address.as_inet().ok_or_else(|| pingora_core::Error::new(ErrorType::ConnectError))?;
-        Ok(self
-            .dial(*address)
-            .await
-            .or_err(ErrorType::ConnectError, "inside the confinement")?
-            .into())
-    }
 }

@@ -1,6 +1,7 @@
 //! The flags of `run`.
 
 use std::ffi::OsString;
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -22,6 +23,15 @@ pub struct Args {
     pub policy: Option<PathBuf>,
     #[command(flatten)]
     pub scope: ScopeFlags,
+    /// Let the command write here, in a /tmp of its own, and nowhere else
+    #[arg(long, value_name = "PATH", conflicts_with = "no_confine")]
+    pub write: Vec<PathBuf>,
+    /// Keep the command from reading this file or folder
+    #[arg(long, value_name = "PATH", conflicts_with = "no_confine")]
+    pub hide: Vec<PathBuf>,
+    /// Let the host's loopback reach this port of the command, such as a login's callback
+    #[arg(long, value_name = "PORT", conflicts_with = "no_confine")]
+    pub publish: Vec<NonZeroU16>,
     /// End the command after this long, such as 90s or 15m
     #[arg(long, value_name = "D")]
     pub max_duration: Option<Span>,

@@ -1,8 +1,12 @@
 //! `atn-gate run`: a gate around one command.
 
 mod child;
+mod connector;
+mod file_rules;
 mod flags;
 mod places;
+mod publish;
+mod stand_ins;
 mod summary;
 mod terminal;
 
@@ -10,12 +14,14 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 
 use self::child::{Ending, Prepared};
+use self::file_rules::FileRules;
 pub use self::flags::Args;
 use self::places::Places;
+use self::stand_ins::StandIns;
 use self::summary::Summary;
 use super::assembly::GateOptions;
 use super::{Verdict, price_file, printable};
@@ -41,6 +47,10 @@ pub fn run(args: &Args) -> Result<Verdict> {
 
 async fn wrap(args: &Args) -> Result<u8> {
     let mut policy = args.policy()?;
+    ensure!(
+        !args.no_confine || policy.files.is_empty(),
+        "the policy's `files` cannot be enforced with --no-confine"
+    );
     let env_file = args.scope.widen(&mut policy)?;
     let places = Places::choose(args, &policy)?;
     // After the choice, which asks whether the policy itself has a budget.
@@ -56,17 +66,19 @@ async fn wrap(args: &Args) -> Result<u8> {
         eprintln!("atn-gate: warning: {}", printable(warning));
     }
     let proxies = UpstreamProxies::from_environment()?;
-    let (roots, authority) = (roots::trusted(&policy)?, Authority::ephemeral()?);
-
-    // A host under `inspect: false` shows its own certificate, so the usual roots stay trusted.
-    let mut bundle = tempfile::Builder::new().prefix("atn-gate-ca-").suffix(".pem").tempfile()?;
-    bundle.write_all((authority.certificate.clone() + &roots::to_pem(&roots)).as_bytes())?;
+    let (mut roots, authority) = (roots::trusted(&policy)?, Authority::ephemeral()?);
+    stand_ins::add_roots_of_environment(&mut roots);
+    let files = FileRules::of(args, &policy)?;
+    let mut stand_ins = StandIns::new(&authority, &roots)?;
+    if !args.no_confine {
+        stand_ins.add_for_cell(&authority, &roots, &files.hidden)?;
+    }
 
     let (child, agent_listeners, mut dial_options) =
-        Prepared::new(args, &policy, &places, env_file.as_ref()).await?;
+        Prepared::new(args, &policy, &places, env_file.as_ref(), files, &stand_ins).await?;
     dial_options.proxies = proxies;
     let variables =
-        for_clients(agent_listeners.proxy.local_addr()?, bundle.path(), !args.no_confine);
+        for_clients(agent_listeners.proxy.local_addr()?, &stand_ins.bundle, !args.no_confine);
 
     let summary = Arc::new(Mutex::new(Summary::default()));
     let tally = summary.clone();

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use super::Args;
+use super::{Args, stand_ins};
 use crate::cli::files::user_state;
 use crate::cli::price_file;
 use crate::jose::Digest;
@@ -75,14 +75,16 @@ pub fn hidden(policy: &Policy) -> Vec<PathBuf> {
     let files = secrets.chain(&policy.tls.key).map(|path| policy.folder.join(path));
     let all =
         files.chain(policy.agent.key.clone()).chain([policy.state_dir.clone()]).chain(user_state());
-    all.filter(|path| path.exists()).collect()
+    // One that cannot be looked at may be there.
+    all.filter(|path| path.try_exists().unwrap_or(true)).collect()
 }
 
 /// What decides how the next run treats the command.
 pub fn read_only(args: &Args, policy: &Policy) -> Vec<PathBuf> {
     let claims = policy.agent.provenance.iter().map(|(_, path)| path.clone());
-    let all =
-        policy.public_files().chain(claims).chain(args.policy.clone()).chain(price_file::path());
+    let all = (policy.public_files().chain(claims).chain(args.policy.clone()))
+        .chain(price_file::path())
+        .chain(stand_ins::root_files_of_environment());
     // A name such as /dev/stdin means something else to the process that builds the cell.
     all.filter(|path| path.is_file())
         .flat_map(|path| path.canonicalize().into_iter().chain([path]))

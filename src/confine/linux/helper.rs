@@ -5,19 +5,25 @@ use std::io::Write;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{self, Command, ExitStatus};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, bail};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::SigSet;
 use rustix::io::retry_on_intr;
-use rustix::process::{Pid, Signal, WaitOptions, getegid, geteuid, kill_process, wait};
+use rustix::process::{
+    Pid, Signal, WaitOptions, getegid, geteuid, kill_current_process_group, kill_process, wait,
+};
 use socket2::{Domain, Socket, Type};
 
 use super::link::{Link, Order, Report};
 use super::watch::Watch;
 use super::{mounts, network, privileges};
 use crate::confine::{HELPER, exit_code, report_unstarted};
+
+/// Whether the command has been stopped in order to end it.
+static IS_ENDING: AtomicBool = AtomicBool::new(false);
 
 /// Plays whichever of the two parts is this process's, and gives the command's exit code.
 pub fn enter(command: &[OsString]) -> Result<u8> {
@@ -88,6 +94,7 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
     });
     thread::spawn(move || {
         let lost = watch.wait();
+        IS_ENDING.store(true, Ordering::SeqCst);
         // First, since a write to the terminal can block. Process -1 is all the others.
         let _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(-1), nix::sys::signal::SIGSTOP);
         let why = match lost {
@@ -105,11 +112,24 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
     }
     loop {
         // Orphans end here too.
-        if let Some((_, status)) =
-            retry_on_intr(|| wait(WaitOptions::empty()))?.filter(|(pid, _)| *pid == child)
-        {
-            return Ok(exit_code(ExitStatus::from_raw(status.as_raw())));
+        let change = retry_on_intr(|| wait(WaitOptions::UNTRACED))?;
+        match change.filter(|(pid, _)| *pid == child) {
+            Some((_, status)) if status.stopped() => suspend_job(child),
+            Some((_, status)) => return Ok(exit_code(ExitStatus::from_raw(status.as_raw()))),
+            None => {}
         }
+    }
+}
+
+/// A full-screen program answers Ctrl-Z by stopping itself. The shell knows only of the gate, and
+/// takes the terminal back when that stops too.
+fn suspend_job(child: Pid) {
+    // The shell would not wake a command that has left the job's process group. That group is
+    // outside this namespace, and so has no number here.
+    let is_in_job = nix::unistd::getpgid(Some(nix::unistd::Pid::from_raw(child.as_raw_pid())))
+        .is_ok_and(|group| group.as_raw() == 0);
+    if is_in_job && !IS_ENDING.load(Ordering::SeqCst) && fs::File::open("/dev/tty").is_ok() {
+        let _ = kill_current_process_group(Signal::TSTP);
     }
 }
 

@@ -13,6 +13,7 @@ mod nftables;
 mod privileges;
 mod rules;
 mod watch;
+mod writes;
 
 pub use cell::Cell;
 pub use helper::enter;

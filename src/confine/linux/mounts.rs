@@ -9,17 +9,17 @@ use std::fs::{self, DirEntry, File};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use rustix::fs::{CWD, StatVfsMountFlags, statvfs};
 use rustix::mount::{
     MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, UnmountFlags, mount,
     mount_change, mount_remount, move_mount, open_tree, unmount,
 };
 
-use super::host_sockets;
-use crate::confine::Plan;
+use super::{host_sockets, writes};
+use crate::confine::{Plan, steps_to};
 
 const INERT: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV).union(MountFlags::NOEXEC);
 
@@ -37,7 +37,8 @@ pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
     }
 
     let (state, program) = (plan.state.canonicalize()?, std::env::current_exe()?);
-    let guarded = [&plan.state].into_iter().chain(plan.guarded()).chain([&program]);
+    let guarded =
+        [&plan.state].into_iter().chain(plan.guarded()).chain(&plan.writable).chain([&program]);
     pin(guarded, &state).context("cannot hold the gate's files in place")?;
     for path in plan.read_only.iter().chain([&program]) {
         blame("protect", path, bind_read_only(path))?;
@@ -45,9 +46,21 @@ pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
     for (path, text) in &plan.replaced {
         blame("replace", path, replace(path, text, &state))?;
     }
+    // They are taken now, since they may lie in the host's `/tmp`.
+    let stand_ins: Vec<_> = (plan.stand_ins.iter())
+        .filter_map(|(copy, place)| Some((copy_of(CWD, copy).ok()?, place.canonicalize().ok()?)))
+        .collect();
     let sockets = host_sockets.iter().map(Path::new);
     for path in plan.hidden.iter().map(PathBuf::as_path).chain(sockets).chain([&*state]) {
         blame("hide", path, hide(path))?;
+    }
+
+    if !plan.writable.is_empty() {
+        writes::confine(&plan.writable, &working)?;
+    }
+    for (tree, place) in stand_ins {
+        // They guard nothing: without one, some client fails and says why.
+        let _ = writes::attach_anew(tree, &place);
     }
 
     mount("proc", "/proc", "proc", INERT, None).context("cannot mount /proc")?;
@@ -60,7 +73,7 @@ pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
     })
 }
 
-fn blame(act: &str, path: &Path, outcome: io::Result<()>) -> Result<()> {
+pub(super) fn blame(act: &str, path: &Path, outcome: io::Result<()>) -> Result<()> {
     match outcome {
         // What this process cannot reach, the command cannot either.
         Err(_) if is_out_of_reach(path) => Ok(()),
@@ -68,13 +81,20 @@ fn blame(act: &str, path: &Path, outcome: io::Result<()>) -> Result<()> {
     }
 }
 
+/// A closed folder of the user's own is no obstacle: the command could open it.
 fn is_out_of_reach(path: &Path) -> bool {
-    path.canonicalize().is_err_and(|error| {
-        matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied)
+    let is_own = || {
+        let nearest = path.ancestors().find_map(|folder| folder.metadata().ok());
+        nearest.is_some_and(|folder| folder.uid() == rustix::process::geteuid().as_raw())
+    };
+    path.canonicalize().is_err_and(|error| match error.kind() {
+        io::ErrorKind::NotFound => true,
+        io::ErrorKind::PermissionDenied => !is_own(),
+        _ => false,
     })
 }
 
-fn copy_of(folder: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
+pub(super) fn copy_of(folder: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
     let flags = OpenTreeFlags::OPEN_TREE_CLONE
         | OpenTreeFlags::OPEN_TREE_CLOEXEC
         | OpenTreeFlags::AT_RECURSIVE;
@@ -82,7 +102,7 @@ fn copy_of(folder: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
 }
 
 /// Unlike `mount`, this covers a symbolic link and not what it leads to.
-fn attach(tree: OwnedFd, at: &Path) -> io::Result<()> {
+pub(super) fn attach(tree: OwnedFd, at: &Path) -> io::Result<()> {
     Ok(move_mount(tree, "", CWD, at, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?)
 }
 
@@ -121,7 +141,7 @@ fn bind_read_only(path: &Path) -> io::Result<()> {
 }
 
 /// The kernel refuses a remount that leaves out one of the host's restrictions.
-fn remount_read_only(path: &Path) -> io::Result<()> {
+pub(super) fn remount_read_only(path: &Path) -> io::Result<()> {
     let present = statvfs(path)?.f_flag;
     let restrictions = [
         (StatVfsMountFlags::NOSUID, MountFlags::NOSUID),
@@ -184,7 +204,7 @@ fn carry_over(original: &File, entry: &DirEntry) -> io::Result<()> {
 fn pin<'a>(paths: impl Iterator<Item = &'a PathBuf>, hideout: &Path) -> Result<()> {
     let mut steps = BTreeSet::new();
     for path in paths {
-        walk(&std::path::absolute(path)?, &mut steps, 0)?;
+        steps.extend(steps_to(path)?);
     }
     let (tree, state) = (copy_of(CWD, Path::new("/"))?, copy_of(CWD, hideout)?);
     attach(tree, hideout)?;
@@ -196,41 +216,12 @@ fn pin<'a>(paths: impl Iterator<Item = &'a PathBuf>, hideout: &Path) -> Result<(
     Ok(attach(state, hideout)?)
 }
 
-/// Notes each entry that the kernel passes to resolve `path`, and gives the real path.
-fn walk(path: &Path, steps: &mut BTreeSet<PathBuf>, links: usize) -> Result<PathBuf> {
-    ensure!(links <= 40, "{} has too many symbolic links", path.display());
-    let mut real = PathBuf::from("/");
-    for component in path.components() {
-        match component {
-            Component::ParentDir => drop(real.pop()),
-            Component::Normal(name) => {
-                let step = real.join(name);
-                real = match step.read_link() {
-                    Ok(target) => walk(&real.join(target), steps, links + 1)?,
-                    Err(_) => step.clone(),
-                };
-                steps.insert(step);
-            }
-            _ => {}
-        }
-    }
-    Ok(real)
-}
-
 /// Even without capabilities, root owns the disks and the kernel's settings.
 fn guard_against_root() -> Result<()> {
     for path in ["/proc/sys", "/proc/sysrq-trigger", "/proc/irq", "/proc/bus"].map(Path::new) {
         blame("protect", path, bind_read_only(path))?;
     }
-    let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts")?).into_owned();
-    let mount_points = table.lines().filter_map(|row| row.split(' ').nth(1)).map(Path::new);
-    for path in mount_points.filter(|path| path.starts_with("/sys")) {
-        match remount_read_only(path) {
-            // It lies under another mount.
-            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
-            outcome => blame("protect", path, outcome)?,
-        }
-    }
+    writes::make_read_only_below(Path::new("/sys"))?;
     for entry in fs::read_dir("/dev")?.flatten() {
         if entry.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device()) {
             blame("hide", &entry.path(), cover(&entry.path()))?;

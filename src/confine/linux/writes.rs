@@ -1,0 +1,105 @@
+//! Makes a cell's files read-only but for the places that are named, and gives it a `/tmp` of its own.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rustix::fs::CWD;
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, mount};
+
+use super::mounts::{attach, blame, copy_of, remount_read_only};
+
+/// The folders that every program expects to write in.
+const SCRATCH: [&str; 2] = ["/tmp", "/dev/shm"];
+
+/// What is already hidden or read-only below a writable path stays so.
+pub fn confine(writable: &[PathBuf], working: &Path) -> Result<()> {
+    let mut trees = Vec::new();
+    for path in writable {
+        let copy = || path.canonicalize().and_then(|real| Ok((copy_of(CWD, &real)?, real)));
+        trees.push(copy().with_context(|| format!("cannot keep {} writable", path.display()))?);
+    }
+    if trees.iter().any(|(_, path)| path == Path::new("/")) {
+        return Ok(());
+    }
+    make_read_only_below(Path::new("/"))?;
+    trees.sort_by(|(_, one), (_, other)| one.cmp(other));
+
+    let scratch = SCRATCH.iter().filter_map(|folder| fs::canonicalize(folder).ok());
+    for folder in scratch {
+        let is_below = working.starts_with(&folder) && working != folder;
+        let kept = is_below.then(|| copy_of(CWD, working)).transpose()?;
+        mount("tmpfs", &folder, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, c"mode=1777")
+            .with_context(|| format!("cannot mount {}", folder.display()))?;
+        kept.map_or(Ok(()), |tree| attach_anew(tree, working))?;
+    }
+    for (tree, path) in trees {
+        attach_anew(tree, &path)
+            .with_context(|| format!("cannot keep {} writable", path.display()))?;
+    }
+    Ok(())
+}
+
+/// Makes the mount point first, if that went with the host's `/tmp`.
+pub fn attach_anew(tree: OwnedFd, at: &Path) -> io::Result<()> {
+    let tree = File::from(tree);
+    if !at.exists() {
+        if tree.metadata()?.is_dir() {
+            fs::create_dir_all(at)?;
+        } else {
+            at.parent().map_or(Ok(()), fs::create_dir_all)?;
+            File::create(at)?;
+        }
+    }
+    attach(tree.into(), at)
+}
+
+/// Each mount has its own flag.
+pub fn make_read_only_below(folder: &Path) -> Result<()> {
+    for path in mount_points(&fs::read("/proc/self/mounts")?) {
+        if !path.starts_with(folder) {
+            continue;
+        }
+        match remount_read_only(&path) {
+            // It lies under another mount, or is another user's and closed to us.
+            Err(error)
+                if matches!(
+                    Errno::from_io_error(&error),
+                    Some(Errno::INVAL | Errno::ACCESS | Errno::NOTDIR)
+                ) => {}
+            outcome => blame("protect", &path, outcome)?,
+        }
+    }
+    Ok(())
+}
+
+/// The table writes a space, a tab, a line end and a backslash in octal.
+fn mount_points(table: &[u8]) -> impl Iterator<Item = PathBuf> {
+    let rows = table.split(|&byte| byte == b'\n');
+    rows.filter_map(|row| row.split(|&byte| byte == b' ').nth(1)).map(|escaped| {
+        let mut pieces = escaped.split(|&byte| byte == b'\\');
+        let mut path = pieces.next().unwrap_or_default().to_vec();
+        for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
+            path.push(digits.iter().fold(0, |byte, digit| byte << 3 | (digit & 7)));
+            path.extend(rest);
+        }
+        OsString::from_vec(path).into()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mount_point_is_read_with_its_odd_characters() {
+        let table = b"a / ext4 rw 0 0\nb /my\\040disk/a\\134b\\012 tmpfs rw 0 0\n";
+        let paths: Vec<_> = mount_points(table).collect();
+        assert_eq!(paths, [Path::new("/"), Path::new("/my disk/a\\b\n")]);
+    }
+}
