@@ -19,6 +19,14 @@ pub fn is_alike(one: &str, other: &str) -> bool {
     fn letters(name: &str) -> impl Iterator<Item = u8> {
         name.bytes().filter(|&byte| byte != b'_').map(|byte| byte.to_ascii_lowercase())
     }
+    // Most names differ in their first letter.
+    if let (Some(first), Some(other)) = (one.bytes().next(), other.bytes().next())
+        && first.is_ascii_alphabetic()
+        && other.is_ascii_alphabetic()
+        && !first.eq_ignore_ascii_case(&other)
+    {
+        return false;
+    }
     match one.is_ascii() && other.is_ascii() {
         true => letters(one).eq(letters(other)),
         false => skeleton(one) == skeleton(other),

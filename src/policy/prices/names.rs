@@ -19,9 +19,9 @@ pub fn spellings(model: &str) -> impl Iterator<Item = &str> {
         .iter()
         .find_map(|route| name.strip_suffix(route))
         .unwrap_or(name);
-    let mut all = vec![model, name, undated(name)];
-    all.dedup();
-    all.into_iter()
+    // Most models are listed under the name that they are called by.
+    let plainer = std::iter::once_with(move || Some(undated(name)).filter(|plain| *plain != name));
+    [Some(model), Some(name).filter(|name| *name != model)].into_iter().chain(plainer).flatten()
 }
 
 /// A name such as `openai/gpt-4o` without its maker, as the maker itself lists it.

@@ -221,7 +221,7 @@ fn is_ambiguous(segments: &[Cow<str>], may_spend: bool) -> bool {
             Some("models") => !may_spend,
             _ => false,
         };
-        segment.contains([';', '\\', '%', '\0'])
+        segment.bytes().any(|byte| matches!(byte, b';' | b'\\' | b'%' | 0))
             || (segment.contains('/') && (!is_name || segment.contains("..")))
     })
 }

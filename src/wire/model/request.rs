@@ -1,5 +1,7 @@
 //! A model request: its model, its output cap, and how to lower that cap.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use serde_json::Value;
 
@@ -188,7 +190,7 @@ impl ModelRequest {
         if edits.is_empty() {
             return Ok(None);
         }
-        let mut text = String::from_utf8_lossy(&self.text);
+        let mut text = Cow::from(str::from_utf8(&self.text).map_err(|error| error.to_string())?);
         for (path, value) in edits {
             text = object::set(&text, &path, &value).map_err(|error| error.to_string())?.into();
         }
