@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use async_trait::async_trait;
@@ -38,7 +38,8 @@ const SWEEP_EVERY: Duration = Duration::from_secs(60);
 
 pub struct Sqlite {
     connection: Mutex<Connection>,
-    next_sweep: Mutex<Time>,
+    /// By the steady clock, so that a brief step of the wall clock deletes nothing that is still needed.
+    next_sweep: Mutex<Instant>,
     /// Held for as long as the gate runs.
     _lock: Option<File>,
 }
@@ -83,7 +84,7 @@ impl Sqlite {
         connection.execute("DELETE FROM records WHERE key GLOB ? || '*'", [super::lock::PREFIX])?;
         Ok(Self {
             connection: Mutex::new(connection),
-            next_sweep: Mutex::new(Time::now() + SWEEP_EVERY),
+            next_sweep: Mutex::new(Instant::now() + SWEEP_EVERY),
             _lock: Some(lock),
         })
     }
@@ -94,7 +95,7 @@ impl Sqlite {
         connection.execute_batch(TABLES)?;
         Ok(Self {
             connection: Mutex::new(connection),
-            next_sweep: Mutex::new(Time::now() + SWEEP_EVERY),
+            next_sweep: Mutex::new(Instant::now() + SWEEP_EVERY),
             _lock: None,
         })
     }
@@ -264,8 +265,8 @@ impl Backend for Sqlite {
 
     async fn maintain(&self, now: Time) -> Result<()> {
         let mut next_sweep = self.next_sweep.lock();
-        if now >= *next_sweep {
-            *next_sweep = now + SWEEP_EVERY;
+        if Instant::now() >= *next_sweep {
+            *next_sweep = Instant::now() + SWEEP_EVERY;
             let connection = self.connection.lock();
             connection.execute("DELETE FROM records WHERE expires <= ?", [now.millis()])?;
             connection.execute("DELETE FROM accounts WHERE ends <= ?", [now.millis()])?;
