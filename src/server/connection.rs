@@ -12,6 +12,7 @@ use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options};
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::shutdown::ShutdownWatch;
 use crate::atn::url::Origin;
@@ -27,6 +28,8 @@ const IDLE: Duration = Duration::from_secs(90);
 pub struct OpenTunnel {
     pub origin: Origin,
     pub socket: Socket,
+    /// Held until the tunnel is judged, so that a gate that is closing still logs a refusal.
+    pub in_flight: TaskTrackerToken,
 }
 
 /// What is left of a connection after one request.
@@ -134,9 +137,8 @@ impl Connection {
                 None
             }
             Next::Tunnel(origin) => {
-                drop(in_flight);
                 let socket = Self::take_over(session, ESTABLISHED).await?;
-                Some(Leftover::Tunnel(OpenTunnel { origin, socket }))
+                Some(Leftover::Tunnel(OpenTunnel { origin, socket, in_flight }))
             }
         }
     }

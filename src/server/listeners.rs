@@ -77,10 +77,15 @@ impl AgentListeners {
         }
         for listener in self.transparent {
             let (interceptor, fake_ips) = (interceptor.clone(), fake_ips.clone());
-            tasks.spawn(accept(listener, move |stream, _| {
-                let (interceptor, fake_ips) = (interceptor.clone(), fake_ips.clone());
-                async move { transparent::serve(&interceptor, &fake_ips, stream).await }
-            }));
+            tokio::spawn(accept_until_closing(
+                listener,
+                interceptor.shutdown.clone(),
+                move |stream, _| {
+                    let (interceptor, fake_ips) = (interceptor.clone(), fake_ips.clone());
+                    let in_flight = interceptor.shutdown.requests.token();
+                    async move { transparent::serve(&interceptor, &fake_ips, stream, in_flight).await }
+                },
+            ));
         }
         tasks.spawn(accept(self.proxy, move |stream, _| serve_agent(interceptor.clone(), stream)));
         tasks
@@ -100,6 +105,38 @@ pub fn bind(name: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
 
 /// Gives each connection to `serve`, in a task of its own. It never returns.
 pub async fn accept<F>(listener: TcpListener, serve: impl Fn(TcpStream, SocketAddr) -> F)
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    accept_on(&listener, &serve).await
+}
+
+/// Ends with the connections that are still queued: a client that has written and gone is judged too.
+fn accept_until_closing<F>(
+    listener: TcpListener,
+    mut shutdown: ShutdownWatch,
+    serve: impl Fn(TcpStream, SocketAddr) -> F,
+) -> impl Future<Output = ()>
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    shutdown.requests.clone().track_future(async move {
+        tokio::select! {
+            () = accept_on(&listener, &serve) => {}
+            _ = shutdown.closing.wait_for(|&is_closing| is_closing) => {}
+        }
+        let Ok(queue) = listener.into_std() else { return };
+        while let Ok((stream, client)) = queue.accept() {
+            if let Ok(stream) =
+                stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
+            {
+                tokio::spawn(serve(stream, client));
+            }
+        }
+    })
+}
+
+async fn accept_on<F>(listener: &TcpListener, serve: &impl Fn(TcpStream, SocketAddr) -> F)
 where
     F: Future<Output = ()> + Send + 'static,
 {

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use tokio::net::TcpStream;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::connection::OpenTunnel;
 use super::fake_ips::FakeIps;
@@ -12,7 +13,12 @@ use crate::decide::{Call, Code, Tunnel};
 use crate::gate::{Direction, Gate, RequestInfo, tunnel};
 use crate::net::Socket;
 
-pub async fn serve(interceptor: &Interceptor, fake_ips: &FakeIps, stream: TcpStream) {
+pub async fn serve(
+    interceptor: &Interceptor,
+    fake_ips: &FakeIps,
+    stream: TcpStream,
+    in_flight: TaskTrackerToken,
+) {
     let gate = interceptor.core.latest();
     let mut info = RequestInfo::new(&gate.journal, Direction::Outbound);
     // A connection that came straight to this port has nowhere to go but back to it.
@@ -28,12 +34,15 @@ pub async fn serve(interceptor: &Interceptor, fake_ips: &FakeIps, stream: TcpStr
     };
     let socket = Socket::new(stream, Default::default());
     if Tunnel::to(&gate.policy, &origin) != Tunnel::Internal {
-        return interceptor.serve(OpenTunnel { origin, socket }, Entry::Captured).await;
+        return interceptor.serve(OpenTunnel { origin, socket, in_flight }, Entry::Captured).await;
     }
     // An internal server may speak first, so it is dialled without waiting for the client.
     info.call = Some(Call::tunnel(&origin));
     match tunnel::open(&gate, &info, &origin).await {
-        Ok(passthrough) => passthrough.run(socket).await,
+        Ok(passthrough) => {
+            drop(in_flight);
+            passthrough.run(socket).await
+        }
         Err(failure) => info.log_failure("refuse", &failure),
     }
 }

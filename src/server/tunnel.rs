@@ -33,7 +33,8 @@ pub struct Interceptor {
 impl Interceptor {
     /// A refusal is answered inside the tunnel, where the agent's HTTP client can read it; nothing
     /// has been looked up or dialled by then.
-    pub async fn serve(&self, OpenTunnel { mut origin, mut socket }: OpenTunnel, entry: Entry) {
+    pub async fn serve(&self, tunnel: OpenTunnel, entry: Entry) {
+        let OpenTunnel { mut origin, mut socket, in_flight } = tunnel;
         let gate = self.core.latest();
         let opening =
             timeout(HANDSHAKE_TIMEOUT, read_opening(&mut socket)).await.unwrap_or(Ok(Opening::Raw));
@@ -71,7 +72,10 @@ impl Interceptor {
             }
             _ if is_opaque(&gate.policy, &origin, &opening, socket.has_spoken()) => {
                 match tunnel::open(&gate, &info, &origin).await {
-                    Ok(passthrough) => return passthrough.run(socket).await,
+                    Ok(passthrough) => {
+                        drop(in_flight);
+                        return passthrough.run(socket).await;
+                    }
                     Err(Failure::Refused(refusal)) if !matches!(opening, Opening::Raw) => {
                         // A client that pins its server's certificate will never read this refusal.
                         info.log_refusal("refuse", &refusal);
@@ -107,7 +111,7 @@ impl Interceptor {
                 }
             };
         }
-        drop(gate);
+        drop((gate, in_flight));
         Box::pin(connection::serve(self.core.clone(), self.shutdown.clone(), source, socket)).await;
     }
 

@@ -85,7 +85,7 @@ def test_the_parts_of_a_folder_import_each_other_in_no_circle(folder):
 
 
 def test_no_files_on_a_requests_path_import_each_other_in_a_circle():
-    folders = {"net", "relay", "gate", "server"}
+    folders = {"confine", "net", "relay", "gate", "server"}
     graph = {module: imports for module, imports in IMPORTS.items() if module[0] in folders}
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= graph.keys()
 

@@ -19,7 +19,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::link::{Link, Order, Report};
 use super::watch::Watch;
-use super::{mounts, network, privileges};
+use super::{network, privileges, view};
 use crate::confine::{HELPER, exit_code, report_unstarted};
 
 /// Whether the command has been stopped in order to end it.
@@ -70,7 +70,7 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
         bail!("the first order is not the plan");
     };
     let doors = network::furnish(&plan.host_ports)?;
-    mounts::furnish(&plan, &host_sockets)?;
+    view::furnish(&plan, &host_sockets)?;
     let watch = Watch::new(plan.guarded())?;
     privileges::give_up().context("cannot give up privilege")?;
     link.send(&Report::Ready, &doors.iter().map(OwnedFd::as_fd).collect::<Vec<_>>())?;

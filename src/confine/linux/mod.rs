@@ -6,12 +6,13 @@ mod cell;
 mod helper;
 mod host_sockets;
 mod link;
-mod mounts;
+mod mount;
 mod netlink;
 mod network;
 mod nftables;
 mod privileges;
 mod rules;
+mod view;
 mod watch;
 mod writes;
 

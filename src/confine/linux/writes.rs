@@ -12,7 +12,7 @@ use rustix::fs::CWD;
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount};
 
-use super::mounts::{attach, blame, copy_of, remount_read_only};
+use super::mount::{attach, blame, copy_of, remount_read_only};
 
 /// The folders that every program expects to write in.
 const SCRATCH: [&str; 2] = ["/tmp", "/dev/shm"];

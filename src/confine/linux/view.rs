@@ -4,24 +4,23 @@
 //! making the kernel locks the mounts that it inherits.
 
 use std::collections::BTreeSet;
-use std::ffi::{CString, OsString};
+use std::ffi::OsString;
 use std::fs::{self, DirEntry, File};
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use rustix::fs::{CWD, StatVfsMountFlags, statvfs};
+use rustix::fs::CWD;
 use rustix::mount::{
-    MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, UnmountFlags, mount,
-    mount_change, mount_remount, move_mount, open_tree, unmount,
+    MountFlags, MountPropagationFlags, UnmountFlags, mount, mount_change, unmount,
 };
 
+use super::mount::{
+    INERT, attach, bind_read_only, blame, copy_of, cover, cover_with_empty, hide, remount_read_only,
+};
 use super::{host_sockets, writes};
 use crate::confine::{Plan, steps_to};
-
-const INERT: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV).union(MountFlags::NOEXEC);
 
 pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
     let working = std::env::current_dir().context("cannot find the working folder")?;
@@ -73,56 +72,6 @@ pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
     })
 }
 
-pub(super) fn blame(act: &str, path: &Path, outcome: io::Result<()>) -> Result<()> {
-    match outcome {
-        // What this process cannot reach, the command cannot either.
-        Err(_) if is_out_of_reach(path) => Ok(()),
-        outcome => outcome.with_context(|| format!("cannot {act} {}", path.display())),
-    }
-}
-
-/// A closed folder of the user's own is no obstacle: the command could open it.
-fn is_out_of_reach(path: &Path) -> bool {
-    let is_own = || {
-        let nearest = path.ancestors().find_map(|folder| folder.metadata().ok());
-        nearest.is_some_and(|folder| folder.uid() == rustix::process::geteuid().as_raw())
-    };
-    path.canonicalize().is_err_and(|error| match error.kind() {
-        io::ErrorKind::NotFound => true,
-        io::ErrorKind::PermissionDenied => !is_own(),
-        _ => false,
-    })
-}
-
-pub(super) fn copy_of(folder: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
-    let flags = OpenTreeFlags::OPEN_TREE_CLONE
-        | OpenTreeFlags::OPEN_TREE_CLOEXEC
-        | OpenTreeFlags::AT_RECURSIVE;
-    Ok(open_tree(folder, path, flags)?)
-}
-
-/// Unlike `mount`, this covers a symbolic link and not what it leads to.
-pub(super) fn attach(tree: OwnedFd, at: &Path) -> io::Result<()> {
-    Ok(move_mount(tree, "", CWD, at, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?)
-}
-
-fn cover_with_empty(folder: &Path, flags: MountFlags, mode: u32) -> io::Result<()> {
-    let options = CString::new(format!("mode={mode:o}"))?;
-    Ok(mount("tmpfs", folder, "tmpfs", INERT | flags, &*options)?)
-}
-
-fn cover(path: &Path) -> io::Result<()> {
-    if path.symlink_metadata()?.is_dir() {
-        cover_with_empty(path, MountFlags::RDONLY, 0o555)
-    } else {
-        attach(copy_of(CWD, Path::new("/dev/null"))?, path)
-    }
-}
-
-fn hide(path: &Path) -> io::Result<()> {
-    cover(&path.canonicalize()?)
-}
-
 /// The text is written in a file system of its own, which lies over `scratch` only meanwhile.
 fn replace(path: &Path, text: &str, scratch: &Path) -> io::Result<()> {
     let path = path.canonicalize()?;
@@ -132,28 +81,6 @@ fn replace(path: &Path, text: &str, scratch: &Path) -> io::Result<()> {
     unmount(scratch, UnmountFlags::DETACH)?;
     attach(tree?, &path)?;
     remount_read_only(&path)
-}
-
-fn bind_read_only(path: &Path) -> io::Result<()> {
-    let path = path.canonicalize()?;
-    attach(copy_of(CWD, &path)?, &path)?;
-    remount_read_only(&path)
-}
-
-/// The kernel refuses a remount that leaves out one of the host's restrictions.
-pub(super) fn remount_read_only(path: &Path) -> io::Result<()> {
-    let present = statvfs(path)?.f_flag;
-    let restrictions = [
-        (StatVfsMountFlags::NOSUID, MountFlags::NOSUID),
-        (StatVfsMountFlags::NODEV, MountFlags::NODEV),
-        (StatVfsMountFlags::NOEXEC, MountFlags::NOEXEC),
-    ];
-    let kept: MountFlags = restrictions
-        .into_iter()
-        .filter(|(entry, _)| present.contains(*entry))
-        .map(|(_, flag)| flag)
-        .collect();
-    Ok(mount_remount(path, MountFlags::BIND | MountFlags::RDONLY | kept, "")?)
 }
 
 /// Puts a copy in the folder's place, so that a socket that a service makes later is missing too.

@@ -1,0 +1,13 @@
+//! A command's end, in a shell's terms.
+
+/// The exit code that a shell would report.
+pub fn exit_code(status: std::process::ExitStatus) -> u8 {
+    use std::os::unix::process::ExitStatusExt;
+    status.code().or(status.signal().map(|signal| 128 + signal)).map_or(u8::MAX, |code| code as u8)
+}
+
+/// Says why a command did not start, and gives the code that a shell would.
+pub fn report_unstarted(program: &std::ffi::OsStr, error: &std::io::Error) -> u8 {
+    eprintln!("error: cannot run {program:?}: {error}");
+    if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 }
+}

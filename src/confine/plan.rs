@@ -1,0 +1,58 @@
+//! What a cell or a fence is asked to be.
+
+use std::net::{TcpListener, UdpSocket};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// The hidden command by which the binary runs itself to build a cell.
+pub const HELPER: &str = "confine-helper";
+
+/// What a cell must keep from its command, and what it must let it reach.
+#[derive(Serialize, Deserialize)]
+pub struct Plan {
+    /// The gate's state. It is hidden, and must be a folder.
+    pub state: PathBuf,
+    /// Other files and folders that the command must not read.
+    pub hidden: Vec<PathBuf>,
+    /// Files that it must not change or replace.
+    pub read_only: Vec<PathBuf>,
+    /// Files that it sees with this text in place of their own, and cannot change.
+    pub replaced: Vec<(PathBuf, String)>,
+    /// If there are any, all else is read-only.
+    pub writable: Vec<PathBuf>,
+    /// Files and folders of the gate's making, each with the place where the command finds it.
+    pub stand_ins: Vec<(PathBuf, PathBuf)>,
+    /// Loopback ports that lead to the host's, by way of the gate.
+    pub host_ports: Vec<u16>,
+    /// When the cell ends by itself, even if the gate has been stopped.
+    pub lifetime: Option<Duration>,
+}
+
+impl Plan {
+    /// The files and folders that are mounted over.
+    pub fn guarded(&self) -> impl Iterator<Item = &PathBuf> {
+        self.hidden.iter().chain(&self.read_only).chain(self.replaced.iter().map(|(path, _)| path))
+    }
+}
+
+/// The gate's sockets inside a cell.
+pub struct CellSockets {
+    pub proxy: TcpListener,
+    pub transparent: Vec<TcpListener>,
+    pub dns: Vec<UdpSocket>,
+}
+
+/// Packet rules for a network namespace.
+#[derive(Default)]
+pub struct Fence {
+    /// The user whose packets leave freely. A cell has none: its gate is outside.
+    pub gate_uid: Option<u32>,
+    pub transparent_port: u16,
+    pub dns_port: u16,
+    /// Loopback ports that are captured too, such as a local model's.
+    pub local_ports: Vec<u16>,
+    /// The only TCP ports that take connections from outside.
+    pub inbound_ports: Vec<u16>,
+}
