@@ -24,14 +24,14 @@ use crate::peering::{DnsResolver, Submitter};
 use crate::policy::{Listen, Policy};
 use crate::server::{AgentListeners, Listeners, bind};
 use crate::store::state_dir::StateDir;
-use crate::store::{Backend, Sqlite, Store, Valkey};
+use crate::store::{Backend, Sharing, Sqlite, Store, Valkey};
 
 /// What the two commands choose differently.
 pub struct GateOptions {
     pub policy: Policy,
     pub state: StateDir,
-    /// Whether accounts and sessions must outlive the process.
-    pub is_lasting: bool,
+    /// If accounts and sessions must outlive the process, who shares their file.
+    pub lasting: Option<Sharing>,
     /// Whether the health and admin ports are open even if the policy does not name them.
     pub is_service: bool,
     pub audit_folder: PathBuf,
@@ -65,7 +65,7 @@ pub struct Assembled {
 impl GateOptions {
     pub async fn assemble(self) -> Result<Assembled> {
         let Self { policy, state, roots, mut dial_options, .. } = self;
-        let store = Store::new(backend(&policy, &state, &roots, self.is_lasting)?);
+        let store = Store::new(backend(&policy, &state, &roots, self.lasting)?);
         let mut listeners = Listeners::bind(&policy, self.agent_listeners)?;
         open_usual_ports(&mut listeners, &policy, self.is_service)?;
         let addresses @ [inbound, _, health, admin] = listeners.addresses();
@@ -184,13 +184,12 @@ fn backend(
     policy: &Policy,
     state: &StateDir,
     roots: &Certificates,
-    is_lasting: bool,
+    lasting: Option<Sharing>,
 ) -> Result<Box<dyn Backend>> {
     let Some(shared) = &policy.store else {
-        return Ok(Box::new(if is_lasting {
-            Sqlite::open(&state.path("state.db"))
-        } else {
-            Sqlite::in_memory()
+        return Ok(Box::new(match lasting {
+            Some(sharing) => Sqlite::open(&state.path("state.db"), sharing),
+            None => Sqlite::in_memory(),
         }?));
     };
     tls::provider();

@@ -22,7 +22,7 @@ pub fn add_providers(policy: &mut Policy) -> Result<()> {
     let egress = &mut policy.egress;
     egress.has_placeholders = true;
     // A policy that chooses its models is not widened by a key that happens to be set.
-    let may_add = egress.models.all().is_empty() || egress.external_calls == ExternalCalls::Free;
+    let may_add = !egress.chooses_models || egress.external_calls == ExternalCalls::Free;
     let mut found = Vec::new();
     for provider in &PROVIDERS {
         for origin in origins_of(provider)? {

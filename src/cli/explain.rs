@@ -7,7 +7,7 @@ use anyhow::{Context, Error, Result, anyhow};
 use http::{HeaderMap, Method};
 use serde_json::{Value, json};
 
-use super::files::{DEFAULT_POLICY, PolicyArg};
+use super::files::{DEFAULT_POLICY, PolicyArg, read_text};
 use super::scope_flags::{ScopeFlags, flags_for};
 use super::{Verdict, printable};
 use crate::atn::Time;
@@ -53,17 +53,19 @@ struct Allowed {
 pub fn run(args: &Args) -> Result<Verdict> {
     // Like `run`, it needs no policy. One that was asked for by name must be there.
     let is_usual = args.policy.policy == Path::new(DEFAULT_POLICY);
+    let (presets, read) = (args.scope.presets()?, |path: &Path| std::fs::read(path));
     let mut policy = match is_usual && !args.policy.policy.exists() {
         true => {
             eprintln!(
                 "note: there is no {DEFAULT_POLICY}, so only the flags and the environment count"
             );
-            Policy::empty()
+            Policy::with_presets("version: 1", &presets, Path::new(""), &read)?
         }
-        false => args.policy.load()?,
+        false => args.policy.parse_with(&read_text(&args.policy.policy)?, &presets, &read)?,
     };
+    args.scope.load_env_file()?;
     args.scope.widen(&mut policy)?;
-    args.scope.add_limits(&mut policy);
+    args.scope.add_limits(&mut policy, uuid::Uuid::nil());
     let method = parse_method(&args.method.to_uppercase()).map_err(Error::msg)?;
     let body = args.data.as_deref().unwrap_or_default();
     let outcome = if args.url.starts_with('/') {
@@ -167,6 +169,11 @@ fn outbound(scope: Scope, mut call: Call, body: &str) -> Result<Allowed, Refusal
     if clearance.secret.is_none() && !clearance.held_keys().is_empty() {
         notes.push("the gate puts the key in its placeholder's place".into());
     }
+    notes.extend(
+        scope
+            .approval_rule(&clearance.call)
+            .map(|rule| format!("it waits for an approver, by {}", rule.name)),
+    );
     notes.extend(negotiation_note(&clearance.call));
     notes.extend(clearance.fee.map(|fee| format!("it costs {fee}")));
     notes.extend(clearance.budgets.iter().map(|budget| format!("it must fit {}", budget.name)));

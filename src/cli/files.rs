@@ -9,7 +9,7 @@ use crate::atn::url::AgentId;
 use crate::atn::{Identity, Time};
 use crate::jose::did::{self, Method, Purposes};
 use crate::jose::{PrivateKey, PublicKey, json};
-use crate::policy::Policy;
+use crate::policy::{Policy, decode};
 use crate::store::state_dir::{SECRET, StateDir};
 
 pub const DEFAULT_POLICY: &str = "atn-gate.yaml";
@@ -38,7 +38,7 @@ impl PolicyArg {
     /// `note` is told of each further file before that is read.
     pub fn load_noting(&self, note: &mut dyn FnMut(&Path)) -> Result<Policy> {
         let note = std::cell::RefCell::new(note);
-        self.parse_with(&read_text(&self.policy)?, &|path| {
+        self.parse_with(&read_text(&self.policy)?, &[], &|path| {
             note.borrow_mut()(path);
             std::fs::read(path)
         })
@@ -46,11 +46,16 @@ impl PolicyArg {
 
     /// Reads `text` as if it stood in the policy's file.
     pub fn parse(&self, text: &str) -> Result<Policy> {
-        self.parse_with(text, &|path| std::fs::read(path))
+        self.parse_with(text, &[], &|path| std::fs::read(path))
     }
 
-    fn parse_with(&self, text: &str, read: crate::policy::ReadFile) -> Result<Policy> {
-        let policy = Policy::parse(text, self.folder(), read);
+    pub fn parse_with(
+        &self,
+        text: &str,
+        presets: &[String],
+        read: crate::policy::ReadFile,
+    ) -> Result<Policy> {
+        let policy = Policy::with_presets(text, presets, self.folder(), read);
         let mut policy = policy.with_context(|| self.policy.display().to_string())?;
         policy.state_dir = self.state_dir.clone().unwrap_or(policy.state_dir);
         Ok(policy)
@@ -63,25 +68,6 @@ impl PolicyArg {
 
 pub fn read_text(path: &Path) -> Result<String> {
     decode(std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?, path)
-}
-
-/// Reads UTF-8, or the UTF-16 that some Windows tools write, without a byte-order mark.
-pub fn decode(bytes: Vec<u8>, path: &Path) -> Result<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16(&units)
-            .with_context(|| format!("{} is not valid UTF-16", path.display()))
-    };
-    let text = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes).map_err(|error| {
-            let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
-            let line = valid.split(|&byte| byte == b'\n').count();
-            anyhow!("{}: line {line} is not UTF-8; save the file as UTF-8", path.display())
-        })?,
-    };
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
 pub fn read_json(path: &Path) -> Result<Value> {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
-use super::files::{self, PolicyArg};
+use super::files::PolicyArg;
 use super::{Verdict, printable};
 use crate::kube::manifests::Injector;
 use crate::kube::{self, Error, Sidecar};
@@ -63,7 +63,7 @@ pub fn run(args: Args) -> Result<Verdict> {
         args.policy.map(|policy| PolicyArg { policy, state_dir: None }.load()).transpose()?;
     let bytes = read(&args.file)?;
     let mark = if bytes.starts_with(BYTE_ORDER_MARK.as_bytes()) { BYTE_ORDER_MARK } else { "" };
-    let text = files::decode(bytes, &args.file)?;
+    let text = crate::policy::decode(bytes, &args.file)?;
     ensure!(!text.trim().is_empty(), "the input is empty");
 
     let injector = Injector {

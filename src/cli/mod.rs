@@ -25,8 +25,10 @@ mod injector;
 mod intersect;
 mod key;
 mod learn;
+mod live;
 mod policy_edit;
 mod policy_source;
+mod preset;
 mod price_file;
 mod prices;
 mod reload;
@@ -64,6 +66,9 @@ enum Command {
     #[command(after_help = "Example:\n  atn-gate demo")]
     Demo,
     Run(run::Args),
+    Watch(live::watch::Args),
+    Allow(live::allow::Args),
+    Preset(preset::Args),
     Serve(serve::Args),
     Init(init::Args),
     Check(check::Args),
@@ -118,6 +123,9 @@ pub fn main() -> ExitCode {
         Command::Demo => demo::run(),
         Command::Serve(args) => serve::run(&args),
         Command::Run(args) => run::run(&args),
+        Command::Watch(args) => live::watch::run(&args),
+        Command::Allow(args) => live::allow::run(args),
+        Command::Preset(args) => preset::run(&args),
         Command::Init(args) => init::run(&args),
         Command::Check(args) => check::run(&args),
         Command::Explain(args) => explain::run(&args),

@@ -96,6 +96,10 @@ pub fn log_warnings(policy: &Policy) {
             detail = "`files` binds only a command under `run`"
         );
     }
+    if !policy.presets.files.is_empty() || !policy.presets.launches.is_empty() {
+        let detail = "only the `egress` of a preset applies here; its files, variables and arguments are for `run`";
+        tracing::warn!(event = "policy_warning", detail);
+    }
     if let Some(detail) = price_file::staleness(policy) {
         tracing::warn!(event = "prices_old", detail);
     }

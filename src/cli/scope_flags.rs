@@ -8,15 +8,20 @@ use super::env_file::EnvFile;
 use super::{environment, price_file, shell_word};
 use crate::atn::url::Destination;
 use crate::atn::{Count, Rate, Usd};
-use crate::decide::Remedy;
+use crate::decide::{Remedy, Widening};
 use crate::gate::secrets;
-use crate::policy::{Allowance, Mode, Policy, PriceFile, Prices, Spend, ToolAllowance, Unpriced};
+use crate::policy::{
+    Allowance, Mode, Policy, Presets, PriceFile, Prices, Spend, ToolAllowance, Unpriced,
+};
 
 /// The input that `--provider-tools` expects the provider's tools to add to a call.
 pub const TOOL_TOKENS: u64 = 50_000;
 
 #[derive(clap::Args, Default, PartialEq)]
 pub struct ScopeFlags {
+    /// Add what an agent needs: claude, codex, gemini, opencode, aider, workspace, or a file's path
+    #[arg(long, value_name = "NAME")]
+    preset: Vec<String>,
     /// Let the command call this: [METHOD ][scheme://]host[:port][/path]
     #[arg(long, value_name = "PATTERN")]
     allow: Vec<Destination>,
@@ -49,7 +54,7 @@ pub struct ScopeFlags {
     env_file: Option<PathBuf>,
 }
 
-fn dollars(text: &str) -> Result<Usd, String> {
+pub fn dollars(text: &str) -> Result<Usd, String> {
     let number = text.trim_start_matches('$').parse();
     Usd::from_dollars(number.map_err(|_| "write dollars as a plain number such as 0.50")?)
 }
@@ -74,11 +79,77 @@ pub fn flags_for(remedies: &[Remedy]) -> Option<String> {
     (!flags.is_empty()).then(|| flags.join(" "))
 }
 
+fn any_tools(cost_usd: Usd) -> ToolAllowance {
+    ToolAllowance { tokens: Count(TOOL_TOKENS), cost_usd, search_only: false }
+}
+
+/// Does to a policy what the widening's flag would have done.
+pub fn apply(widening: &Widening, policy: &mut Policy) -> Result<()> {
+    let egress = &mut policy.egress;
+    match widening {
+        Widening::Remedy(Remedy::Allow { pattern }) => {
+            pattern.parse().and_then(|to| egress.allow_too(to)).map_err(Error::msg)?
+        }
+        Widening::Remedy(Remedy::Internal { pattern }) => {
+            pattern.parse().and_then(|to| egress.count_as_internal(to)).map_err(Error::msg)?
+        }
+        Widening::Remedy(Remedy::Price { .. }) => egress.unpriced = Unpriced::Assume,
+        Widening::Remedy(Remedy::ProviderTools) => {
+            egress.provider_tools = Some(any_tools(dollars(Remedy::TOOLS_USD).map_err(Error::msg)?))
+        }
+        Widening::Budget(name, limit) => {
+            for Allowance { spend, .. } in
+                egress.budgets.iter_mut().filter(|budget| budget.name == name)
+            {
+                (spend.max_tokens, spend.max_cost_usd) = (limit.tokens.map(Count), limit.cost);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// As they would be typed. Of two limits for one budget, the later counts.
+pub fn words_for(widenings: &[Widening]) -> String {
+    let mut words = indexmap::IndexMap::new();
+    for widening in widenings {
+        let (key, text) = match widening {
+            Widening::Remedy(remedy) => {
+                let flag = flags_for(std::slice::from_ref(remedy)).unwrap_or_default();
+                (flag.clone(), flag)
+            }
+            Widening::Budget(name, limit) => (
+                name.clone(),
+                match (name.starts_with("--"), limit.cost) {
+                    (true, Some(cost)) => format!("{name} {}", cost.dollars()),
+                    (true, None) => format!("{name} {}", limit.tokens.unwrap_or_default()),
+                    (false, _) => format!("({name} at {limit})"),
+                },
+            ),
+        };
+        words.insert(key, text);
+    }
+    words.into_values().collect::<Vec<_>>().join(" ")
+}
+
 impl ScopeFlags {
-    /// Adds what the environment and the flags allow. Gives the file of `--env-file`.
-    pub fn widen(&self, policy: &mut Policy) -> Result<Option<EnvFile>> {
+    /// A file is named from the working folder here, and from its own folder in a policy.
+    pub fn presets(&self) -> Result<Vec<String>> {
+        let anchored = |name: &String| match Presets::is_path(name) {
+            true => Ok(std::path::absolute(name)?.to_string_lossy().into()),
+            false => Ok(name.clone()),
+        };
+        self.preset.iter().map(anchored).collect()
+    }
+
+    /// Adds the variables of `--env-file` to those in which the gate looks for keys.
+    pub fn load_env_file(&self) -> Result<Option<EnvFile>> {
         let file = self.env_file.as_deref().map(EnvFile::read).transpose()?;
         secrets::set_variables(file.iter().flat_map(EnvFile::variables).collect());
+        Ok(file)
+    }
+
+    /// Adds what the environment and the flags allow.
+    pub fn widen(&self, policy: &mut Policy) -> Result<()> {
         price_file::load_into(policy)?;
         // Before the flags, so that none of them can take a provider's place.
         environment::add_providers(policy)?;
@@ -99,19 +170,16 @@ impl ScopeFlags {
             )
         };
         egress.prices = Prices::new(self.price.iter().map(entry).collect());
-        egress.provider_tools = self
-            .provider_tools
-            .map(|cost_usd| ToolAllowance { tokens: Count(TOOL_TOKENS), cost_usd });
+        egress.provider_tools = self.provider_tools.map(any_tools).or(egress.provider_tools);
         if self.assume_prices {
             egress.unpriced = Unpriced::Assume;
         }
-        Ok(file)
+        Ok(())
     }
 
     /// These bind besides the policy's own limits, and for this run alone.
-    pub fn add_limits(&self, policy: &mut Policy) {
+    pub fn add_limits(&self, policy: &mut Policy, run: uuid::Uuid) {
         policy.egress.rates.extend(self.rate.clone().map(|rate| ("--rate", rate)));
-        let run = uuid::Uuid::new_v4();
         let limits = [
             (
                 "--max-cost",

@@ -59,7 +59,7 @@ async fn serve(args: &Args) -> Result<()> {
         tokio::spawn(accept(bind("inbound", policy.listen.inbound)?, |_, _| async {}));
     }
     let options = GateOptions {
-        is_lasting: true,
+        lasting: Some(crate::store::Sharing::Alone),
         is_service: true,
         audit_folder: state.path(""),
         observer: None,

@@ -41,3 +41,12 @@ pub fn for_clients(proxy: SocketAddr, bundle: &Path, is_confined: bool) -> Vec<(
         .chain([("NODE_USE_ENV_PROXY".into(), "1".into())])
         .collect()
 }
+
+/// Has clients reach these hosts without the proxy too.
+pub fn exempt(variables: &mut [(String, String)], hosts: &[String]) {
+    for (_, value) in
+        variables.iter_mut().filter(|(name, _)| name.to_uppercase().starts_with("NO_"))
+    {
+        hosts.iter().for_each(|host| value.extend([",", host]));
+    }
+}

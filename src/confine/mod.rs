@@ -4,15 +4,17 @@ pub mod clients;
 #[cfg(not(target_os = "linux"))]
 mod elsewhere;
 mod exit;
+pub mod git;
 #[cfg(target_os = "linux")]
 mod linux;
 mod plan;
 mod steps;
+pub mod walk;
 
 #[cfg(not(target_os = "linux"))]
 pub use elsewhere::{Cell, enter, fence, unfence};
 pub use exit::{exit_code, report_unstarted};
 #[cfg(target_os = "linux")]
 pub use linux::{Cell, enter, fence, unfence};
-pub use plan::{CellSockets, Fence, HELPER, Plan};
-pub use steps::steps_to;
+pub use plan::{CellSockets, Fence, HELPER, OWN_IPV4, Plan, Workspace};
+pub use steps::{real_path, steps_to};

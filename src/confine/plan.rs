@@ -1,6 +1,6 @@
 //! What a cell or a fence is asked to be.
 
-use std::net::{TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 /// The hidden command by which the binary runs itself to build a cell.
 pub const HELPER: &str = "confine-helper";
+
+/// A cell's address, besides loopback.
+pub const OWN_IPV4: Ipv4Addr = Ipv4Addr::new(198, 19, 255, 254);
 
 /// What a cell must keep from its command, and what it must let it reach.
 #[derive(Serialize, Deserialize)]
@@ -24,6 +27,7 @@ pub struct Plan {
     pub writable: Vec<PathBuf>,
     /// Files and folders of the gate's making, each with the place where the command finds it.
     pub stand_ins: Vec<(PathBuf, PathBuf)>,
+    pub workspace: Workspace,
     /// Loopback ports that lead to the host's, by way of the gate.
     pub host_ports: Vec<u16>,
     /// When the cell ends by itself, even if the gate has been stopped.
@@ -35,6 +39,24 @@ impl Plan {
     pub fn guarded(&self) -> impl Iterator<Item = &PathBuf> {
         self.hidden.iter().chain(&self.read_only).chain(self.replaced.iter().map(|(path, _)| path))
     }
+}
+
+/// Guards on files that their owner goes on using, and may replace while the command runs. All but
+/// `pinned` are real paths.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Workspace {
+    pub hidden: Vec<PathBuf>,
+    pub read_only: Vec<PathBuf>,
+    /// Folders that are covered with an empty one, which the command may write in.
+    pub scratch: Vec<PathBuf>,
+    /// Files of the gate's, each alone in its folder, with the file that the command takes it for.
+    pub copies: Vec<(PathBuf, PathBuf)>,
+    /// What would be read-only if it existed. If it does at the end, it is set aside.
+    pub absent: Vec<PathBuf>,
+    /// Paths on which no folder or link may be replaced.
+    pub pinned: Vec<PathBuf>,
+    /// If git is guarded, the git folders that the lists above cover. Others are disarmed at the end.
+    pub repositories: Option<Vec<PathBuf>>,
 }
 
 /// The gate's sockets inside a cell.

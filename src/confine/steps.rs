@@ -12,6 +12,11 @@ pub fn steps_to(path: &Path) -> Result<BTreeSet<PathBuf>> {
     Ok(steps)
 }
 
+/// Where `path` leads, whether or not anything is there.
+pub fn real_path(path: &Path) -> Result<PathBuf> {
+    walk(&std::path::absolute(path)?, &mut BTreeSet::new(), 0)
+}
+
 /// Notes each entry that the kernel passes to resolve `path`, and gives the real path.
 fn walk(path: &Path, steps: &mut BTreeSet<PathBuf>, links: usize) -> Result<PathBuf> {
     ensure!(links <= 40, "{} has too many symbolic links", path.display());

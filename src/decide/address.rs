@@ -119,6 +119,7 @@ impl<'a> Clearance<'a> {
                 && rule.protocol.is_none()
                 && rule.cost.is_none()
                 && rule.rate.is_none()
+                && !rule.needs_approval
         };
         if find(&egress.internal, &by_address).is_some()
             || find(&egress.allow, &by_address).is_some_and(vouches)

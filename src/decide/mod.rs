@@ -3,6 +3,7 @@
 
 mod account;
 mod address;
+mod approval;
 mod external;
 mod grant;
 mod mandate;
@@ -27,7 +28,7 @@ pub use notice::{Notice, NoticeKind};
 pub use outbound::{Scope, Tunnel};
 pub use quote::Quote;
 pub use refusal::{Code, Refusal};
-pub use remedy::Remedy;
+pub use remedy::{Remedy, Shortfall, Widening};
 pub use session::{Fit, allows_tool, check_act, check_transport, check_window, fit, inbound};
 
 use crate::atn::url::{Origin, Path, Url};

@@ -59,6 +59,8 @@ impl Tunnel {
         if policy.peers.origin_for(origin).is_some()
             || needs_sight(&egress.models)
             || needs_sight(&egress.deny)
+            || (egress.has_approvals
+                && Scope { policy, in_force: &[] }.check_needs_no_approval(origin).is_err())
         {
             Tunnel::Inspect
         } else if find(&egress.internal, &Call::tunnel(origin)).is_some() {
@@ -99,6 +101,9 @@ impl<'a> Scope<'a> {
             self.to_external(&mut clearance)?;
         }
 
+        if clearance.call.is_tunnel() && egress.has_approvals {
+            self.check_needs_no_approval(&clearance.call.url.origin)?;
+        }
         for (name, rate) in &egress.rates {
             clearance.throttles.push(Throttle::new((*name).into(), rate, self.standing_source()));
         }
@@ -106,6 +111,12 @@ impl<'a> Scope<'a> {
             clearance.budgets = self.budgets();
         }
         Ok(clearance)
+    }
+
+    /// Whether the owner expects this call to be refused. That never holds for one that the rules
+    /// let through, and that a budget or its body then stops.
+    pub fn is_quiet(self, call: &Call) -> bool {
+        find(&self.policy.egress.quiet, call).is_some() && self.outbound(call.clone()).is_err()
     }
 
     fn to_peer(self, clearance: &mut Clearance<'a>) -> Result<(), Refusal> {

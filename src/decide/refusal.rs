@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::Remedy;
+use super::{Remedy, Shortfall};
 use crate::atn::clip;
 use crate::atn::handshake::HandshakeError;
 use crate::wire::commerce::Violation;
@@ -46,6 +46,7 @@ impl Code {
             native: None,
             approval: None,
             remedies: Box::default(),
+            shortfall: None,
         }
     }
 
@@ -90,6 +91,7 @@ pub struct Refusal {
     pub approval: Option<Box<str>>,
     /// With all of these, the call would pass. There are none if no flag would do that.
     pub remedies: Box<[Remedy]>,
+    pub shortfall: Option<Box<Shortfall>>,
 }
 
 impl Refusal {

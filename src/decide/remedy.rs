@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Call;
+use super::{Amount, Call, Limit};
+use crate::atn::Usd;
 use crate::atn::url::Destination;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -43,4 +44,39 @@ impl Remedy {
             Self::ProviderTools => ("--provider-tools", Some(Self::TOOLS_USD)),
         }
     }
+}
+
+/// A budget of the standing scope that a call does not fit.
+#[derive(Clone, Debug)]
+pub struct Shortfall {
+    pub budget: String,
+    pub limit: Limit,
+    /// What it would have to be, for the call to pass uncut.
+    pub needed: Amount,
+}
+
+impl Shortfall {
+    /// Each bound that is short becomes what is needed, and at least `factor` times what it was.
+    pub fn raised(&self, factor: u64) -> Widening {
+        const CENT: u64 = 10_000_000;
+        let raise = |limit: u64, needed: u64| {
+            if needed <= limit { limit } else { needed.max(limit.saturating_mul(factor)) }
+        };
+        let limit = Limit {
+            tokens: self.limit.tokens.map(|limit| raise(limit, self.needed.tokens)),
+            cost: self
+                .limit
+                .cost
+                .map(|limit| Usd(raise(limit.0, self.needed.cost.0).next_multiple_of(CENT))),
+        };
+        Widening::Budget(self.budget.clone(), limit)
+    }
+}
+
+/// What the owner of a run adds to its policy while it runs.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Widening {
+    Remedy(Remedy),
+    /// A budget by its name, and its new limit.
+    Budget(String, Limit),
 }

@@ -24,12 +24,14 @@ pub struct RequestContext<'a> {
     pub client: Downstream<'a>,
     pub info: RequestInfo,
     pub telemetry: Telemetry,
+    /// Whether any of it has left, so that it cannot be tried again.
+    pub has_forwarded: bool,
 }
 
 impl<'a> RequestContext<'a> {
     pub fn new(gate: &'a Arc<Gate>, client: Downstream<'a>, direction: Direction) -> Self {
         let info = RequestInfo::new(&gate.journal, direction);
-        Self { gate, client, info, telemetry: Telemetry::default() }
+        Self { gate, client, info, telemetry: Telemetry::default(), has_forwarded: false }
     }
 
     pub fn head(&self) -> &RequestHeader {

@@ -37,6 +37,7 @@ impl<'a> Forward<'a> {
             Err(failure) => return failure.into(),
         };
         permit.commit();
+        ctx.has_forwarded = true;
         let policy_changed = || stops::policy_changed(ctx.gate, &ctx.info);
         let relay = Relay {
             client: &mut ctx.client,

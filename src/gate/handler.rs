@@ -8,7 +8,7 @@ use super::info::Direction;
 use super::next::Next;
 use super::state::Gate;
 use super::telemetry::Telemetry;
-use super::{outbound, reply, tunnel};
+use super::{ask, outbound, reply, tunnel};
 use crate::atn::url::{Origin, Scheme};
 use crate::decide::{Call, Code, Refusal};
 use crate::net::{Downstream, Failure};
@@ -43,7 +43,10 @@ pub async fn handle(gate: &Arc<Gate>, client: Downstream<'_>, source: &Source) -
     ctx.telemetry = Telemetry::start(ctx.head(), source.direction());
     let next = match dispatch(&mut ctx, source).await {
         Ok(next) => next,
-        Err(failure) => Box::pin(reply::fail(&mut ctx, failure)).await,
+        Err(failure) => match Box::pin(ask::about_request(&mut ctx, &failure)).await {
+            Some(widened) => return Box::pin(handle(&widened, ctx.client, source)).await,
+            None => Box::pin(reply::fail(&mut ctx, failure)).await,
+        },
     };
     let status = ctx.client.session.response_written().map(|head| head.status.as_u16());
     ctx.telemetry.finish(&ctx.info, status);

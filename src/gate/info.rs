@@ -30,6 +30,8 @@ pub struct RequestInfo {
     pub call: Option<Call>,
     /// A tunnel whose client had sent nothing when it was judged.
     pub is_silent: bool,
+    /// Whether `egress.quiet` expects its refusal.
+    pub is_quiet: bool,
     /// The model API that its destination speaks, in whose shape errors are given.
     pub api: Option<Api>,
     pub protocol: Option<Protocol>,
@@ -63,6 +65,7 @@ impl RequestInfo {
             direction,
             call: None,
             is_silent: false,
+            is_quiet: false,
             api: None,
             protocol: None,
             peer: None,
@@ -156,9 +159,12 @@ impl RequestInfo {
             code: Some(refusal.code),
             detail: Some(&refusal.detail),
             remedies: listed(refusal.remedies.iter()),
+            quiet: self.is_quiet.then_some(true),
             ..self.entry(verdict)
         };
-        self.journal.remember_refusal(Fields::of(&entry));
+        if !self.is_quiet {
+            self.journal.remember_refusal(Fields::of(&entry));
+        }
         entry
     }
 
@@ -214,7 +220,7 @@ entry!(Entry {
     method: &'a str, url: &'a Url, api: &'a str, tools: Vec<String>, silent: bool, peer: &'a str,
     session_id: &'a str, acts: Vec<Act>, in_force: Vec<Citation<'a>>, code: Code, detail: &'a str,
     rule: &'a str, to: Kind, effect: Effect, region: &'a Region, secret_added: bool,
-    remedies: Vec<&'a Remedy>, notices: Vec<&'a Notice>,
+    remedies: Vec<&'a Remedy>, quiet: bool, notices: Vec<&'a Notice>,
 });
 entry!(Settlement {
     basis: &'a str, cost_usd: Usd;

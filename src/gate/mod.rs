@@ -3,6 +3,7 @@
 //! [`handle`] is the way in. `docs/architecture.md` follows two requests from there.
 
 pub mod approval;
+pub mod ask;
 mod body;
 mod context;
 mod deal;
@@ -26,4 +27,4 @@ pub use inbound::Caller;
 pub use info::{Direction, RequestInfo};
 pub use next::{Next, Passthrough};
 pub use reply::document;
-pub use state::{Config, Core, Gate};
+pub use state::{Config, Core, Gate, Held};

@@ -9,7 +9,7 @@ use super::state::Gate;
 use super::stops;
 use crate::atn::url::Origin;
 use crate::decide::{Call, Code, Tunnel};
-use crate::net::{Failure, Socket};
+use crate::net::Failure;
 use crate::relay::{Splice, Stops};
 use crate::wire::target;
 
@@ -47,6 +47,6 @@ pub async fn open(
     let permit = gate.store.permit(gate.scope(&snapshot).outbound(call)?).await?;
     let route = gate.dialer.route(&permit).await?;
     info.log_allowed(permit.clearance());
-    let server = Socket::new(gate.dialer.tcp(route).await?, Default::default());
+    let server = gate.dialer.tcp(route).await?;
     Ok(Passthrough { splice: Splice::new(ESTABLISHED.into(), server, stops), info })
 }

@@ -17,9 +17,11 @@ use tokio::time::timeout;
 
 use super::failure::{Failure, describe};
 use super::pool::{Key, Pool, Via};
+use super::proxy_tunnel::TunnelConnector;
+use super::socket::Socket;
 use super::tls::{self, roots};
 use super::upstream::{PoolSlot, STREAM_WINDOW, Upstream};
-use super::upstream_proxy::{TunnelConnector, UpstreamProxies, UpstreamProxy};
+use super::upstream_proxy::{UpstreamProxies, UpstreamProxy};
 use crate::atn::url::{Destination, Host, Origin, Scheme};
 use crate::decide::{Code, Kind};
 use crate::policy::Policy;
@@ -203,9 +205,9 @@ impl Dialer {
     ) -> Result<Upstream, Failure> {
         // Many proxies take plain HTTP only as a request, and not as a tunnel.
         let is_plain = route.origin.scheme == Scheme::Http && versions == ALPN::H1 && !upgrades;
-        let via = match route.proxy {
+        let via = match &route.proxy {
             _ if route.is_to_agent => Via::Cell,
-            Some(_) if is_plain => Via::Proxy,
+            Some(proxy) if is_plain && proxy.speaks_http() => Via::Proxy,
             Some(_) => Via::ProxyTunnel,
             None => Via::Direct,
         };
@@ -244,7 +246,10 @@ impl Dialer {
         let both = pinned.map_or(&self.public, |(_, connectors)| connectors);
         let connector = if key.is_to_peer { &both.for_peers } else { &both.anonymous };
 
-        let mut peer = HttpPeer::new(address, origin.scheme == Scheme::Https, origin.host.bare());
+        let next_hop =
+            proxy.filter(|_| key.via == Via::Proxy).map_or(origin, |proxy| &proxy.origin);
+        let mut peer =
+            HttpPeer::new(address, next_hop.scheme == Scheme::Https, next_hop.host.bare());
         if key.via == Via::Cell {
             peer.group_key = u64::MAX;
             peer.options.custom_l4.clone_from(&self.options.to_agent);
@@ -275,16 +280,21 @@ impl Dialer {
         })
     }
 
-    pub async fn tcp(&self, route: Route<'_>) -> Result<TcpStream, Failure> {
-        let (proxy, origin) = (route.proxy.as_ref(), route.origin);
+    pub async fn tcp(&self, route: Route<'_>) -> Result<Socket, Failure> {
+        let (proxy, to) = (route.proxy.as_ref(), route.origin);
+        let open = async move |address| match proxy {
+            Some(proxy) => {
+                TunnelConnector { proxy: proxy.clone(), address, to: to.clone() }.socket().await
+            }
+            None => {
+                let stream = TcpStream::connect(address).await?;
+                let _ = stream.set_nodelay(true);
+                Ok(Socket::new(stream, Default::default()))
+            }
+        };
         let connect = |address| async move {
-            let stream = match proxy {
-                Some(proxy) => timeout(CONNECT_TIMEOUT, proxy.tunnel(address, origin)).await,
-                None => timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await,
-            };
-            let stream = stream.map_err(|_| "timed out")?.map_err(|error| error.to_string())?;
-            let _ = stream.set_nodelay(true);
-            Ok(stream)
+            let socket = timeout(CONNECT_TIMEOUT, open(address)).await;
+            socket.map_err(|_| "timed out")?.map_err(|error| error.to_string())
         };
         route.first(connect).await
     }

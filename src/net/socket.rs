@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::{Buf, BytesMut};
+use pingora_core::protocols::l4::virt::{VirtualSockOpt, VirtualSocket};
 use pingora_core::protocols::raw_connect::ProxyDigest;
 use pingora_core::protocols::{
     ALPN, GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl,
@@ -79,6 +80,16 @@ impl Socket {
             }
         }
         Ok(&self.ahead)
+    }
+
+    /// Completes when the client has gone, if it does so before it has sent much.
+    pub async fn closed(&mut self) {
+        while self.ahead.len() < 64 << 10 {
+            if self.peek_beyond(self.ahead.len()).await.is_err() {
+                return;
+            }
+        }
+        std::future::pending().await
     }
 
     fn poll_catch_up(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
@@ -223,3 +234,9 @@ impl GetSocketDigest for Socket {
 }
 
 impl Peek for Socket {}
+
+impl VirtualSocket for Socket {
+    fn set_socket_option(&self, _: VirtualSockOpt) -> io::Result<()> {
+        Ok(())
+    }
+}

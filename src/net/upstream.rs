@@ -153,7 +153,7 @@ impl Upstream {
         if let Some(proxy) = &self.proxy {
             head.set_raw_path(format!("{}{}", url.origin, url.target()).as_bytes())
                 .map_err(broke_off)?;
-            if let Some(credentials) = &proxy.credentials {
+            if let Some(credentials) = proxy.credentials() {
                 head.insert_header(PROXY_AUTHORIZATION, credentials).map_err(broke_off)?;
             }
         }

@@ -1,25 +1,32 @@
 //! The proxy that the gate's own environment sends its traffic through.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
+use std::sync::Arc;
 
-use anyhow::{Context, ensure};
-use async_trait::async_trait;
+use anyhow::{Context, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ipnet::IpNet;
 use percent_encoding::percent_decode_str;
-use pingora_core::connectors::L4Connect;
-use pingora_core::protocols::l4;
-use pingora_core::{ErrorType, OrErr};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use rustls::pki_types::CertificateDer;
+use rustls::{ClientConfig, RootCertStore};
 
+use super::tls::client_builder;
 use crate::atn::url::{Host, Origin, Scheme};
 
 #[derive(Clone)]
 pub struct UpstreamProxy {
     pub origin: Origin,
-    /// The value of `Proxy-Authorization`.
-    pub credentials: Option<String>,
+    pub protocol: ProxyProtocol,
+    /// A user and a password.
+    pub login: Option<[Vec<u8>; 2]>,
+}
+
+#[derive(Clone)]
+pub enum ProxyProtocol {
+    Http,
+    Https(Arc<ClientConfig>),
+    Socks4,
+    Socks5,
 }
 
 #[derive(Clone, Default)]
@@ -30,7 +37,8 @@ pub struct UpstreamProxies {
 }
 
 impl UpstreamProxies {
-    pub fn from_environment() -> anyhow::Result<Self> {
+    /// `roots` verify an `https://` proxy.
+    pub fn from_environment(roots: &[CertificateDer]) -> anyhow::Result<Self> {
         let read = |name: &str| {
             let mut values = [name.to_lowercase(), name.to_owned()]
                 .into_iter()
@@ -40,7 +48,7 @@ impl UpstreamProxies {
         // The value may hold a password, so errors give only the variable's name.
         let proxy = |name: &'static str| {
             let found = [name, "ALL_PROXY"].into_iter().find_map(|name| Some((name, read(name)?)));
-            found.map(|(name, url)| UpstreamProxy::parse(&url).context(name)).transpose()
+            found.map(|(name, url)| UpstreamProxy::parse(&url, roots).context(name)).transpose()
         };
         let exempt = read("NO_PROXY").unwrap_or_default().to_lowercase();
         let exempt =
@@ -70,83 +78,39 @@ fn exempts(entry: &str, origin: &Origin) -> bool {
 }
 
 impl UpstreamProxy {
-    fn parse(text: &str) -> anyhow::Result<Self> {
+    fn parse(text: &str, roots: &[CertificateDer]) -> anyhow::Result<Self> {
         let url = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
         let url = url::Url::parse(&url).context("it is not a URL")?;
-        ensure!(
-            url.scheme() == "http",
-            "the gate can go through an http:// proxy only, not {}://",
-            url.scheme()
-        );
+        let (protocol, scheme, usual_port) = match url.scheme() {
+            "http" => (ProxyProtocol::Http, Scheme::Http, 80),
+            "https" => {
+                let mut store = RootCertStore::empty();
+                store.add_parsable_certificates(roots.iter().cloned());
+                let config = client_builder().with_root_certificates(store).with_no_client_auth();
+                (ProxyProtocol::Https(config.into()), Scheme::Https, 443)
+            }
+            "socks4" | "socks4a" => (ProxyProtocol::Socks4, Scheme::Http, 1080),
+            "socks" | "socks5" | "socks5h" => (ProxyProtocol::Socks5, Scheme::Http, 1080),
+            other => {
+                bail!("the gate can go through an http://, https:// or SOCKS proxy, not {other}://")
+            }
+        };
         let host = url.host_str().unwrap_or_default().parse().map_err(anyhow::Error::msg)?;
-        let credentials = (!url.username().is_empty()).then(|| {
-            let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-            format!(
-                "Basic {}",
-                BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>())
-            )
-        });
+        let login = [url.username(), url.password().unwrap_or_default()];
         Ok(Self {
-            origin: Origin { scheme: Scheme::Http, host, port: url.port().unwrap_or(80) },
-            credentials,
+            origin: Origin { scheme, host, port: url.port().unwrap_or(usual_port) },
+            protocol,
+            login: (!login[0].is_empty())
+                .then(|| login.map(|part| percent_decode_str(part).collect())),
         })
     }
 
-    /// Asks the proxy, which is at `address`, for a tunnel.
-    pub(super) async fn tunnel(
-        &self,
-        address: SocketAddr,
-        to: &Origin,
-    ) -> std::io::Result<TcpStream> {
-        const MAX_HEAD: usize = 16 << 10;
-        let mut stream = TcpStream::connect(address).await?;
-        let target = format!("{}:{}", to.host, to.port);
-        let credentials =
-            self.credentials.as_ref().map(|value| format!("Proxy-Authorization: {value}\r\n"));
-        let request = format!(
-            "CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n{}\r\n",
-            credentials.unwrap_or_default()
-        );
-        stream.write_all(request.as_bytes()).await?;
-        // A byte at a time, so that nothing of the tunnel's own is taken.
-        let mut head = Vec::new();
-        while !head.ends_with(b"\r\n\r\n") && head.len() < MAX_HEAD {
-            head.push(stream.read_u8().await?);
-        }
-        let status = String::from_utf8_lossy(head.get(9..12).unwrap_or_default())
-            .parse::<u16>()
-            .unwrap_or(0);
-        match status {
-            200..300 => Ok(stream),
-            _ => Err(std::io::Error::other(format!("the upstream proxy answered {status}"))),
-        }
+    pub(super) fn speaks_http(&self) -> bool {
+        matches!(self.protocol, ProxyProtocol::Http | ProxyProtocol::Https(_))
     }
-}
 
-/// Makes pingora's connections through a proxy's tunnel.
-pub(super) struct TunnelConnector {
-    pub proxy: UpstreamProxy,
-    pub address: SocketAddr,
-    pub to: Origin,
-}
-
-impl std::fmt::Debug for TunnelConnector {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "{} through {}", self.to, self.proxy.origin)
-    }
-}
-
-#[async_trait]
-impl L4Connect for TunnelConnector {
-    async fn connect(
-        &self,
-        _: &l4::socket::SocketAddr,
-    ) -> pingora_core::Result<l4::stream::Stream> {
-        Ok(self
-            .proxy
-            .tunnel(self.address, &self.to)
-            .await
-            .or_err(ErrorType::ConnectProxyFailure, "no tunnel")?
-            .into())
+    /// The value of `Proxy-Authorization`.
+    pub(super) fn credentials(&self) -> Option<String> {
+        Some(format!("Basic {}", BASE64_STANDARD.encode(self.login.as_ref()?.join(&b':'))))
     }
 }

@@ -6,12 +6,11 @@ use anyhow::{Context, ensure};
 use hickory_proto::dnssec::{Proof, TrustAnchors};
 use hickory_proto::rr::RData;
 use hickory_resolver::TokioResolver;
-use hickory_resolver::config::{NameServerConfig, ResolverConfig};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
 
 use crate::atn::Fault;
 use crate::atn::RejectCode::Untrusted;
 use crate::atn::url::{Host, Origin, Scheme};
+use crate::net::resolver_builder;
 use crate::policy::Policy;
 
 pub struct DnsResolver {
@@ -25,19 +24,7 @@ impl DnsResolver {
         if policy.peers.all().iter().all(|peer| peer.domain.is_none()) {
             return Ok(None);
         }
-        let servers = policy.dns.servers.iter().map(|address| {
-            let mut server = NameServerConfig::udp_and_tcp(address.ip());
-            server.connections.iter_mut().for_each(|connection| connection.port = address.port());
-            server
-        });
-        let mut builder = match policy.dns.servers.is_empty() {
-            true => TokioResolver::builder_tokio()
-                .context("cannot read the system's resolvers; set dns.servers")?,
-            false => TokioResolver::builder_with_config(
-                ResolverConfig::from_name_servers(servers.collect()),
-                TokioRuntimeProvider::default(),
-            ),
-        };
+        let mut builder = resolver_builder(policy)?;
         if let Some(path) = &policy.dns.trust_anchors {
             let anchors = TrustAnchors::from_file(&policy.folder.join(path))
                 .with_context(|| format!("dns.trust_anchors: {}", path.display()))?;

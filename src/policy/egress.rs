@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::syntax::{Entry, or_empty};
 use super::{HeldKey, PriceFile, Prices, Rules, SecretSource, Spend, each};
 use crate::atn::url::{Destination, Host, HostPattern, Origin, Path};
-use crate::atn::{Count, Effect, ExternalCalls, Rate, Region, Resource, Usd, stated};
+use crate::atn::{Count, Effect, ExternalCalls, Need, Rate, Region, Resource, Usd, stated};
 use crate::wire::Protocol;
 use crate::wire::model::{Api, Endpoint, Provider};
 
@@ -35,6 +35,38 @@ pub struct EgressFile {
     #[serde(deserialize_with = "stated")]
     budget: Option<Spend>,
     unpriced: Option<Unpriced>,
+    provider_tools: Option<ToolAllowance>,
+    #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<Destination>>")]
+    quiet: Vec<Destination>,
+}
+
+impl EgressFile {
+    pub fn lists_models(&self) -> bool {
+        !self.models.is_empty()
+    }
+
+    /// Adds a preset's rules after these. Of two settings the first holds, but no limit is dropped.
+    pub fn absorb(&mut self, preset: Self) -> Result<(), String> {
+        if (self.budget.is_some() && preset.budget.is_some())
+            || (self.rate_limit.is_some() && preset.rate_limit.is_some())
+        {
+            return Err(
+                "egress.budget and egress.rate_limit can each be set in one place only".into()
+            );
+        }
+        self.allow.extend(preset.allow);
+        self.deny.extend(preset.deny);
+        self.internal.extend(preset.internal);
+        self.models.extend(preset.models);
+        self.quiet.extend(preset.quiet);
+        self.budget = self.budget.take().or(preset.budget);
+        self.rate_limit = self.rate_limit.take().or(preset.rate_limit);
+        self.external_calls = self.external_calls.or(preset.external_calls);
+        self.unpriced = self.unpriced.or(preset.unpriced);
+        self.provider_tools = self.provider_tools.or(preset.provider_tools);
+        Ok(())
+    }
 }
 
 vocabulary! {
@@ -59,6 +91,10 @@ struct RuleFile {
     api: Option<String>,
     #[serde(deserialize_with = "stated")]
     tools: Option<Vec<Resource>>,
+    #[serde(deserialize_with = "stated")]
+    approval: Option<Need>,
+    #[serde(deserialize_with = "stated")]
+    approve: Option<Vec<Resource>>,
     secret: Option<SecretFile>,
     prices: IndexMap<String, PriceFile>,
     provider_tools: Option<ToolAllowance>,
@@ -94,6 +130,17 @@ pub struct ToolAllowance {
     pub tokens: Count,
     /// Charged in full, since replies do not state all of the tools' fees.
     pub cost_usd: Usd,
+    /// Whether it covers web search and no other tool.
+    #[serde(default)]
+    pub search_only: bool,
+}
+
+impl ToolAllowance {
+    pub fn covers(self, tool: &str) -> bool {
+        let name = tool.replace('_', "");
+        !self.search_only
+            || ["websearch", "googlesearch"].iter().any(|search| name.starts_with(search))
+    }
 }
 
 pub struct Rule {
@@ -109,6 +156,9 @@ pub struct Rule {
     pub protocol: Option<Protocol>,
     /// The MCP tools that may be called. `None` allows all.
     pub tools: Option<Vec<Resource>>,
+    /// Whether each call waits for an approver, or else the MCP tools whose calls do.
+    pub needs_approval: bool,
+    pub approve: Vec<Resource>,
     pub secret: Option<Secret>,
     pub prices: Prices,
     pub provider_tools: Option<ToolAllowance>,
@@ -127,6 +177,8 @@ pub struct Egress {
     pub deny: Rules,
     pub internal: Rules,
     pub models: Rules,
+    /// Calls whose refusal is expected, and not worth the owner's attention.
+    pub quiet: Rules,
     /// Each with the name that refusals cite.
     pub rates: Vec<(&'static str, Rate)>,
     pub budgets: Vec<Allowance>,
@@ -137,11 +189,18 @@ pub struct Egress {
     pub held_keys: Vec<HeldKey>,
     /// Whether the agent has been given placeholders for its keys.
     pub has_placeholders: bool,
+    /// Whether the policy lists `models` itself, and not only through a preset.
+    pub chooses_models: bool,
+    pub has_approvals: bool,
     lists_models: bool,
 }
 
 impl Egress {
-    pub(super) fn compile(file: EgressFile, warnings: &mut Vec<String>) -> Result<Self, String> {
+    pub(super) fn compile(
+        file: EgressFile,
+        chooses_models: bool,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self, String> {
         let external_calls = file.external_calls.unwrap_or(ExternalCalls::ListedOnly);
         if external_calls == ExternalCalls::Forbidden && !file.allow.is_empty() {
             warnings.push("egress.allow has no effect while external_calls is forbidden".into());
@@ -152,13 +211,16 @@ impl Egress {
         let bare = |patterns: Vec<Destination>| patterns.into_iter().map(RuleFile::from).collect();
         let full = |entries: Vec<Entry<RuleFile>>| entries.into_iter().map(|e| e.0).collect();
         let allow = rules("egress.allow", full(file.allow))?;
+        let models = rules("egress.models", full(file.models))?;
         let egress = Self {
-            lists_models: !file.models.is_empty()
+            chooses_models,
+            has_approvals: allow.all().iter().chain(models.all()).any(Rule::may_ask),
+            lists_models: !models.all().is_empty()
                 || allow.all().iter().any(|rule| rule.api.is_some()),
             external_calls,
             unpriced: file.unpriced.unwrap_or(Unpriced::Refuse),
             prices: Prices::default(),
-            provider_tools: None,
+            provider_tools: file.provider_tools,
             held_keys: Vec::new(),
             has_placeholders: false,
             allow,
@@ -167,7 +229,8 @@ impl Egress {
                 bare(file.deny.into_iter().map(Destination::on_any_port).collect()),
             )?,
             internal: rules("egress.internal", bare(file.internal))?,
-            models: rules("egress.models", full(file.models))?,
+            models,
+            quiet: rules("egress.quiet", bare(file.quiet))?,
             rates: file.rate_limit.map(|rate| ("egress.rate_limit", rate)).into_iter().collect(),
             budgets: file
                 .budget
@@ -240,7 +303,11 @@ fn rules(list: &str, files: Vec<RuleFile>) -> Result<Rules, String> {
 impl Rule {
     /// Whether it does more than let a call through.
     pub fn has_terms(&self) -> bool {
-        self.protocol.is_some() || self.cost.is_some() || self.rate.is_some()
+        self.protocol.is_some() || self.cost.is_some() || self.rate.is_some() || self.needs_approval
+    }
+
+    pub fn may_ask(&self) -> bool {
+        self.needs_approval || !self.approve.is_empty()
     }
 
     /// Whether it says which calls to the models at `origin` may be made.
@@ -258,8 +325,10 @@ impl Rule {
         self.api.is_some() && paths.into_iter().any(admits_one)
     }
 
+    /// A tool that `approve` names in full need not be in `tools` as well.
     pub fn allows_tool(&self, name: &str) -> bool {
         self.tools.as_ref().is_none_or(|tools| tools.iter().any(|pattern| pattern.matches(name)))
+            || self.approve.iter().any(|pattern| pattern.0 == name)
     }
 
     fn compile(list: &str, file: RuleFile) -> Result<Self, String> {
@@ -273,14 +342,17 @@ impl Rule {
             }
             None => well_known_api(to.host()),
         };
-        if file.tools.is_some() && protocol != Some(Protocol::Mcp) {
-            return Err("tools needs api: mcp".into());
+        for (key, list) in [("tools", &file.tools), ("approve", &file.approve)] {
+            if list.is_some() && protocol != Some(Protocol::Mcp) {
+                return Err(format!("{key} needs api: mcp"));
+            }
         }
+        let needs_approval = file.approval == Some(Need::Required);
         let inspect = file.inspect.unwrap_or(true);
         let needs_sight = file.api.is_some() || file.secret.is_some() || file.cost_usd.is_some();
-        if !inspect && (needs_sight || !to.is_whole_origin()) {
+        if !inspect && (needs_sight || needs_approval || !to.is_whole_origin()) {
             return Err("inspect: false hides requests, so it rules out a method, a path, api, \
-                        secret and cost_usd"
+                        approval, secret and cost_usd"
                 .into());
         }
         if api.is_none() && !(file.prices.is_empty() && file.provider_tools.is_none()) {
@@ -301,6 +373,8 @@ impl Rule {
             api,
             protocol,
             tools: file.tools,
+            needs_approval,
+            approve: file.approve.unwrap_or_default(),
         })
     }
 }

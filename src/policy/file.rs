@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::RequestPattern;
 use super::capabilities::{CapabilityFile, RefusalFile};
 use super::egress::EgressFile;
+use super::files::Files;
 use super::mandate::{Approvals, Mandate};
 use super::peers::PeerFile;
 use super::routes::Route;
@@ -63,32 +64,13 @@ impl Default for Audit {
     }
 }
 
-/// What a command under `run` may do with files.
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Files {
-    /// With any of these, all else is read-only.
-    #[serde(deserialize_with = "not_empty")]
-    pub write: Vec<PathBuf>,
-    pub hide: Vec<PathBuf>,
-}
-
-impl Files {
-    pub fn is_empty(&self) -> bool {
-        self.write.is_empty() && self.hide.is_empty()
-    }
-}
-
-/// An empty list would read as "write nowhere", and mean the opposite.
-fn not_empty<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<PathBuf>, D::Error> {
-    let paths = Some(Vec::deserialize(deserializer)?).filter(|paths| !paths.is_empty());
-    paths.ok_or_else(|| serde::de::Error::custom("name at least one place, or leave `write` out"))
-}
-
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct File {
     pub version: Option<u32>,
+    #[serde(deserialize_with = "or_empty")]
+    #[schemars(with = "Option<Vec<String>>")]
+    pub presets: Vec<String>,
     pub mode: Mode,
     pub state_dir: Option<PathBuf>,
     pub store: Option<StoreFile>,

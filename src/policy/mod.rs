@@ -3,9 +3,11 @@
 mod capabilities;
 mod egress;
 mod file;
+mod files;
 mod keys;
 mod mandate;
 mod peers;
+mod presets;
 mod prices;
 mod reload;
 mod request_pattern;
@@ -24,12 +26,13 @@ pub use capabilities::Declared;
 pub use egress::{Allowance, Egress, Rule, Secret, ToolAllowance, Unpriced};
 use file::{AgentFile, File, ProvenanceFile};
 pub use file::{
-    Attribution, Audit, Files, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls,
-    TrustFile,
+    Attribution, Audit, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls, TrustFile,
 };
+pub use files::Files;
 pub use keys::{HeldKey, PLACEHOLDER_MARK, placeholder_for};
 pub use mandate::{Approvals, Mandate, Sum, issuer_did};
 pub use peers::{Disclose, Peer, Peers};
+pub use presets::{Launch, PRESETS, Presets};
 pub use prices::{
     ASSUMED_PRICES, Factor, ModelFacts, PriceBasis, PriceBook, PriceFile, PriceSource, PriceTable,
     Prices, Rates, Tariff,
@@ -40,7 +43,7 @@ pub use routes::{Act, Routes};
 pub use rules::Rules;
 use serde_json::json;
 pub use services::{Dns, Publish, Revocation, Transparency};
-pub use syntax::{Span, SyntaxError};
+pub use syntax::{Span, SyntaxError, decode};
 
 use crate::atn::handshake::LONGEST_SESSION;
 use crate::atn::url::{AgentId, Host, Origin};
@@ -88,6 +91,7 @@ pub struct Policy {
     /// The price table, if `prices update` has made a newer one than is built in.
     pub updated_prices: Option<PriceTable>,
     pub files: Files,
+    pub presets: Presets,
     pub audit: Audit,
     pub mandate: Option<Mandate>,
     pub approvers: Vec<String>,
@@ -116,7 +120,19 @@ pub struct Agent {
 
 impl Policy {
     pub fn parse(text: &str, folder: &Path, read: ReadFile) -> Result<Self, Error> {
-        Self::compile(syntax::parse(text)?, folder, read).map_err(Error::Invalid)
+        Self::with_presets(text, &[], folder, read)
+    }
+
+    /// As if the text named these presets too.
+    pub fn with_presets(
+        text: &str,
+        presets: &[String],
+        folder: &Path,
+        read: ReadFile,
+    ) -> Result<Self, Error> {
+        let mut file: File = syntax::parse(text)?;
+        file.presets.extend_from_slice(presets);
+        Self::compile(file, folder, read).map_err(Error::Invalid)
     }
 
     /// The policy that allows nothing.
@@ -187,8 +203,15 @@ impl Policy {
             .chain(&self.approvals.webhook_from)
     }
 
-    fn compile(file: File, folder: &Path, read: ReadFile) -> Result<Self, String> {
+    fn compile(mut file: File, folder: &Path, read: ReadFile) -> Result<Self, String> {
         file.check_version()?;
+        let included = RefCell::new(Vec::new());
+        let read = |path: &Path| {
+            included.borrow_mut().push(path.to_owned());
+            read(&folder.join(path))
+        };
+        let chooses_models = file.egress.lists_models();
+        let presets = Presets::apply(&mut file, &read)?;
         let mut warnings = Vec::new();
         let max_session = file.sessions.max_duration.0;
         if !(Duration::from_secs(1)..=LONGEST_SESSION).contains(&max_session) {
@@ -223,11 +246,6 @@ impl Policy {
         }
 
         let peers = Peers::compile(file.peers)?;
-        let included = RefCell::new(Vec::new());
-        let read = |path: &Path| {
-            included.borrow_mut().push(path.to_owned());
-            read(&folder.join(path))
-        };
         let declared = Declared::compile(file.capabilities, file.refusals, &peers, &read)?;
         declared.check_approvers(!file.approvers.is_empty())?;
         let did_documents = mandate::documents(&file.did_documents, &read)?;
@@ -239,7 +257,13 @@ impl Policy {
 
         let terms =
             json!([agent.id, declared.manifest, declared.served_ids(), file.trust, max_session]);
-        let egress = Egress::compile(file.egress, &mut warnings)?;
+        let egress = Egress::compile(file.egress, chooses_models, &mut warnings)?;
+        if egress.has_approvals && file.approvers.is_empty() {
+            return Err(
+                "a rule of egress has `approval` or `approve`, so the policy needs `approvers`"
+                    .into(),
+            );
+        }
         let outbound = egress.allow.all().iter().filter_map(|rule| rule.protocol);
         let protocols: Vec<_> =
             outbound.chain(routes.all().iter().filter_map(|route| route.api)).collect();
@@ -254,6 +278,7 @@ impl Policy {
             tls: file.tls,
             hosts: file.hosts,
             files: file.files,
+            presets,
             audit: file.audit,
             egress,
             updated_prices: None,

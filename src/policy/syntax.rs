@@ -3,8 +3,10 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::marker::PhantomData;
+use std::path::Path;
 use std::time::Duration;
 
+use anyhow::{Context, anyhow};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, DeserializeOwned, MapAccess, Visitor};
@@ -129,4 +131,23 @@ impl<'de, T: Deserialize<'de> + From<Destination>> Visitor<'de> for EntryVisitor
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
         T::deserialize(MapAccessDeserializer::new(map)).map(Entry)
     }
+}
+
+/// Reads UTF-8, or the UTF-16 that some Windows tools write, without a byte-order mark.
+pub fn decode(bytes: Vec<u8>, path: &Path) -> anyhow::Result<String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16(&units)
+            .with_context(|| format!("{} is not valid UTF-16", path.display()))
+    };
+    let text = match bytes[..] {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes).map_err(|error| {
+            let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+            let line = valid.split(|&byte| byte == b'\n').count();
+            anyhow!("{}: line {line} is not UTF-8; save the file as UTF-8", path.display())
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
 }

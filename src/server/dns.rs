@@ -1,7 +1,8 @@
 //! Answers the agent's DNS queries, so that a query cannot carry data out.
 //!
 //! Every name gets a fake address, listed or not: a client must be able to connect before it
-//! can be told why it is refused. Only a name under `egress.internal` is looked up first.
+//! can be told why it is refused. Only a name under `egress.internal` is looked up first, and only
+//! such a name has SRV and TXT records.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
@@ -14,6 +15,8 @@ use tokio::sync::Semaphore;
 use super::fake_ips::FakeIps;
 use crate::atn::url::Host;
 use crate::gate::{Core, Gate};
+use crate::net::resolver_builder;
+use crate::policy::Policy;
 
 const TTL_SECONDS: u32 = 30;
 const MAX_IN_FLIGHT: usize = 256;
@@ -65,6 +68,13 @@ async fn answer(
     answer.metadata.recursion_available = true;
     answer.add_query(query.clone());
 
+    if is_passed_on(&gate.policy, query) {
+        match Box::pin(look_up(&gate.policy, query)).await {
+            Ok(records) => answer.answers = records,
+            Err(code) => answer.metadata.response_code = code,
+        }
+        return answer.to_vec().ok();
+    }
     let data = match (addresses(gate, fake_ips, search, query).await, query.query_type) {
         (Some((ip, _)), RecordType::A) => Some(RData::A(ip.into())),
         (Some((_, ip)), RecordType::AAAA) => Some(RData::AAAA(ip.into())),
@@ -78,6 +88,33 @@ async fn answer(
     answer.to_vec().ok()
 }
 
+/// A service's records stand under two more labels, as in `_mongodb._tcp.db.example`.
+fn is_passed_on(policy: &Policy, query: &Query) -> bool {
+    /// RFC 6335 §5.1, with the underscore.
+    const LONGEST_SERVICE: usize = 16;
+    let name = query.name.to_ascii().to_lowercase();
+    let split = name.split_once("._tcp.").or(name.split_once("._udp."));
+    let domain = split.filter(|(service, _)| {
+        service.starts_with('_') && !service.contains('.') && service.len() <= LONGEST_SERVICE
+    });
+    let is_internal = |name: &str| {
+        name.parse().is_ok_and(|host| policy.egress.internal.first(&host, |_| true).is_some())
+    };
+    matches!(query.query_type, RecordType::SRV | RecordType::TXT)
+        && (is_internal(&name) || domain.is_some_and(|(_, domain)| is_internal(domain)))
+}
+
+async fn look_up(policy: &Policy, query: &Query) -> Result<Vec<Record>, ResponseCode> {
+    let resolver = resolver_builder(policy).ok().and_then(|builder| builder.build().ok());
+    match resolver.ok_or(ResponseCode::ServFail)?.lookup(query.name.clone(), query.query_type).await
+    {
+        Ok(found) => Ok(found.answers().into()),
+        Err(error) if error.is_nx_domain() => Err(ResponseCode::NXDomain),
+        Err(error) if error.is_no_records_found() => Ok(Vec::new()),
+        Err(_) => Err(ResponseCode::ServFail),
+    }
+}
+
 async fn addresses(
     gate: &Gate,
     fake_ips: &FakeIps,
@@ -88,7 +125,7 @@ async fn addresses(
     let Host::Name(name) = &host else {
         return None;
     };
-    if name == "localhost" {
+    if name == "localhost" || (name.ends_with(".localhost") && !gate.policy.names(&host)) {
         return Some((Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST));
     }
     // A resolver tries its search domains first, and moves on only when told that there is no
@@ -99,5 +136,5 @@ async fn addresses(
     let may_look_up = policy.could_allow(&host) || policy.hosts.contains_key(&host);
     let exists =
         !(is_internal || is_guess) || (may_look_up && gate.dialer.resolve(&host).await.is_ok());
-    (exists && !name.ends_with(".arpa")).then(|| fake_ips.addresses_of(name))
+    (exists && !name.ends_with(".arpa")).then(|| fake_ips.addresses_of(name, is_internal))
 }

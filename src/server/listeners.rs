@@ -31,6 +31,8 @@ pub struct AgentListeners {
     pub proxy: TcpListener,
     pub transparent: Vec<TcpListener>,
     pub dns: Vec<UdpSocket>,
+    /// Whether they are in a cell, whose network has no way out.
+    pub is_sealed: bool,
 }
 
 impl AgentListeners {
@@ -39,6 +41,7 @@ impl AgentListeners {
             proxy: bind("outbound", listen.outbound)?,
             transparent: Vec::new(),
             dns: Vec::new(),
+            is_sealed: false,
         };
         // Redirected IPv6 arrives on ::1. A machine without IPv6 has none to redirect.
         let twin = |v4: SocketAddr| {
@@ -70,7 +73,8 @@ impl AgentListeners {
     }
 
     fn spawn(self, interceptor: Interceptor) -> JoinSet<()> {
-        let (interceptor, fake_ips) = (Arc::new(interceptor), Arc::<FakeIps>::default());
+        let (interceptor, fake_ips) =
+            (Arc::new(interceptor), Arc::new(FakeIps::new(self.is_sealed)));
         let mut tasks = JoinSet::new();
         for socket in self.dns {
             tasks.spawn(dns::serve(interceptor.core.clone(), fake_ips.clone(), socket));

@@ -9,8 +9,8 @@ use super::connection::{self, OpenTunnel};
 use super::shutdown::ShutdownWatch;
 use super::sniff::{Opening, read_opening};
 use crate::atn::url::{Host, Origin, Scheme};
-use crate::decide::{Call, Code, Tunnel};
-use crate::gate::{Core, Direction, RequestInfo, Source, tunnel};
+use crate::decide::{Call, Code, Refusal, Tunnel};
+use crate::gate::{Core, Direction, Gate, RequestInfo, Source, ask, tunnel};
 use crate::net::tls::{Authority, HANDSHAKE_TIMEOUT};
 use crate::net::{Failure, Socket};
 use crate::policy::{Mode, Policy};
@@ -88,12 +88,15 @@ impl Interceptor {
                 let place = format!("{}:{}", origin.host, origin.port);
                 let detail =
                     format!("this is neither TLS nor HTTP; list {place} under egress.internal");
-                return info.log_refusal(
-                    "refuse",
-                    &Code::DestinationNotListed
-                        .because(detail)
-                        .remedied_by(Tunnel::remedy_for_raw(&gate.policy, &origin)),
-                );
+                let remedy = Tunnel::remedy_for_raw(&gate.policy, &origin);
+                let refusal = Code::DestinationNotListed.because(detail).remedied_by(remedy);
+                return Box::pin(refuse_raw(
+                    gate,
+                    info,
+                    refusal,
+                    OpenTunnel { origin, socket, in_flight },
+                ))
+                .await;
             }
             Opening::Tls(_) => Source::Tunnel(origin.clone()),
             Opening::Http if entry == Entry::Captured => Source::Captured(origin.port),
@@ -118,6 +121,32 @@ impl Interceptor {
     async fn terminate_tls(&self, socket: Socket, host: &Host) -> io::Result<Socket> {
         let config = self.authority.config_for(host).map_err(io::Error::other)?;
         Ok(timeout(HANDSHAKE_TIMEOUT, socket.accept_tls(config)).await??.0)
+    }
+}
+
+/// Refuses a tunnel that speaks neither TLS nor HTTP, unless the owner makes its server an internal one.
+async fn refuse_raw(
+    mut gate: Arc<Gate>,
+    mut info: RequestInfo,
+    refusal: Refusal,
+    tunnel: OpenTunnel,
+) {
+    let OpenTunnel { origin, mut socket, in_flight } = tunnel;
+    loop {
+        match ask::about_tunnel(&gate, &mut info, &refusal, socket.closed()).await {
+            Some(widened) => gate = widened,
+            None => return info.log_refusal("refuse", &refusal),
+        }
+        if Tunnel::to(&gate.policy, &origin) == Tunnel::Internal {
+            break;
+        }
+    }
+    match tunnel::open(&gate, &info, &origin).await {
+        Ok(passthrough) => {
+            drop(in_flight);
+            passthrough.run(socket).await
+        }
+        Err(failure) => info.log_failure("refuse", &failure),
     }
 }
 

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::backend::Claim;
 use super::{Balance, Store, Unavailable};
 use crate::atn::Time;
-use crate::decide::{Amount, Budget, Code, Limit, Quote, Refusal, Source};
+use crate::decide::{Amount, Budget, Code, Limit, Quote, Refusal, Shortfall, Source};
 use crate::jose;
 
 /// How long a call waits for other calls' reservations to settle.
@@ -125,7 +125,7 @@ impl Store {
                     let _ = timeout(POLL, settled).await;
                     cap = best;
                 }
-                _ => return Err(self.refuse(&standing, quote.least_amount()).await),
+                _ => return Err(self.refuse(&standing, quote).await),
             }
         }
     }
@@ -160,7 +160,8 @@ impl Store {
         Ok((Some(Reservation { open: Some(open), is_committed: false }), standing))
     }
 
-    async fn refuse(&self, standing: &Balances<'_>, needed: Amount) -> Refusal {
+    async fn refuse(&self, standing: &Balances<'_>, quote: &Quote) -> Refusal {
+        let needed = quote.least_amount();
         let is_short = |(budget, balance): &(&Arc<Budget>, &Balance)| {
             !balance.room(budget.enforced()).holds(needed)
         };
@@ -169,7 +170,16 @@ impl Store {
             self.close_if_reached(budget, balance, NEARLY_SPENT_PERCENT).await;
         }
         match short.first() {
-            Some((budget, balance)) => exhausted(budget, balance, needed),
+            Some((budget, balance)) => {
+                let shortfall = Shortfall {
+                    budget: budget.name.clone(),
+                    limit: budget.limit,
+                    needed: balance.spent.plus(balance.held).plus(quote.amount(quote.most)),
+                };
+                // Sessions' budgets come first, and nobody here can raise one.
+                let shortfall = (budget.source == Source::Standing).then(|| shortfall.into());
+                Refusal { shortfall, ..exhausted(budget, balance, needed) }
+            }
             None => Code::BudgetExhausted.because("other calls hold what is left of the budget"),
         }
     }

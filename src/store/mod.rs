@@ -27,7 +27,7 @@ pub use lock::{LOCK_LIFE, Lock};
 pub use permit::Permit;
 pub use records::{Owned, PendingOffer};
 pub use sessions::Session;
-pub use sqlite::Sqlite;
+pub use sqlite::{Sharing, Sqlite};
 use tokio::sync::Notify;
 pub use valkey::Valkey;
 

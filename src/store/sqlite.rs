@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail, ensure};
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
+use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior, params};
 
 use super::backend::{Backend, Balance, Claim, Overwrite, Result, Unavailable};
 use super::state_dir;
@@ -36,10 +36,19 @@ const TABLES: &str = "
 
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
 
+/// Who else may use the file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sharing {
+    Alone,
+    /// Other runs, which draw on the same budgets and have no sessions.
+    WithRuns,
+}
+
 pub struct Sqlite {
     connection: Mutex<Connection>,
     /// By the steady clock, so that a brief step of the wall clock deletes nothing that is still needed.
     next_sweep: Mutex<Instant>,
+    sharing: Sharing,
     /// Held for as long as the gate runs.
     _lock: Option<File>,
 }
@@ -52,9 +61,19 @@ impl From<rusqlite::Error> for Unavailable {
 
 impl Sqlite {
     /// Opens the file, or makes it. One that is damaged or from a newer release is left as it is.
-    pub fn open(path: &Path) -> anyhow::Result<Self> {
+    pub fn open(path: &Path, sharing: Sharing) -> anyhow::Result<Self> {
+        // One at a time, since each looks whether it is alone before it takes its share.
+        let turn = (sharing == Sharing::WithRuns)
+            .then(|| File::create(path.with_extension("opening")))
+            .transpose()?;
+        turn.as_ref().map(File::lock).transpose()?;
         let lock = File::create(path.with_extension("lock"))?;
-        if lock.try_lock().is_err() {
+        let is_alone = lock.try_lock().is_ok();
+        let has_place = match sharing {
+            Sharing::Alone => is_alone,
+            Sharing::WithRuns => lock.try_lock_shared().is_ok(),
+        };
+        if !has_place {
             bail!(
                 "another gate is using {}; give each its own state_dir, or share a `store`",
                 path.display()
@@ -67,24 +86,30 @@ impl Sqlite {
             .with_context(|| format!("cannot use {}, which is left untouched", path.display()))?;
 
         let connection = Connection::open(path)?;
-        // No other process may use the file, so each transaction can do without file locks.
-        connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+        if sharing == Sharing::Alone {
+            // Each transaction can then do without file locks.
+            connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+        }
         connection.pragma_update(None, "journal_mode", "WAL")?;
         // A commit survives a crash of the process, though not of the machine.
         connection.pragma_update(None, "synchronous", "NORMAL")?;
         // A checkpoint waits for the disk, and so does every call meanwhile.
         connection.pragma_update(None, "wal_autocheckpoint", 16_000)?;
-        // Nobody knows what the calls that were in flight at a crash used, so they count in full.
-        connection.execute(
-            "UPDATE accounts SET spent_tokens = spent_tokens + held_tokens, held_tokens = 0,
+        if is_alone {
+            // Nobody knows what the calls that were in flight at a crash used, so they count in full.
+            connection.execute(
+                "UPDATE accounts SET spent_tokens = spent_tokens + held_tokens, held_tokens = 0,
                                  spent_cost = spent_cost + held_cost, held_cost = 0
              WHERE held_tokens > 0 OR held_cost > 0",
-            [],
-        )?;
-        connection.execute("DELETE FROM records WHERE key GLOB ? || '*'", [super::lock::PREFIX])?;
+                [],
+            )?;
+            connection
+                .execute("DELETE FROM records WHERE key GLOB ? || '*'", [super::lock::PREFIX])?;
+        }
         Ok(Self {
             connection: Mutex::new(connection),
             next_sweep: Mutex::new(Instant::now() + SWEEP_EVERY),
+            sharing,
             _lock: Some(lock),
         })
     }
@@ -96,6 +121,7 @@ impl Sqlite {
         Ok(Self {
             connection: Mutex::new(connection),
             next_sweep: Mutex::new(Instant::now() + SWEEP_EVERY),
+            sharing: Sharing::Alone,
             _lock: None,
         })
     }
@@ -108,20 +134,23 @@ impl Sqlite {
     ) -> Result<Vec<Balance>> {
         let mut connection = self.connection.lock();
         let now = Time::now();
-        let balances = budgets.iter().map(|budget| read(&connection, budget, now));
-        let mut balances = balances.collect::<rusqlite::Result<Vec<_>>>()?;
-        match (change(&mut balances), budgets) {
-            (false, _) => {}
-            // One statement is a transaction of its own.
-            (true, [only]) => drop(write(&connection, only, &balances[0])?),
-            (true, _) => {
-                let transaction = connection.transaction()?;
+        let step = |connection: &Connection| -> Result<_> {
+            let balances = budgets.iter().map(|budget| read(connection, budget, now));
+            let mut balances = balances.collect::<rusqlite::Result<Vec<_>>>()?;
+            if change(&mut balances) {
                 for (budget, balance) in budgets.iter().zip(&balances) {
-                    write(&transaction, budget, balance)?;
+                    write(connection, budget, balance)?;
                 }
-                transaction.commit()?;
             }
+            Ok(balances)
+        };
+        // One statement is a transaction of its own.
+        if budgets.len() == 1 && self.sharing == Sharing::Alone {
+            return step(&connection);
         }
+        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let balances = step(&transaction)?;
+        transaction.commit()?;
         Ok(balances)
     }
 }

@@ -19,10 +19,11 @@ use tokio::time::timeout;
 
 use super::connector::CellConnector;
 use super::file_rules::FileRules;
+use super::flags::Args;
 use super::places::{self, Places};
 use super::stand_ins::StandIns;
 use super::terminal::Foreground;
-use super::{Args, publish};
+use super::{launch, publish};
 use crate::cli::env_file::EnvFile;
 use crate::cli::environment::Disguise;
 use crate::confine::{Cell, CellSockets, Plan, exit_code, report_unstarted};
@@ -72,16 +73,15 @@ impl Prepared {
         let max_duration = args.max_duration.map(|span| span.0);
         let disguise = Disguise::new(policy, env_file);
         let mut placeholders = disguise.of_environment();
+        launch::add_variables(&mut placeholders, policy);
+        let command = launch::command_line(&args.command, policy);
         if args.no_confine {
             let listen = Listen { outbound: (Ipv4Addr::LOCALHOST, 0).into(), ..Listen::default() };
             let listeners = AgentListeners::bind(&listen).await?;
             let options =
                 DialOptions { own_listeners: listeners.addresses(), ..DialOptions::default() };
             return Ok((
-                Self {
-                    launch: Launch::Free(unconfined(&args.command, placeholders)),
-                    max_duration,
-                },
+                Self { launch: Launch::Free(unconfined(&command, placeholders)), max_duration },
                 listeners,
                 options,
             ));
@@ -94,13 +94,14 @@ impl Prepared {
         let mut host_ports = policy.egress.loopback_ports();
         host_ports.retain(|&port| own_server.is_none_or(|server| server.port != port));
         let published = publish::bind(&args.publish, &host_ports).await?;
-        let FileRules { writable, hidden } = files;
+        let FileRules { writable, hidden, workspace } = files;
         if !writable.is_empty() {
             placeholders.push(("TMPDIR".into(), "/tmp".into()));
         }
         let plan = Plan {
             state: places.state.path(""),
             stand_ins: stand_ins.places.clone(),
+            workspace,
             hidden,
             writable,
             read_only: places::read_only(args, policy),
@@ -112,7 +113,7 @@ impl Prepared {
             lifetime: max_duration.map(|most| most + GRACE * 2),
             host_ports,
         };
-        let (cell, helper, sockets) = Cell::open(plan, &args.command, &placeholders)?;
+        let (cell, helper, sockets) = Cell::open(plan, &command, &placeholders)?;
         let cell = Arc::new(cell);
         for (listener, port) in published {
             tokio::spawn(publish::serve(listener, port, CellConnector(cell.clone())));
@@ -211,5 +212,6 @@ fn agent_listeners(sockets: CellSockets) -> std::io::Result<AgentListeners> {
         proxy: tcp(sockets.proxy)?,
         transparent: sockets.transparent.into_iter().map(tcp).collect::<Result<_, _>>()?,
         dns: sockets.dns.into_iter().map(udp).collect::<Result<_, _>>()?,
+        is_sealed: true,
     })
 }

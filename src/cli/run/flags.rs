@@ -4,19 +4,16 @@ use std::ffi::OsString;
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 
-use anyhow::Result;
 use tracing_subscriber::filter::LevelFilter;
 
-use crate::cli::files::PolicyArg;
 use crate::cli::scope_flags::ScopeFlags;
-use crate::policy::{Policy, Span};
+use crate::policy::Span;
 
 /// Run a command with the gate as its only way out
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  atn-gate run --allow api.github.com --max-cost 2 -- python agent.py\n\n\
-    The exit code is the command's, or 124 if --max-duration ended it."
-)]
+#[command(after_help = "Example:\n  atn-gate run --preset codex --max-cost 2 -- codex\n  \
+    atn-gate run --allow api.github.com --max-cost 2 -- python agent.py\n\n\
+    The exit code is the command's, or 124 if --max-duration ended it.")]
 pub struct Args {
     /// A policy file, to which the other flags add. None is read unless it is named here
     #[arg(short, long, value_name = "FILE")]
@@ -32,6 +29,9 @@ pub struct Args {
     /// Let the host's loopback reach this port of the command, such as a login's callback
     #[arg(long, value_name = "PORT", conflicts_with = "no_confine")]
     pub publish: Vec<NonZeroU16>,
+    /// Hold a call to an unlisted place, or past the budget, until you answer in `atn-gate watch`
+    #[arg(long, conflicts_with_all = ["no_confine", "observe"])]
+    pub ask: bool,
     /// End the command after this long, such as 90s or 15m
     #[arg(long, value_name = "D")]
     pub max_duration: Option<Span>,
@@ -44,14 +44,4 @@ pub struct Args {
     /// The command and its arguments
     #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
     pub command: Vec<OsString>,
-}
-
-impl Args {
-    /// The named policy, or an empty one.
-    pub(super) fn policy(&self) -> Result<Policy> {
-        match &self.policy {
-            Some(path) => PolicyArg { state_dir: None, policy: path.clone() }.load(),
-            None => Ok(Policy::empty()),
-        }
-    }
 }

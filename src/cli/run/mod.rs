@@ -4,31 +4,40 @@ mod child;
 mod connector;
 mod file_rules;
 mod flags;
+mod launch;
+mod owner;
 mod places;
 mod publish;
+mod recipe;
 mod stand_ins;
 mod summary;
 mod terminal;
 
 use std::io::Write;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 
 use self::child::{Ending, Prepared};
-use self::file_rules::FileRules;
+use self::file_rules::{FileRules, Placeholders};
 pub use self::flags::Args;
+use self::owner::Owner;
 use self::places::Places;
+use self::recipe::Recipe;
 use self::stand_ins::StandIns;
 use self::summary::Summary;
 use super::assembly::GateOptions;
+use super::env_file::EnvFile;
+use super::live::link;
 use super::{Verdict, price_file, printable};
 use crate::admin::logs;
-use crate::confine::clients::for_clients;
+use crate::confine::clients::{self, for_clients};
 use crate::net::UpstreamProxies;
 use crate::net::tls::{Authority, roots};
+use crate::policy::Policy;
 
 /// How long the gate gets to settle the calls that the command left open.
 const DRAIN: Duration = Duration::from_secs(2);
@@ -46,51 +55,50 @@ pub fn run(args: &Args) -> Result<Verdict> {
 }
 
 async fn wrap(args: &Args) -> Result<u8> {
-    let mut policy = args.policy()?;
+    let recipe = Recipe::read(args)?;
+    let (mut policy, name) = (recipe.stated()?, recipe.name());
     ensure!(
         !args.no_confine || policy.files.is_empty(),
         "the policy's `files` cannot be enforced with --no-confine"
     );
-    let env_file = args.scope.widen(&mut policy)?;
-    let places = Places::choose(args, &policy)?;
+    let env_file = args.scope.load_env_file()?;
+    args.scope.widen(&mut policy)?;
+    let places = Places::choose(args, &policy, &name)?;
     // After the choice, which asks whether the policy itself has a budget.
-    args.scope.add_limits(&mut policy);
-    policy.warnings.extend(price_file::staleness(&policy));
-    if let (Some(file), true) = (&env_file, args.no_confine) {
-        policy.warnings.push(format!(
-            "without confinement, the command can read the keys in {}",
-            file.path.display()
-        ));
-    }
-    for warning in &policy.warnings {
-        eprintln!("atn-gate: warning: {}", printable(warning));
-    }
-    let proxies = UpstreamProxies::from_environment()?;
+    recipe.add_limits(&mut policy);
+    say_at_start(args, &policy, env_file.as_ref(), &name);
+
     let (mut roots, authority) = (roots::trusted(&policy)?, Authority::ephemeral()?);
     stand_ins::add_roots_of_environment(&mut roots);
-    let files = FileRules::of(args, &policy)?;
+    let proxies = UpstreamProxies::from_environment(&roots)?;
+    let (mut placeholders, mut files) = (Placeholders::default(), FileRules::default());
     let mut stand_ins = StandIns::new(&authority, &roots)?;
     if !args.no_confine {
-        stand_ins.add_for_cell(&authority, &roots, &files.hidden)?;
+        files = FileRules::of(args, &policy, &mut placeholders)?;
+        let hidden = [&files.hidden[..], &files.workspace.hidden].concat();
+        stand_ins.add_for_cell(&authority, &roots, &hidden, &args.command[0]);
+        stand_ins.add_own_name(&policy);
     }
 
     let (child, agent_listeners, mut dial_options) =
         Prepared::new(args, &policy, &places, env_file.as_ref(), files, &stand_ins).await?;
     dial_options.proxies = proxies;
-    let variables =
+    let mut variables =
         for_clients(agent_listeners.proxy.local_addr()?, &stand_ins.bundle, !args.no_confine);
+    clients::exempt(&mut variables, &stand_ins.own_names);
+    variables.extend(stand_ins.path.clone().map(|path| ("PATH".into(), path)));
 
     let summary = Arc::new(Mutex::new(Summary::default()));
     let tally = summary.clone();
     let gate = GateOptions {
         audit_folder: places.make_audit_folder()?,
-        is_lasting: places.is_lasting,
+        lasting: places.lasting,
         is_service: false,
         probes: Default::default(),
         state: places.state.clone(),
         observer: Some(Box::new(move |entry| tally.lock().add(entry))),
+        roots: roots.clone(),
         policy,
-        roots,
         authority,
         agent_listeners,
         dial_options,
@@ -100,10 +108,30 @@ async fn wrap(args: &Args) -> Result<u8> {
     .inspect_err(|_| places.discard_audit_folder())?;
     let log = gate.audit.path.clone();
 
+    // A command that is not confined could answer for itself.
+    let listener = (!args.no_confine).then(|| link::listen(&name)).transpose()?;
+    gate.core.held.is_asking.store(args.ask, Ordering::Relaxed);
+    let mut owner = Owner {
+        recipe: &recipe,
+        core: gate.core.clone(),
+        loader: gate.loader.clone(),
+        roots: &roots,
+        summary: &summary,
+        started: Instant::now(),
+        added: Vec::new(),
+        added_once: Vec::new(),
+    };
     let counters = child.network_counters();
     let mut ending = Ok(Ending::Exited(0));
     gate.serve(async {
-        ending = child.run(variables).await;
+        let hear_owner = async {
+            link::serve(listener?, async |request| owner.answer(request).await).await;
+            Some(())
+        };
+        tokio::select! {
+            outcome = child.run(variables) => ending = outcome,
+            Some(()) = hear_owner => {}
+        }
         DRAIN
     })
     .await;
@@ -111,9 +139,38 @@ async fn wrap(args: &Args) -> Result<u8> {
     if let Some(Ok(counters)) = counters.map(std::io::read_to_string) {
         summary.add_counters(&counters);
     }
-    if summary.is_empty() {
+    let answers = owner.report();
+    if summary.is_empty() && answers.is_empty() {
         places.discard_audit_folder();
     }
-    let _ = std::io::stderr().write_all(printable(&summary.report(args, &log, &ending)).as_bytes());
+    let report = summary.report(args, &log, &ending, &answers);
+    let _ = std::io::stderr().write_all(printable(&report).as_bytes());
     Ok(ending.code())
+}
+
+fn say_at_start(args: &Args, policy: &Policy, env_file: Option<&EnvFile>, name: &str) {
+    let mut warnings: Vec<_> =
+        policy.warnings.iter().cloned().chain(price_file::staleness(policy)).collect();
+    if let (Some(file), true) = (env_file, args.no_confine) {
+        warnings.push(format!(
+            "without confinement, the command can read the keys in {}",
+            file.path.display()
+        ));
+    }
+    if args.no_confine && !policy.presets.files.is_empty() {
+        warnings.push("without confinement, a preset neither hides nor protects any file".into());
+    }
+    for warning in &warnings {
+        eprintln!("atn-gate: warning: {}", printable(warning));
+    }
+    if let Some(preset) = launch::missed_preset(&args.command, policy) {
+        eprintln!(
+            "atn-gate: add --preset {preset} to allow what {preset} needs, and to confine its files"
+        );
+    }
+    if args.ask {
+        eprintln!(
+            "atn-gate: calls may wait for you; in another terminal, run: atn-gate watch {name}"
+        );
+    }
 }

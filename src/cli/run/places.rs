@@ -2,40 +2,50 @@
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use super::{Args, stand_ins};
+use super::flags::Args;
+use super::stand_ins;
 use crate::cli::files::user_state;
 use crate::cli::price_file;
 use crate::jose::Digest;
-use crate::policy::{Policy, SecretSource};
+use crate::policy::{Policy, Presets, SecretSource};
+use crate::store::Sharing;
 use crate::store::state_dir::StateDir;
 
 pub struct Places {
     pub state: StateDir,
-    /// Whether accounts and sessions must outlive the run.
-    pub is_lasting: bool,
+    /// If accounts and sessions must outlive the run, who shares their file.
+    pub lasting: Option<Sharing>,
     /// The folder of this run's log, unless that goes in the policy's `state_dir`.
     own_log: Option<PathBuf>,
 }
 
 impl Places {
-    pub fn choose(args: &Args, policy: &Policy) -> Result<Self> {
+    pub fn choose(args: &Args, policy: &Policy, run: &str) -> Result<Self> {
         // Peers know an agent by the key that `atn-gate identity` made in the state_dir.
         // `approve` looks there too, and a mandate's total must outlast the run.
-        if policy.names_state_dir || policy.agent.id.is_some() || policy.mandate.is_some() {
+        if policy.names_state_dir
+            || policy.agent.id.is_some()
+            || policy.mandate.is_some()
+            || policy.egress.has_approvals
+        {
+            let stands_alone =
+                policy.agent.id.is_some() || policy.mandate.is_some() || policy.may_ask_a_person();
             return Ok(Self {
                 state: StateDir::open(&policy.state_dir)?,
-                is_lasting: true,
+                lasting: Some(if stands_alone { Sharing::Alone } else { Sharing::WithRuns }),
                 own_log: None,
             });
         }
         const ADVICE: &str = "set XDG_STATE_HOME to a folder for the gate's state";
         let home = user_state().context(ADVICE)?;
         let is_lasting = !policy.egress.budgets.is_empty();
-        let folder = match args.policy.as_ref().filter(|_| is_lasting) {
+        let preset = policy.presets.names.iter().find(|name| Presets::is_path(name));
+        let source = args.policy.as_deref().or(preset.map(Path::new));
+        let folder = match source.filter(|_| is_lasting) {
             Some(file) => {
                 let file = file
                     .canonicalize()
@@ -46,9 +56,9 @@ impl Places {
             None => home.clone(),
         };
         let stamp = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%SZ");
-        let unique = uuid::Uuid::new_v4().as_fields().0;
-        let own_log = Some(home.join(format!("runs/{stamp}-{unique:08x}")));
-        Ok(Self { state: StateDir::open(&folder).context(ADVICE)?, is_lasting, own_log })
+        let own_log = Some(home.join(format!("runs/{stamp}-{run}")));
+        let lasting = is_lasting.then_some(Sharing::WithRuns);
+        Ok(Self { state: StateDir::open(&folder).context(ADVICE)?, lasting, own_log })
     }
 
     pub fn make_audit_folder(&self) -> Result<PathBuf> {

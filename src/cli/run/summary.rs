@@ -1,5 +1,6 @@
 //! The closing words of a run, gathered from the entries of its audit log.
 
+use std::collections::VecDeque;
 use std::fmt::Write;
 use std::path::Path;
 
@@ -7,10 +8,11 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Args;
 use super::child::Ending;
+use super::flags::Args;
 use crate::atn::Usd;
 use crate::atn::url::Url;
+use crate::cli::live::messages::{Event, View};
 use crate::cli::scope_flags::flags_for;
 use crate::cli::shell_word;
 use crate::decide::{Amount, Notice, NoticeKind, Remedy};
@@ -19,11 +21,17 @@ use crate::net::Failure;
 /// A command that tries many hosts must not fill the screen, or the gate's memory.
 const MOST_GROUPS: usize = 20;
 
+/// How many events `watch` gets.
+const MOST_RECENT: usize = 60;
+
 #[derive(Default)]
 pub struct Summary {
     allowed: u64,
     refused: u64,
+    /// Refusals that `egress.quiet` expects.
+    quiet: u64,
     observed: u64,
+    recent: VecDeque<Event>,
     spent: Amount,
     has_sessions: bool,
     failed: u64,
@@ -58,7 +66,9 @@ struct Entry {
 impl Summary {
     pub fn add(&mut self, line: &Value) {
         let (kind, verdict) = (line["type"].as_str(), line["verdict"].as_str());
+        self.add_event(line);
         let what = match (kind, verdict) {
+            (_, Some("refuse")) if line["quiet"] == true => return self.quiet += 1,
             (Some("settlement"), _) => {
                 let cost = Usd::deserialize(&line["cost_usd"]).unwrap_or_default();
                 self.spent =
@@ -102,6 +112,59 @@ impl Summary {
         }
     }
 
+    fn add_event(&mut self, line: &Value) {
+        let text = |name: &str| line[name].as_str().unwrap_or_default();
+        let verdict = match (text("type"), text("verdict")) {
+            ("settlement", _) => "spent",
+            ("failure", _) => "failed",
+            (_, "") => return,
+            (_, "allow" | "observe") => "allowed",
+            _ if line["quiet"] == true => "quiet",
+            (_, "refuse") => "refused",
+            _ => "cut",
+        };
+        let (call, note) = match verdict {
+            "spent" => {
+                let cost = Usd::deserialize(&line["cost_usd"]).unwrap_or_default();
+                let tokens = line["tokens"]
+                    .as_u64()
+                    .map(|tokens| format!(" on {tokens} tokens of {}", text("model")));
+                (format!("{cost}{}", tokens.unwrap_or_default()), None)
+            }
+            _ => {
+                let has_cause = verdict != "quiet" && line.get("detail").is_some();
+                let note =
+                    has_cause.then(|| Entry::deserialize(line).unwrap_or_default().advice().1);
+                (format!("{} {}", text("method"), text("url")), note)
+            }
+        };
+        match self.recent.front_mut() {
+            Some(last) if last.verdict == verdict && last.call == call => last.times += 1,
+            _ => {
+                self.recent.truncate(MOST_RECENT - 1);
+                self.recent.push_front(Event {
+                    verdict: verdict.into(),
+                    call,
+                    note: note.unwrap_or_default(),
+                    times: 1,
+                });
+            }
+        }
+    }
+
+    pub fn view(&self) -> View {
+        let Self { allowed, refused, spent, .. } = *self;
+        let recent = self.recent.iter().cloned().collect();
+        View {
+            allowed,
+            refused,
+            tokens: spent.tokens,
+            cost_usd: spent.cost,
+            recent,
+            ..View::default()
+        }
+    }
+
     /// When the screen is full, there is still room for a kind of cause that is not yet on it.
     fn count(&mut self, group: Group, text: String) {
         let is_new_kind = || {
@@ -125,10 +188,12 @@ impl Summary {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.allowed + self.refused + self.observed + self.failed == 0 && !self.has_sessions
+        self.allowed + self.refused + self.quiet + self.observed + self.failed == 0
+            && !self.has_sessions
     }
 
-    pub fn report(&self, args: &Args, log: &Path, ending: &Ending) -> String {
+    /// `answers` are the lines on what the owner allowed meanwhile.
+    pub fn report(&self, args: &Args, log: &Path, ending: &Ending, answers: &str) -> String {
         let Self { allowed, refused, observed, spent, .. } = self;
         let mut text = format!("atn-gate: {allowed} allowed, {refused} refused");
         if *observed > 0 {
@@ -157,6 +222,14 @@ impl Summary {
         if self.ungrouped > 0 {
             let _ = writeln!(text, "  and {} more, which the log has", self.ungrouped);
         }
+        if self.quiet > 0 {
+            let _ = writeln!(
+                text,
+                "  side calls that the command can do without, quietly turned away: {}",
+                self.quiet
+            );
+        }
+        text += answers;
         if self.has_knocked_in_vain && ending.code() != 0 {
             text += "  a connection to localhost failed: for a server on the host, add --allow localhost:PORT\n";
         }

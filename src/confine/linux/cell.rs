@@ -11,8 +11,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use parking_lot::Mutex;
 
-use super::host_sockets;
 use super::link::{Link, Order, Report};
+use super::{host_sockets, users};
 use crate::confine::{CellSockets, HELPER, Plan};
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -36,7 +36,7 @@ impl Cell {
             .stdin(OwnedFd::from(far))
             .spawn()?;
         let link = Link(near);
-        match furnish(&link, plan) {
+        match furnish(&link, plan, helper.id()) {
             Ok(doors) => Ok((Self(Mutex::new(link)), helper, doors)),
             Err(error) => {
                 drop(link);
@@ -66,11 +66,16 @@ impl Cell {
     }
 }
 
-fn furnish(link: &Link, plan: Plan) -> Result<CellSockets> {
-    let order = Order::Furnish { plan, host_sockets: host_sockets::find()? };
+fn furnish(link: &Link, plan: Plan, helper: u32) -> Result<CellSockets> {
+    link.0.set_read_timeout(Some(PATIENCE))?;
+    answer(link)?;
+    if rustix::process::geteuid().is_root() {
+        users::map_all(helper);
+    }
+    link.send(&Order::Proceed, &[])?;
+    let order = Order::Furnish { plan: plan.into(), host_sockets: host_sockets::find()? };
     // A helper that failed before it read the order has said why, so its answer is the news.
     let _ = link.send(&order, &[std::io::stdin().as_fd()]);
-    link.0.set_read_timeout(Some(PATIENCE))?;
     let mut fds = answer(link)?.into_iter();
     let proxy = fds.next().context("no socket came")?.into();
     let mut doors = CellSockets { proxy, transparent: Vec::new(), dns: Vec::new() };

@@ -5,19 +5,20 @@ use std::io::Write;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{self, Command, ExitStatus};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, bail};
 use nix::sched::{CloneFlags, unshare};
-use nix::sys::signal::SigSet;
+use nix::sys::signal::{SIGKILL, SIGSTOP, SigSet};
 use rustix::io::retry_on_intr;
-use rustix::process::{
-    Pid, Signal, WaitOptions, getegid, geteuid, kill_current_process_group, kill_process, wait,
-};
+use rustix::process::{Pid, Signal, WaitOptions, kill_current_process_group, kill_process, wait};
 use socket2::{Domain, Socket, Type};
 
+use super::leftovers::Leftovers;
 use super::link::{Link, Order, Report};
+use super::users::Owner;
 use super::watch::Watch;
 use super::{network, privileges, view};
 use crate::confine::{HELPER, exit_code, report_unstarted};
@@ -31,7 +32,7 @@ pub fn enter(command: &[OsString]) -> Result<u8> {
     link.0.local_addr().context("this command is for `atn-gate run` alone")?;
     let outcome = match process::id() {
         1 => lead(&link, command),
-        _ => leave_host(command),
+        _ => leave_host(&link, command),
     };
     outcome.or_else(|error| {
         // If the gate has gone, it has said why.
@@ -40,22 +41,17 @@ pub fn enter(command: &[OsString]) -> Result<u8> {
     })
 }
 
-fn leave_host(command: &[OsString]) -> Result<u8> {
-    let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
+fn leave_host(link: &Link, command: &[OsString]) -> Result<u8> {
+    let owner = Owner::current();
     let namespaces = CloneFlags::CLONE_NEWUSER
         | CloneFlags::CLONE_NEWNET
         | CloneFlags::CLONE_NEWNS
         | CloneFlags::CLONE_NEWPID
         | CloneFlags::CLONE_NEWIPC;
     unshare(namespaces).context("the system refused new namespaces")?;
-    for (file, text) in [
-        ("setgroups", "deny".into()),
-        ("uid_map", format!("{uid} {uid} 1")),
-        ("gid_map", format!("{gid} {gid} 1")),
-    ] {
-        fs::write(format!("/proc/self/{file}"), text)
-            .with_context(|| format!("cannot write {file}"))?;
-    }
+    link.send(&Report::Unshared, &[])?;
+    link.receive::<Order>()?;
+    owner.map()?;
     privileges::pass_on().context("cannot keep privilege in the new namespaces")?;
     let mut first =
         Command::new(std::env::current_exe()?).args([HELPER, "--"]).args(command).spawn()?;
@@ -71,7 +67,10 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
     };
     let doors = network::furnish(&plan.host_ports)?;
     view::furnish(&plan, &host_sockets)?;
-    let watch = Watch::new(plan.guarded())?;
+    let watch = Arc::new(Watch::new(&plan)?);
+    // This thread alone keeps its privilege, to renew mounts.
+    let watcher = watch.clone();
+    thread::spawn(move || end_when_unguarded(&watcher));
     privileges::give_up().context("cannot give up privilege")?;
     link.send(&Report::Ready, &doors.iter().map(OwnedFd::as_fd).collect::<Vec<_>>())?;
     drop(doors);
@@ -81,35 +80,45 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
     };
     let (program, arguments) = command.split_first().context("there is no command")?;
     let stdin = stdin.pop().context("no standard input came")?;
+    let roots = if plan.writable.is_empty() { &[".".into()][..] } else { &plan.writable };
+    let leftovers = Leftovers::from_now(&plan.workspace, roots);
     let child = match Command::new(program).args(arguments).envs(variables).stdin(stdin).spawn() {
         Ok(child) => Pid::from_child(&child),
         Err(error) => return Ok(report_unstarted(program, &error)),
     };
 
-    const KILLED: i32 = 128 + libc::SIGKILL;
     let link = Link(link.0.try_clone()?);
     thread::spawn(move || {
         while obey(&link, child).is_ok() {}
-        process::exit(KILLED)
-    });
-    thread::spawn(move || {
-        let lost = watch.wait();
-        IS_ENDING.store(true, Ordering::SeqCst);
-        // First, since a write to the terminal can block. Process -1 is all the others.
-        let _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(-1), nix::sys::signal::SIGSTOP);
-        let why = match lost {
-            Ok(path) => format!("{path:?} was replaced and is no longer guarded"),
-            Err(error) => format!("cannot watch the gate's files: {error}"),
-        };
-        let _ = writeln!(std::io::stderr(), "error: {why}, so the command is ended");
-        process::exit(KILLED)
+        signal_all(SIGKILL)
     });
     if let Some(lifetime) = plan.lifetime {
         thread::spawn(move || {
             thread::sleep(lifetime);
-            process::exit(KILLED)
+            signal_all(SIGKILL)
         });
     }
+    // A guard may have fallen before there was a command to end.
+    if IS_ENDING.load(Ordering::SeqCst) {
+        signal_all(SIGKILL);
+    }
+    let code = wait_for(child)?;
+    while {
+        signal_all(SIGKILL);
+        retry_on_intr(|| wait(WaitOptions::empty())).is_ok()
+    } {}
+    for line in leftovers.set_aside_all().into_iter().chain(watch.report()) {
+        let _ = writeln!(std::io::stderr(), "atn-gate: {line}");
+    }
+    Ok(code)
+}
+
+/// Process -1 is all the others.
+fn signal_all(signal: nix::sys::signal::Signal) {
+    let _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(-1), signal);
+}
+
+fn wait_for(child: Pid) -> Result<u8> {
     loop {
         // Orphans end here too.
         let change = retry_on_intr(|| wait(WaitOptions::UNTRACED))?;
@@ -119,6 +128,19 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
             None => {}
         }
     }
+}
+
+fn end_when_unguarded(watch: &Watch) {
+    let lost = watch.wait();
+    IS_ENDING.store(true, Ordering::SeqCst);
+    // First, since a write to the terminal can block.
+    signal_all(SIGSTOP);
+    let why = match lost {
+        Ok(path) => format!("{path:?} was replaced and is no longer guarded"),
+        Err(error) => format!("cannot watch the gate's files: {error}"),
+    };
+    let _ = writeln!(std::io::stderr(), "error: {why}, so the command is ended");
+    signal_all(SIGKILL);
 }
 
 /// A full-screen program answers Ctrl-Z by stopping itself. The shell knows only of the gate, and
@@ -146,6 +168,8 @@ fn obey(link: &Link, child: Pid) -> Result<()> {
                 Err(error) => link.send(&Report::Failed(error.to_string()), &[]),
             }
         }
-        Order::Furnish { .. } | Order::Start { .. } => bail!("the command has already started"),
+        Order::Proceed | Order::Furnish { .. } | Order::Start { .. } => {
+            bail!("the command has already started")
+        }
     }
 }

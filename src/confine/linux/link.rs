@@ -21,9 +21,11 @@ const FD_SPACE: usize = rustix::cmsg_space!(ScmRights(8));
 
 #[derive(Serialize, Deserialize)]
 pub enum Order {
+    /// The gate has mapped what users it can.
+    Proceed,
     /// Comes with the command's standard input, since the helper's own is this link.
     Furnish {
-        plan: Plan,
+        plan: Box<Plan>,
         host_sockets: Vec<OsString>,
     },
     Start {
@@ -38,6 +40,8 @@ pub enum Order {
 
 #[derive(Serialize, Deserialize)]
 pub enum Report {
+    /// The helper is in its new namespaces.
+    Unshared,
     /// Comes with the proxy's socket, then a transparent and a DNS one for each IP version.
     Ready,
     Socket,

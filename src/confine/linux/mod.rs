@@ -5,13 +5,17 @@
 mod cell;
 mod helper;
 mod host_sockets;
+mod leftovers;
 mod link;
 mod mount;
+mod mount_table;
 mod netlink;
 mod network;
 mod nftables;
+mod private_copy;
 mod privileges;
 mod rules;
+mod users;
 mod view;
 mod watch;
 mod writes;

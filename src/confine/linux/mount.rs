@@ -64,6 +64,10 @@ pub fn hide(path: &Path) -> io::Result<()> {
     cover(&path.canonicalize()?)
 }
 
+pub fn make_scratch(folder: &Path) -> io::Result<()> {
+    Ok(mount("tmpfs", folder, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, c"mode=700")?)
+}
+
 pub fn bind_read_only(path: &Path) -> io::Result<()> {
     let path = path.canonicalize()?;
     attach(copy_of(CWD, &path)?, &path)?;

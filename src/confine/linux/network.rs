@@ -10,12 +10,11 @@ use anyhow::{Context, Result};
 use super::netlink::{Attributes, CREATE, Requests};
 use super::nftables::Transaction;
 use super::rules;
-use crate::confine::Fence;
+use crate::confine::{Fence, OWN_IPV4};
 
 const LOOPBACK_INDEX: [u8; 4] = 1u32.to_ne_bytes();
 
 /// Resolvers ask only for the kinds of address that the machine has, loopback aside.
-const OWN_IPV4: Ipv4Addr = Ipv4Addr::new(198, 19, 255, 254);
 const OWN_IPV6: Ipv6Addr = Ipv6Addr::new(0xfd61, 0x746e, 1, 0, 0, 0, 0, 1);
 
 /// Gives the sockets that `Report::Ready` lists.

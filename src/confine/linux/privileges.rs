@@ -4,16 +4,32 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use rustix::io::Errno;
-use rustix::process::{DumpableBehavior, set_dumpable_behavior};
+use rustix::process::{DumpableBehavior, geteuid, set_dumpable_behavior};
 use rustix::thread::{self, CapabilitiesSecureBits, CapabilitySet, CapabilitySets};
 use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
     SeccompRule,
 };
 
+/// What root needs for other users' files and processes. Within a user namespace, none of it
+/// reaches a mount, a packet rule or the kernel.
+fn kept() -> CapabilitySet {
+    let files = CapabilitySet::CHOWN
+        | CapabilitySet::DAC_OVERRIDE
+        | CapabilitySet::FOWNER
+        | CapabilitySet::FSETID;
+    let processes = CapabilitySet::KILL | CapabilitySet::SETGID | CapabilitySet::SETUID;
+    match geteuid().is_root() {
+        true => files | processes | CapabilitySet::NET_BIND_SERVICE,
+        false => CapabilitySet::empty(),
+    }
+}
+
 /// Lets the next program keep what it needs to furnish the cell, though its user is not root.
 pub fn pass_on() -> Result<()> {
-    let needed = CapabilitySet::SYS_ADMIN | CapabilitySet::NET_ADMIN | CapabilitySet::SETPCAP;
+    let furnishing =
+        CapabilitySet::SYS_ADMIN | CapabilitySet::SYS_CHROOT | CapabilitySet::NET_ADMIN;
+    let needed = furnishing | CapabilitySet::SETPCAP | kept();
     thread::set_capabilities(
         None,
         CapabilitySets { inheritable: needed, ..thread::capabilities(None)? },
@@ -22,23 +38,22 @@ pub fn pass_on() -> Result<()> {
     Ok(())
 }
 
-/// Must run before the process has a second thread: capabilities belong to a thread.
+/// Binds this thread, and the threads and processes that it starts from now on.
 pub fn give_up() -> Result<()> {
     thread::set_capabilities_secure_bits(
         CapabilitiesSecureBits::NO_ROOT | CapabilitiesSecureBits::NO_ROOT_LOCKED,
     )?;
-    for bit in 0..u64::BITS {
-        match thread::remove_capability_from_bounding_set(CapabilitySet::from_bits_retain(1 << bit))
-        {
+    let (kept, all) = (kept(), (0..u64::BITS).map(|bit| CapabilitySet::from_bits_retain(1 << bit)));
+    for capability in all.filter(|&capability| !kept.contains(capability)) {
+        match thread::remove_capability_from_bounding_set(capability) {
             // The kernel has no more of them.
             Err(Errno::INVAL) => break,
             outcome => outcome?,
         }
     }
-    let none = CapabilitySet::empty();
     thread::set_capabilities(
         None,
-        CapabilitySets { effective: none, permitted: none, inheritable: none },
+        CapabilitySets { effective: kept, permitted: kept, inheritable: kept },
     )?;
     thread::set_no_new_privs(true)?;
     // Or the command could take over this process's link to the gate.

@@ -11,16 +11,18 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use rustix::fs::CWD;
+use rustix::fs::{CWD, StatVfsMountFlags, statvfs};
 use rustix::mount::{
     MountFlags, MountPropagationFlags, UnmountFlags, mount, mount_change, unmount,
 };
 
 use super::mount::{
-    INERT, attach, bind_read_only, blame, copy_of, cover, cover_with_empty, hide, remount_read_only,
+    INERT, attach, bind_read_only, blame, copy_of, cover, cover_with_empty, hide, make_scratch,
+    remount_read_only,
 };
+use super::private_copy::PrivateCopy;
 use super::{host_sockets, writes};
-use crate::confine::{Plan, steps_to};
+use crate::confine::{Plan, Workspace, steps_to};
 
 pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
     let working = std::env::current_dir().context("cannot find the working folder")?;
@@ -36,10 +38,15 @@ pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
     }
 
     let (state, program) = (plan.state.canonicalize()?, std::env::current_exe()?);
-    let guarded =
-        [&plan.state].into_iter().chain(plan.guarded()).chain(&plan.writable).chain([&program]);
-    pin(guarded, &state).context("cannot hold the gate's files in place")?;
-    for path in plan.read_only.iter().chain([&program]) {
+    let Workspace { hidden, read_only, scratch, copies, pinned, .. } = &plan.workspace;
+    let mut steps = BTreeSet::new();
+    let named = [&plan.state, &program].into_iter().chain(plan.guarded());
+    for path in
+        named.chain([&plan.writable, hidden, read_only, scratch, pinned].into_iter().flatten())
+    {
+        steps.extend(steps_to(path)?);
+    }
+    for path in plan.read_only.iter().chain(read_only).chain([&program]) {
         blame("protect", path, bind_read_only(path))?;
     }
     for (path, text) in &plan.replaced {
@@ -49,23 +56,37 @@ pub fn furnish(plan: &Plan, host_sockets: &[OsString]) -> Result<()> {
     let stand_ins: Vec<_> = (plan.stand_ins.iter())
         .filter_map(|(copy, place)| Some((copy_of(CWD, copy).ok()?, place.canonicalize().ok()?)))
         .collect();
+    let copies: Vec<_> = (copies.iter().enumerate())
+        .filter_map(|(number, (copy, place))| {
+            Some((PrivateCopy::prepare(copy, number, &state).ok()?, place))
+        })
+        .collect();
     let sockets = host_sockets.iter().map(Path::new);
-    for path in plan.hidden.iter().map(PathBuf::as_path).chain(sockets).chain([&*state]) {
+    for path in
+        plan.hidden.iter().chain(hidden).map(PathBuf::as_path).chain(sockets).chain([&*state])
+    {
         blame("hide", path, hide(path))?;
     }
 
     if !plan.writable.is_empty() {
         writes::confine(&plan.writable, &working)?;
     }
+    for folder in scratch {
+        blame("cover", folder, make_scratch(folder))?;
+    }
     for (tree, place) in stand_ins {
-        // They guard nothing: without one, some client fails and says why.
+        // They guard nothing: without one, some program fails and says why.
         let _ = writes::attach_anew(tree, &place);
+    }
+    for (copy, place) in copies {
+        let _ = copy.attach(place);
     }
 
     mount("proc", "/proc", "proc", INERT, None).context("cannot mount /proc")?;
     if rustix::process::geteuid().is_root() {
         guard_against_root()?;
     }
+    pin(&steps).context("cannot hold the gate's files in place")?;
     // The old working folder would lead under the mounts.
     std::env::set_current_dir(&working).with_context(|| {
         format!("the working folder {} is hidden from the command", working.display())
@@ -124,26 +145,29 @@ fn carry_over(original: &File, entry: &DirEntry) -> io::Result<()> {
     attach(tree, &path)
 }
 
-/// Keeps every folder and link on the way to `paths` from being renamed or removed, which would let
-/// the command plant a file for the next run. The kernel does that for a mount point, wherever in
-/// the namespace it is mounted on. So the mounts go on a copy of the tree that ends up hidden, and
-/// in the visible one a rename still crosses no mount.
-fn pin<'a>(paths: impl Iterator<Item = &'a PathBuf>, hideout: &Path) -> Result<()> {
-    let mut steps = BTreeSet::new();
-    for path in paths {
-        steps.extend(steps_to(path)?);
-    }
-    let (tree, state) = (copy_of(CWD, Path::new("/"))?, copy_of(CWD, hideout)?);
-    attach(tree, hideout)?;
+/// Keeps folders and links from being renamed or removed, which would let the command plant a file
+/// for the next run. The kernel does that for a mount point, wherever in the namespace it is mounted
+/// on. So the mounts go on a tree that a copy then covers. In the copy a rename still crosses no
+/// mount, and a nested sandbox finds nothing strange in its table of mounts.
+fn pin(steps: &BTreeSet<PathBuf>) -> Result<()> {
+    let is_movable = |step: &&PathBuf| {
+        let folder = step.parent().and_then(|folder| statvfs(folder).ok());
+        // Covering a file takes `/dev/null`.
+        !step.starts_with("/proc")
+            && *step != Path::new("/dev")
+            && folder.is_none_or(|folder| !folder.f_flag.contains(StatVfsMountFlags::RDONLY))
+    };
+    let copy = copy_of(CWD, Path::new("/"))?;
     // Deepest first, since each mount covers what is below it.
-    for step in steps.iter().rev() {
-        let twin = hideout.join(step.strip_prefix("/")?);
-        blame("pin", step, cover(&twin))?;
+    for step in steps.iter().rev().filter(is_movable) {
+        blame("pin", step, cover(step))?;
     }
-    Ok(attach(state, hideout)?)
+    attach(copy.try_clone()?, Path::new("/"))?;
+    rustix::process::fchdir(copy)?;
+    Ok(rustix::process::chroot(".")?)
 }
 
-/// Even without capabilities, root owns the disks and the kernel's settings.
+/// With no capability at all, root would still own the disks and the kernel's settings.
 fn guard_against_root() -> Result<()> {
     for path in ["/proc/sys", "/proc/sysrq-trigger", "/proc/irq", "/proc/bus"].map(Path::new) {
         blame("protect", path, bind_read_only(path))?;

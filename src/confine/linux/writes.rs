@@ -1,10 +1,8 @@
 //! Makes a cell's files read-only but for the places that are named, and gives it a `/tmp` of its own.
 
-use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -13,6 +11,7 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount};
 
 use super::mount::{attach, blame, copy_of, remount_read_only};
+use super::mount_table::MountTable;
 
 /// The folders that every program expects to write in.
 const SCRATCH: [&str; 2] = ["/tmp", "/dev/shm"];
@@ -61,45 +60,19 @@ pub fn attach_anew(tree: OwnedFd, at: &Path) -> io::Result<()> {
 
 /// Each mount has its own flag.
 pub fn make_read_only_below(folder: &Path) -> Result<()> {
-    for path in mount_points(&fs::read("/proc/self/mounts")?) {
+    for path in MountTable::of("self")?.points() {
         if !path.starts_with(folder) {
             continue;
         }
-        match remount_read_only(&path) {
+        match remount_read_only(path) {
             // It lies under another mount, or is another user's and closed to us.
             Err(error)
                 if matches!(
                     Errno::from_io_error(&error),
                     Some(Errno::INVAL | Errno::ACCESS | Errno::NOTDIR)
                 ) => {}
-            outcome => blame("protect", &path, outcome)?,
+            outcome => blame("protect", path, outcome)?,
         }
     }
     Ok(())
-}
-
-/// The table writes a space, a tab, a line end and a backslash in octal.
-fn mount_points(table: &[u8]) -> impl Iterator<Item = PathBuf> {
-    let rows = table.split(|&byte| byte == b'\n');
-    rows.filter_map(|row| row.split(|&byte| byte == b' ').nth(1)).map(|escaped| {
-        let mut pieces = escaped.split(|&byte| byte == b'\\');
-        let mut path = pieces.next().unwrap_or_default().to_vec();
-        for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
-            path.push(digits.iter().fold(0, |byte, digit| byte << 3 | (digit & 7)));
-            path.extend(rest);
-        }
-        OsString::from_vec(path).into()
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_mount_point_is_read_with_its_odd_characters() {
-        let table = b"a / ext4 rw 0 0\nb /my\\040disk/a\\134b\\012 tmpfs rw 0 0\n";
-        let paths: Vec<_> = mount_points(table).collect();
-        assert_eq!(paths, [Path::new("/"), Path::new("/my disk/a\\b\n")]);
-    }
 }

@@ -43,6 +43,7 @@ impl ModelCall<'_> {
         let egress = &self.policy.egress;
         let has_lists = || {
             !egress.deny.all().is_empty()
+                || egress.has_approvals
                 || egress.allow.all().iter().any(|rule| rule.tools.is_some())
         };
         let is_in_bucket = ["gs://", "s3://"].iter().any(|scheme| name.starts_with(scheme));
@@ -63,7 +64,7 @@ impl ModelCall<'_> {
             place: &what,
             advice: &"set `provider_tools` on the model's rule",
             remedy: &|| Some(Remedy::ProviderTools),
-            is_listed: self.tool_allowance().is_some(),
+            is_listed: self.tool_allowance().is_some_and(|allowance| allowance.covers(name)),
             call: None,
             effect: if reads { Effect::ReadOnly } else { Effect::Mutating },
             region: None,
@@ -83,6 +84,11 @@ impl ModelCall<'_> {
         }
         clearance.standing(scope.check_denied(call))?;
         let rule = scope.allow_rule(call);
+        if let Some(rule) = scope.rule_that_may_ask(call, |_| true) {
+            let detail =
+                format!("the provider would call {} past the approval of {}", call.url, rule.name);
+            return Err(Code::OutOfScope.because(detail));
+        }
         // The provider would call an MCP server without the gate's seeing which tools.
         if let Some(rule) = rule.filter(|rule| rule.tools.is_some()) {
             let detail =

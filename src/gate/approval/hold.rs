@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::{notify, question, receipt};
-use crate::decide::{self, Call, Code, Refusal};
+use crate::decide::{self, Call, Code, Refusal, Scope};
 use crate::gate::context::RequestContext;
 use crate::net::Failure;
 use crate::store::Approval;
@@ -33,6 +33,19 @@ pub async fn require(
         let approval =
             Approval { issuer, ..question::about_request(ctx, call, &capabilities).await? };
         wait_for(ctx, &approval, interrupted).await.map(drop)
+    })
+    .await
+}
+
+/// A rule's `approval` or `approve`, for one of the agent's own calls.
+pub async fn require_by_rule(ctx: &mut RequestContext<'_>, call: &Call) -> Result<(), Failure> {
+    let scope = Scope { policy: &ctx.gate.policy, in_force: &[] };
+    let Some(rule) = scope.approval_rule(call) else {
+        return Ok(());
+    };
+    Box::pin(async {
+        let approval = question::about_call(ctx, call, &rule.name).await?;
+        wait_for(ctx, &approval, std::future::pending()).await.map(drop)
     })
     .await
 }

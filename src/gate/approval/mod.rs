@@ -5,6 +5,6 @@ mod notify;
 mod question;
 mod receipt;
 
-pub(super) use hold::{require, wait_for};
+pub(super) use hold::{require, require_by_rule, wait_for};
 pub(super) use question::pending;
 pub use receipt::settle;

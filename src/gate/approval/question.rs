@@ -1,5 +1,7 @@
 //! What an approver is shown, and so what an approval covers.
 
+use indexmap::IndexMap;
+use serde_json::value::RawValue;
 use serde_json::{Map, json};
 
 use crate::atn::{Time, clip};
@@ -12,6 +14,7 @@ use crate::relay::UpstreamRequest;
 use crate::store::Approval;
 use crate::wire::coding::MAX_BODY;
 use crate::wire::commerce::concordia::Question;
+use crate::wire::rpc::Intent;
 use crate::wire::target::is_websocket;
 
 /// A longer body is shown to the approver by its digest alone.
@@ -98,4 +101,48 @@ pub async fn about_request(
     };
     let summary = format!("{} {} under {capabilities}", call.method, call.url.path);
     Ok(pending(&ctx.gate.policy, question, summary, ctx.info.peer.clone().unwrap_or_default()))
+}
+
+/// For a call that a rule of `egress` holds.
+pub async fn about_call(
+    ctx: &mut RequestContext<'_>,
+    call: &Call,
+    rule: &str,
+) -> Result<Approval, Failure> {
+    let mut approval = about_request(ctx, call, rule).await?;
+    let subject = &mut approval.question.subject;
+    approval.counterpart = call.url.origin.to_string();
+    subject["to"] = json!(call.url.origin);
+    let intents = call.rpc.iter().flat_map(|rpc| &rpc.intents);
+    let tools: Vec<_> = intents
+        .filter_map(|intent| if let Intent::CallTool(name) = intent { Some(&**name) } else { None })
+        .collect();
+    let what = if tools.is_empty() {
+        call.method.to_string()
+    } else {
+        format!("the tool {} at", tools.join(", "))
+    };
+    approval.summary = clip(format!("{what} {} under {rule}", call.url));
+    let message = subject["body"].as_str().filter(|_| !tools.is_empty()).and_then(without_ids);
+    if let (Some(message), Some(subject)) = (message, subject.as_object_mut()) {
+        subject.retain(|name, _| !name.starts_with("body"));
+        subject.insert("body".into(), message.into());
+    }
+    Ok(approval)
+}
+
+/// An MCP message as it was written, less the numbers that a client gives anew to each try.
+fn without_ids(body: &str) -> Option<String> {
+    type Members = IndexMap<String, Box<RawValue>>;
+    fn remove(object: &str, path: &[&str]) -> Option<Box<RawValue>> {
+        let (mut members, (name, rest)) =
+            (serde_json::from_str::<Members>(object).ok()?, path.split_first()?);
+        match members.get_mut(*name) {
+            Some(inner) if !rest.is_empty() => *inner = remove(inner.get(), rest)?,
+            _ => drop(members.shift_remove(*name)),
+        }
+        serde_json::value::to_raw_value(&members).ok()
+    }
+    let rest = remove(body, &["id"])?;
+    Some(remove(rest.get(), &["params", "_meta", "progressToken"])?.get().into())
 }

@@ -6,6 +6,7 @@ mod plain;
 
 use http::StatusCode;
 
+use super::approval;
 use super::context::RequestContext;
 use super::forward::deliver;
 use super::next::Next;
@@ -36,6 +37,8 @@ pub async fn handle(
         Lane::Model(_) | Lane::Unknown => Box::pin(model::read(ctx, &mut clearance)).await?,
         _ => None,
     };
+
+    approval::require_by_rule(ctx, &clearance.call).await?;
 
     // Reserve, relay, settle and record, each kind of call in its own way.
     let relayed = match (clearance.lane.clone(), model_request) {

@@ -1,6 +1,7 @@
 //! Everything that a request may need: what one policy gives, and what outlasts a reload.
 
 mod guard;
+mod held;
 mod models;
 mod queue;
 mod running;
@@ -14,12 +15,14 @@ use rustls::ServerConfig;
 use tokio_util::sync::CancellationToken;
 
 pub use self::guard::InForceGuard;
+pub use self::held::Held;
+use self::held::HeldCalls;
 use self::models::ModelMemory;
 use self::queue::SessionQueue;
 use self::running::RunningTasks;
 use self::traces::Traces;
 use crate::atn::{Identity, Time};
-use crate::decide::Scope;
+use crate::decide::{Scope, Widening};
 use crate::evidence::Journal;
 use crate::jose::{PrivateKey, PublicKey};
 use crate::net::{Dialer, Fetcher};
@@ -37,6 +40,7 @@ pub struct Core {
     pub(super) attestation_key: PrivateKey,
     pub opened: Arc<OutboundSessions>,
     pub in_force: Arc<InForce>,
+    pub held: HeldCalls<Gate>,
     pub(super) queue: SessionQueue,
     pub(super) traces: Arc<Traces>,
     pub(super) running: Arc<RunningTasks>,
@@ -67,6 +71,8 @@ pub struct Gate {
     pub(super) peering: Option<Arc<Peering>>,
     pub inbound_tls: Option<Arc<ServerConfig>>,
     pub(super) replaced: CancellationToken,
+    /// If there are any, this gate is for one call, which the owner has allowed them.
+    pub(super) exceptions: Vec<Widening>,
 }
 
 impl Deref for Gate {
@@ -91,6 +97,7 @@ impl Core {
             attestation_key,
             opened: Arc::default(),
             in_force: Arc::default(),
+            held: Default::default(),
             queue: Default::default(),
             traces: Default::default(),
             running: Default::default(),
@@ -120,6 +127,7 @@ impl Core {
             peering,
             inbound_tls,
             replaced: CancellationToken::new(),
+            exceptions: Vec::new(),
         };
         if let Some(old) = self.latest.swap(Some(Arc::new(gate))) {
             old.replaced.cancel();
@@ -134,8 +142,25 @@ impl Core {
 }
 
 impl Gate {
+    /// A gate for one call, under a policy that has these `exceptions`.
+    pub fn excepting(&self, config: Config, exceptions: Vec<Widening>) -> Arc<Self> {
+        Arc::new(Self {
+            core: self.core.clone(),
+            policy: config.policy,
+            loaded_at: Time::now(),
+            dialer: config.dialer,
+            documents: self.documents.clone(),
+            peering: self.peering.clone(),
+            inbound_tls: None,
+            replaced: CancellationToken::new(),
+            exceptions,
+        })
+    }
+
+    /// A run's policy is only ever widened, so none replaces one with exceptions.
     pub(super) fn is_latest(&self) -> bool {
-        self.latest.load().as_deref().is_some_and(|latest| std::ptr::eq(latest, self))
+        !self.exceptions.is_empty()
+            || self.latest.load().as_deref().is_some_and(|latest| std::ptr::eq(latest, self))
     }
 
     pub(super) fn scope<'a>(&'a self, snapshot: &'a Snapshot) -> Scope<'a> {

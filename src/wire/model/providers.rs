@@ -33,7 +33,7 @@ const GEMINI: Provider = Provider {
     hosts: &["generativelanguage.googleapis.com"],
     api: Api::Gemini,
     model_prefixes: &["gemini-"],
-    key_variables: &["GOOGLE_API_KEY", "GEMINI_API_KEY"],
+    key_variables: &["GOOGLE_API_KEY", "GEMINI_API_KEY", "GOOGLE_GENERATIVE_AI_API_KEY"],
     url_variables: &[("GOOGLE_GEMINI_BASE_URL", "{}")],
     in_litellm: &["gemini"],
     in_genai_prices: Some("google"),
@@ -66,7 +66,7 @@ const AZURE: Provider = Provider {
 
 const XAI_REFUSAL: ErrorCost = ErrorCost::Fee(Usd(50_000_000));
 
-pub static PROVIDERS: [Provider; 18] = [
+pub static PROVIDERS: [Provider; 19] = [
     OPENAI,
     Provider {
         name: "chatgpt",
@@ -210,6 +210,13 @@ pub static PROVIDERS: [Provider; 18] = [
         takes_stream_options: false,
         stops_on_hang_up: false,
         ..USUAL
+    },
+    Provider {
+        name: "opencode",
+        hosts: &["opencode.ai"],
+        shares_hosts: true,
+        key_variables: &["OPENCODE_API_KEY"],
+        ..Provider::RELAY
     },
     Provider {
         name: "openrouter",

@@ -1,11 +1,13 @@
 //! The files that a command is shown in place of the system's: trust stores that hold the gate's CA,
-//! for the clients that read no variable, and what ssh insists on owning.
+//! for the clients that read no variable, what ssh insists on owning, and the machine's own name.
 
 mod java;
 mod nss;
+mod runtimes;
 
 use std::collections::{BTreeSet, HashSet};
 use std::env;
+use std::ffi::OsStr;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -15,9 +17,12 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tempfile::TempDir;
 
+use crate::atn::url::Host;
+use crate::confine::OWN_IPV4;
 use crate::confine::clients::CA_VARIABLES;
 use crate::net::tls::Authority;
 use crate::net::tls::roots::{self, Certificates};
+use crate::policy::Policy;
 
 /// Where Debian, Fedora, SUSE and Alpine keep their roots.
 const SYSTEM_BUNDLES: [&str; 5] = [
@@ -28,6 +33,7 @@ const SYSTEM_BUNDLES: [&str; 5] = [
     "/etc/ssl/cert.pem",
 ];
 
+const HOSTS: &str = "/etc/hosts";
 const SSH_DROP_INS: &str = "/etc/ssh/ssh_config.d";
 
 /// Dropping it removes the files.
@@ -37,6 +43,10 @@ pub struct StandIns {
     pub bundle: PathBuf,
     /// Each file with its place in the cell.
     pub places: Vec<(PathBuf, PathBuf)>,
+    /// The command's `PATH`, if that changes.
+    pub path: Option<String>,
+    /// The names by which the command's own servers go, besides `localhost`.
+    pub own_names: Vec<String>,
 }
 
 impl StandIns {
@@ -46,7 +56,13 @@ impl StandIns {
             .context("cannot make a temporary folder")?;
         let bundle = folder.path().join("bundle.pem");
         fs::write(&bundle, authority.certificate.clone() + &roots::to_pem(roots))?;
-        Ok(Self { places: vec![(bundle.clone(), bundle.clone())], folder, bundle })
+        Ok(Self {
+            places: vec![(bundle.clone(), bundle.clone())],
+            folder,
+            bundle,
+            path: None,
+            own_names: Vec::new(),
+        })
     }
 
     /// Adds the rest, which only a cell can put in place.
@@ -55,7 +71,8 @@ impl StandIns {
         authority: &Authority,
         roots: &Certificates,
         hidden: &[PathBuf],
-    ) -> Result<()> {
+        program: &OsStr,
+    ) {
         // The command may have left a link to what it must not read, and could read the copy.
         let hidden = real_paths(hidden.iter().cloned());
         let shown = |paths: Vec<PathBuf>| {
@@ -64,8 +81,12 @@ impl StandIns {
             };
             real_paths(paths).into_iter().filter(move |place| !overlaps(place))
         };
-        let ca = CertificateDer::from_pem_slice(authority.certificate.as_bytes())?;
-        for place in shown(SYSTEM_BUNDLES.map(PathBuf::from).into()) {
+        let Ok(ca) = CertificateDer::from_pem_slice(authority.certificate.as_bytes()) else {
+            return;
+        };
+        let bundles =
+            SYSTEM_BUNDLES.map(PathBuf::from).into_iter().chain(runtimes::certifi_bundles(program));
+        for place in shown(bundles.collect()).filter(|place| place.is_file()) {
             self.add(place, |copy, place| {
                 Ok(fs::write(copy, [authority.certificate.as_bytes(), &fs::read(place)?].concat())?)
             });
@@ -84,7 +105,35 @@ impl StandIns {
                 self.add(place, copy_as_own);
             }
         }
-        Ok(())
+        let shims = self.folder.path().join("bin");
+        if let Ok(Some(path)) = runtimes::write_shims(&shims, &self.bundle) {
+            self.places.push((shims.clone(), shims));
+            self.path = Some(path);
+        }
+    }
+
+    /// In a cell the machine's name means the cell, unless a rule has it mean the host.
+    pub fn add_own_name(&mut self, policy: &Policy) {
+        self.own_names =
+            [".localhost", "0.0.0.0", "127.0.0.0/8", "127.0.1.1", &OWN_IPV4.to_string()]
+                .map(String::from)
+                .into();
+        let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        let Some(Host::Name(name)) = name.trim().parse().ok().filter(|host| !policy.names(host))
+        else {
+            return;
+        };
+        let hosts = fs::read_to_string(HOSTS).unwrap_or_default();
+        let has_name =
+            |line: &&str| line.split_whitespace().any(|word| word.eq_ignore_ascii_case(&name));
+        let (own, others): (Vec<_>, Vec<_>) = hosts.lines().partition(has_name);
+        if own.is_empty()
+            || !own.iter().all(|line| line.starts_with("127.") || line.starts_with("::1"))
+        {
+            let text = format!("{}\n127.0.1.1 {name}\n", others.join("\n"));
+            self.add(HOSTS.into(), |copy, _| Ok(fs::write(copy, text)?));
+        }
+        self.own_names.push(name);
     }
 
     /// A store that cannot be copied stays as it is, and its clients refuse the gate's CA.

@@ -1,0 +1,59 @@
+# Codex, with a key or a ChatGPT login.
+presets: [workspace]
+
+egress:
+  models:
+    # With GET, so that its WebSocket gets the 426 on which it turns to HTTP.
+    - https://api.openai.com/v1/responses*
+    - https://chatgpt.com/backend-api/codex/responses*
+  allow:
+    # A ChatGPT login.
+    - POST https://auth.openai.com/oauth/token
+    - POST https://auth.openai.com/api/accounts/deviceauth/*
+    - GET https://chatgpt.com/backend-api/codex/models
+    - GET https://chatgpt.com/backend-api/wham/accounts/check
+    - GET https://chatgpt.com/backend-api/wham/usage
+  quiet:
+    - GET api.openai.com/v1/responses
+    - chatgpt.com/backend-api/*
+    - ab.chatgpt.com
+    - api.github.com/repos/openai/*
+    - github.com/openai/plugins.git/*
+    - raw.githubusercontent.com/openai/codex/*
+  unpriced: assume
+  # Hosted search is charged as the reply states it.
+  provider_tools: {tokens: 50000, cost_usd: 0, search_only: true}
+
+files:
+  write: [$CODEX_HOME/]
+  # It lists hooks and MCP servers, and Codex must write to it. So gated runs have a copy of their own.
+  private:
+    $CODEX_HOME/config.toml: ""
+  blank:
+    $CODEX_HOME/.env: ""
+    $CODEX_HOME/hooks.json: "{}"
+  protect:
+    - $CODEX_HOME/agents/
+    - $CODEX_HOME/hooks/
+    - $CODEX_HOME/packages/
+    - $CODEX_HOME/plugins/
+    - $CODEX_HOME/rules/
+    - $CODEX_HOME/skills/
+    - $CODEX_HOME/*.config.toml
+  # What its other sessions run, and where its daemon listens.
+  scratch:
+    - $CODEX_HOME/.tmp
+    - $CODEX_HOME/app-server-control
+    - $CODEX_HOME/app-server-daemon
+    - $CODEX_HOME/shell_snapshots
+    - $CODEX_HOME/tmp
+
+command:
+  program: codex
+  # A shared daemon would run its turns outside the gate, or spend this run's budget for others.
+  # With a key, it would also send that to chatgpt.com for a list of models.
+  arguments: [--no-daemon, -c, features.api_key_model_discovery=false]
+  arguments_from:
+    OPENAI_BASE_URL: [-c, "openai_base_url={}"]
+  aliases:
+    CODEX_API_KEY: {of: OPENAI_API_KEY, unless: $CODEX_HOME/auth.json}
