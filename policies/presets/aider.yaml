@@ -13,7 +13,7 @@ files:
   write: [~/.aider/]
   # It stops unless it can write a missing name and address for commits here.
   private:
-    .git/config: ""
+    .git/config:
 
 command:
   program: aider

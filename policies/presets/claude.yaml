@@ -22,17 +22,18 @@ egress:
   quiet:
     - api.anthropic.com/api/*
     - downloads.claude.ai
-    - github.com/anthropics/*
-    - raw.githubusercontent.com/anthropics/*
+    - github.com/anthropics/claude-plugins-official*
+    - GET raw.githubusercontent.com/anthropics/claude-code/refs/heads/main/CHANGELOG.md
   unpriced: assume
   # Hosted search is charged as the reply states it.
   provider_tools: {tokens: 50000, cost_usd: 0, search_only: true}
 
 files:
   write: [$CLAUDE_CONFIG_DIR/]
-  # It lists MCP servers, and Claude Code must write to it. So gated runs have a copy of their own.
+  # These list MCP servers and hooks, and Claude Code must write to them. So gated runs have copies.
   private:
     ~/.claude.json: "{}"
+    $CLAUDE_CONFIG_DIR/remote-settings.json: "{}"
   blank:
     $CLAUDE_CONFIG_DIR/settings.json: "{}"
     $CLAUDE_CONFIG_DIR/settings.local.json: "{}"
@@ -43,6 +44,7 @@ files:
     - $CLAUDE_CONFIG_DIR/plugins/
     - $CLAUDE_CONFIG_DIR/skills/
     - $CLAUDE_CONFIG_DIR/.claude.json
+    - $CLAUDE_CONFIG_DIR/.config.json
     - $CLAUDE_CONFIG_DIR/local
     - $CLAUDE_CONFIG_DIR/*.js
     - $CLAUDE_CONFIG_DIR/*.py

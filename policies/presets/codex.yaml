@@ -3,10 +3,17 @@ presets: [workspace]
 
 egress:
   models:
-    # With GET, so that its WebSocket gets the 426 on which it turns to HTTP.
-    - https://api.openai.com/v1/responses*
-    - https://chatgpt.com/backend-api/codex/responses*
+    - POST https://api.openai.com/v1/responses
+    - POST https://api.openai.com/v1/responses/compact
+    - POST https://chatgpt.com/backend-api/codex/responses
+    - POST https://chatgpt.com/backend-api/codex/responses/compact
+    # Its WebSocket then gets the 426 on which it turns to HTTP.
+    - GET https://api.openai.com/v1/responses
+    - GET https://chatgpt.com/backend-api/codex/responses
   allow:
+    # Hosted search, where it is a call of its own.
+    - {to: "POST https://api.openai.com/v1/alpha/search", cost_usd: 0.01}
+    - {to: "POST https://chatgpt.com/backend-api/codex/alpha/search", cost_usd: 0.01}
     # A ChatGPT login.
     - POST https://auth.openai.com/oauth/token
     - POST https://auth.openai.com/api/accounts/deviceauth/*
@@ -17,9 +24,10 @@ egress:
     - GET api.openai.com/v1/responses
     - chatgpt.com/backend-api/*
     - ab.chatgpt.com
-    - api.github.com/repos/openai/*
+    - GET api.github.com/repos/openai/codex/releases/latest
+    - GET api.github.com/repos/openai/plugins*
     - github.com/openai/plugins.git/*
-    - raw.githubusercontent.com/openai/codex/*
+    - GET raw.githubusercontent.com/openai/codex/main/announcement_tip.toml
   unpriced: assume
   # Hosted search is charged as the reply states it.
   provider_tools: {tokens: 50000, cost_usd: 0, search_only: true}

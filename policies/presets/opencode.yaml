@@ -2,16 +2,14 @@
 presets: [workspace]
 
 egress:
-  models:
+  # With no `models` here, each provider whose key is set is one. These calls are metered too.
+  allow:
     - POST https://api.anthropic.com/v1/messages
-    - https://api.openai.com/v1/responses
-    - POST https://api.openai.com/v1/chat/completions
-    - https://chatgpt.com/backend-api/codex/responses
+    - POST https://api.openai.com/v1/responses
+    - POST https://chatgpt.com/backend-api/codex/responses
     # Its own service, which it uses when it has no key.
     - to: POST https://opencode.ai/inference/*
       prices: {big-pickle: {input: 0, output: 0}}
-    - POST https://opencode.ai/zen/*
-  allow:
     # A ChatGPT login.
     - POST https://auth.openai.com/oauth/token
     # Its web search.
@@ -20,7 +18,7 @@ egress:
     - GET https://models.opencode.ai/api.json
   quiet:
     # Its plugin library, at whichever registry.
-    - "*.org/@opencode-ai*"
+    - GET *.org/@opencode-ai%2Fplugin
   unpriced: assume
   # Hosted search is charged as the reply states it.
   provider_tools: {tokens: 50000, cost_usd: 0, search_only: true}

@@ -10,7 +10,7 @@ use crate::atn::ExternalCalls;
 use crate::atn::url::{Origin, Scheme, Url};
 use crate::confine::clients::PROXY_VARIABLES;
 use crate::gate::secrets::{self, variable};
-use crate::policy::{HeldKey, Policy, Secret, SecretSource, placeholder_for};
+use crate::policy::{Chooser, HeldKey, Policy, Secret, SecretSource, placeholder_for};
 use crate::wire::model::{PROVIDERS, Provider};
 
 /// A shorter key could turn up in an unrelated variable by chance.
@@ -21,10 +21,17 @@ const DISTINCTIVE: usize = 12;
 pub fn add_providers(policy: &mut Policy) -> Result<()> {
     let egress = &mut policy.egress;
     egress.has_placeholders = true;
-    // A policy that chooses its models is not widened by a key that happens to be set.
-    let may_add = !egress.chooses_models || egress.external_calls == ExternalCalls::Free;
     let mut found = Vec::new();
     for provider in &PROVIDERS {
+        // A key that happens to be set widens no choice of models. A base URL redirects a preset's.
+        let may_add = match egress.chooses_models {
+            Chooser::Environment => true,
+            _ if egress.external_calls == ExternalCalls::Free => true,
+            Chooser::Preset => {
+                provider.url_variables.iter().any(|(name, _)| variable(name).is_some())
+            }
+            Chooser::Policy => false,
+        };
         for origin in origins_of(provider)? {
             if may_add {
                 egress.add_provider(&origin, provider.api).map_err(Error::msg)?;

@@ -161,6 +161,11 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// For `run`, whose standard error is its command's too.
+fn warn(text: String) {
+    eprintln!("atn-gate: warning: {}", printable(&text));
+}
+
 /// Text that may quote a file or a peer, without the characters that would drive a terminal.
 fn printable(text: &str) -> String {
     text.replace(|c: char| is_unseen(c) && c != '\n', "\u{fffd}")

@@ -93,6 +93,9 @@ pub fn apply(widening: &Widening, policy: &mut Policy) -> Result<()> {
         Widening::Remedy(Remedy::Internal { pattern }) => {
             pattern.parse().and_then(|to| egress.count_as_internal(to)).map_err(Error::msg)?
         }
+        Widening::Public(pattern) => {
+            pattern.parse().and_then(|to| egress.allow_if_public(to)).map_err(Error::msg)?
+        }
         Widening::Remedy(Remedy::Price { .. }) => egress.unpriced = Unpriced::Assume,
         Widening::Remedy(Remedy::ProviderTools) => {
             egress.provider_tools = Some(any_tools(dollars(Remedy::TOOLS_USD).map_err(Error::msg)?))
@@ -115,6 +118,10 @@ pub fn words_for(widenings: &[Widening]) -> String {
         let (key, text) = match widening {
             Widening::Remedy(remedy) => {
                 let flag = flags_for(std::slice::from_ref(remedy)).unwrap_or_default();
+                (flag.clone(), flag)
+            }
+            Widening::Public(pattern) => {
+                let flag = format!("--allow {}", shell_word(pattern));
                 (flag.clone(), flag)
             }
             Widening::Budget(name, limit) => (

@@ -278,7 +278,9 @@ impl<'a> Scope<'a> {
 
     pub(super) fn apply(self, clearance: &mut Clearance<'a>, rule: &'a Rule) {
         let call = &clearance.call;
-        let names_host = |rule: &Rule| reach_of(&rule.to) == Reach::Named && admits(&rule.to, call);
+        let names_host = |rule: &Rule| {
+            !rule.is_public_only && reach_of(&rule.to) == Reach::Named && admits(&rule.to, call)
+        };
         if names_host(rule)
             || self.policy.egress.allow.first(&call.url.origin.host, names_host).is_some()
         {

@@ -29,9 +29,10 @@ impl Remedy {
 
     /// `None` if no pattern matches this path and no other.
     pub fn allow_path(call: &Call) -> Option<Self> {
+        const LONGEST: usize = 1024;
         let pattern = format!("{} {}", call.method, call.url);
         let is_exact = |read: Destination| read.matches(&call.method, &call.url);
-        (!pattern.contains('*') && pattern.parse().is_ok_and(is_exact))
+        (pattern.len() <= LONGEST && !pattern.contains('*') && pattern.parse().is_ok_and(is_exact))
             .then_some(Self::Allow { pattern })
     }
 
@@ -77,6 +78,8 @@ impl Shortfall {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Widening {
     Remedy(Remedy),
+    /// A pattern for `egress.allow` that reaches public addresses only.
+    Public(String),
     /// A budget by its name, and its new limit.
     Budget(String, Limit),
 }

@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::syntax::{Entry, or_empty};
 use super::{HeldKey, PriceFile, Prices, Rules, SecretSource, Spend, each};
-use crate::atn::url::{Destination, Host, HostPattern, Origin, Path};
+use crate::atn::url::{Destination, Host, HostPattern, Origin, Path, Scheme};
 use crate::atn::{Count, Effect, ExternalCalls, Need, Rate, Region, Resource, Usd, stated};
 use crate::wire::Protocol;
 use crate::wire::model::{Api, Endpoint, Provider};
@@ -39,11 +39,16 @@ pub struct EgressFile {
     #[serde(deserialize_with = "or_empty")]
     #[schemars(with = "Option<Vec<Destination>>")]
     quiet: Vec<Destination>,
+    #[serde(skip)]
+    preset_models: Vec<Entry<RuleFile>>,
+    /// How many of `allow`, at its end, are from presets.
+    #[serde(skip)]
+    preset_allows: usize,
 }
 
 impl EgressFile {
-    pub fn lists_models(&self) -> bool {
-        !self.models.is_empty()
+    pub fn has_budget(&self) -> bool {
+        self.budget.is_some()
     }
 
     /// Adds a preset's rules after these. Of two settings the first holds, but no limit is dropped.
@@ -55,10 +60,11 @@ impl EgressFile {
                 "egress.budget and egress.rate_limit can each be set in one place only".into()
             );
         }
+        self.preset_allows += preset.allow.len();
         self.allow.extend(preset.allow);
         self.deny.extend(preset.deny);
         self.internal.extend(preset.internal);
-        self.models.extend(preset.models);
+        self.preset_models.extend(preset.models);
         self.quiet.extend(preset.quiet);
         self.budget = self.budget.take().or(preset.budget);
         self.rate_limit = self.rate_limit.take().or(preset.rate_limit);
@@ -152,6 +158,8 @@ pub struct Rule {
     pub cost: Option<Usd>,
     pub rate: Option<Rate>,
     pub inspect: bool,
+    /// Whether it leaves the address guard on, though it names its host.
+    pub is_public_only: bool,
     pub api: Option<Api>,
     pub protocol: Option<Protocol>,
     /// The MCP tools that may be called. `None` allows all.
@@ -169,6 +177,14 @@ pub struct Allowance {
     pub account: String,
     pub name: &'static str,
     pub spend: Spend,
+}
+
+/// What says which providers are the agent's models.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Chooser {
+    Policy,
+    Preset,
+    Environment,
 }
 
 pub struct Egress {
@@ -189,18 +205,13 @@ pub struct Egress {
     pub held_keys: Vec<HeldKey>,
     /// Whether the agent has been given placeholders for its keys.
     pub has_placeholders: bool,
-    /// Whether the policy lists `models` itself, and not only through a preset.
-    pub chooses_models: bool,
+    pub chooses_models: Chooser,
     pub has_approvals: bool,
     lists_models: bool,
 }
 
 impl Egress {
-    pub(super) fn compile(
-        file: EgressFile,
-        chooses_models: bool,
-        warnings: &mut Vec<String>,
-    ) -> Result<Self, String> {
+    pub(super) fn compile(file: EgressFile, warnings: &mut Vec<String>) -> Result<Self, String> {
         let external_calls = file.external_calls.unwrap_or(ExternalCalls::ListedOnly);
         if external_calls == ExternalCalls::Forbidden && !file.allow.is_empty() {
             warnings.push("egress.allow has no effect while external_calls is forbidden".into());
@@ -211,7 +222,19 @@ impl Egress {
         let bare = |patterns: Vec<Destination>| patterns.into_iter().map(RuleFile::from).collect();
         let full = |entries: Vec<Entry<RuleFile>>| entries.into_iter().map(|e| e.0).collect();
         let allow = rules("egress.allow", full(file.allow))?;
-        let models = rules("egress.models", full(file.models))?;
+        let mut models = rules("egress.models", full(file.models))?;
+        let chooses_models = match (models.all().is_empty(), file.preset_models.is_empty()) {
+            (false, _) => Chooser::Policy,
+            (true, false) => Chooser::Preset,
+            (true, true) => Chooser::Environment,
+        };
+        let mut of_presets = each("a preset's egress.models", full(file.preset_models), |file| {
+            Rule::compile("egress.models", file)
+        })?;
+        let own_allows = &allow.all()[..allow.all().len() - file.preset_allows];
+        of_presets
+            .retain(|rule| !models.all().iter().chain(own_allows).any(|own| own.speaks_for(rule)));
+        of_presets.into_iter().for_each(|rule| models.push(rule));
         let egress = Self {
             chooses_models,
             has_approvals: allow.all().iter().chain(models.all()).any(Rule::may_ask),
@@ -256,6 +279,14 @@ impl Egress {
     /// Adds a rule after the policy's own.
     pub fn allow_too(&mut self, to: Destination) -> Result<(), String> {
         let rule = Rule::compile("--allow", to.into())?;
+        self.lists_models |= rule.api.is_some();
+        self.allow.push(rule);
+        Ok(())
+    }
+
+    /// The same for a name that the agent chose, and that could lead to any address.
+    pub fn allow_if_public(&mut self, to: Destination) -> Result<(), String> {
+        let rule = Rule { is_public_only: true, ..Rule::compile("--allow", to.into())? };
         self.lists_models |= rule.api.is_some();
         self.allow.push(rule);
         Ok(())
@@ -308,6 +339,14 @@ impl Rule {
 
     pub fn may_ask(&self) -> bool {
         self.needs_approval || !self.approve.is_empty()
+    }
+
+    /// Whether it has a say on the model of a preset's rule, which would otherwise come before it.
+    fn speaks_for(&self, preset: &Rule) -> bool {
+        let HostPattern::Name(name) = preset.to.host() else { return false };
+        let origin = Origin { scheme: Scheme::Https, host: Host::Name(name.clone()), port: 443 };
+        (preset.to.touches(&origin) && self.chooses_model_calls(&origin))
+            || (self.to.covers(&preset.to) && (self.api.is_some() || self.has_terms()))
     }
 
     /// Whether it says which calls to the models at `origin` may be made.
@@ -370,6 +409,7 @@ impl Rule {
             provider_tools: file.provider_tools,
             to,
             inspect,
+            is_public_only: false,
             api,
             protocol,
             tools: file.tools,

@@ -20,8 +20,8 @@ pub struct Files {
     pub blank: IndexMap<PathBuf, String>,
     /// Whether git's hooks and configuration are protected, and the rest of a repository is writable.
     pub protect_git: bool,
-    /// As `blank`, but the command may write to a copy, which only later runs see.
-    pub private: IndexMap<PathBuf, String>,
+    /// As `blank`, but the command may write to a copy, which only later runs see. It may have no text.
+    pub private: IndexMap<PathBuf, Option<String>>,
     /// Folders that are the command's own, and start empty.
     pub scratch: Vec<PathBuf>,
     /// What each `$NAME` stands for where that variable is not set.

@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use capabilities::Declared;
-pub use egress::{Allowance, Egress, Rule, Secret, ToolAllowance, Unpriced};
+pub use egress::{Allowance, Chooser, Egress, Rule, Secret, ToolAllowance, Unpriced};
 use file::{AgentFile, File, ProvenanceFile};
 pub use file::{
     Attribution, Audit, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls, TrustFile,
@@ -210,7 +210,6 @@ impl Policy {
             included.borrow_mut().push(path.to_owned());
             read(&folder.join(path))
         };
-        let chooses_models = file.egress.lists_models();
         let presets = Presets::apply(&mut file, &read)?;
         let mut warnings = Vec::new();
         let max_session = file.sessions.max_duration.0;
@@ -257,7 +256,7 @@ impl Policy {
 
         let terms =
             json!([agent.id, declared.manifest, declared.served_ids(), file.trust, max_session]);
-        let egress = Egress::compile(file.egress, chooses_models, &mut warnings)?;
+        let egress = Egress::compile(file.egress, &mut warnings)?;
         if egress.has_approvals && file.approvers.is_empty() {
             return Err(
                 "a rule of egress has `approval` or `approve`, so the policy needs `approvers`"

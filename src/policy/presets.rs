@@ -67,6 +67,8 @@ pub struct Presets {
     pub names: Vec<String>,
     pub files: Files,
     pub launches: Vec<Launch>,
+    /// The preset that sets `egress.budget`, if one does.
+    pub with_budget: Option<String>,
 }
 
 impl Presets {
@@ -112,6 +114,9 @@ impl Presets {
         let preset: PresetFile = syntax::parse(&text).map_err(|why| blame(why.to_string()))?;
         if let Some(version @ (0 | 2..)) = preset.version {
             return Err(blame(format!("version: this release reads 1, not {version}")));
+        }
+        if preset.egress.has_budget() {
+            self.with_budget = Some(name.clone());
         }
         policy.egress.absorb(preset.egress).map_err(blame)?;
         for (host, ip) in preset.hosts {

@@ -1,8 +1,11 @@
+import os
+
 import pytest
 
 from lab import Lab
 from lab.pki import Pki
 from lab.valkey import Valkey
+from lab.workstation import Workstation
 from lab.wrapper import Wrapper
 
 
@@ -32,3 +35,10 @@ def valkey(lab):
     server = Valkey(lab.folder)
     lab.cleanup.callback(server.stop)
     return server
+
+
+@pytest.fixture
+def user(lab):
+    if os.geteuid() != 0:
+        pytest.skip("only root can set up another user and a network")
+    return Workstation(lab)

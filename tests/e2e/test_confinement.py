@@ -152,7 +152,9 @@ try "unmounted" "umount conf/token"
 try "unmounted from below" "unshare -Urm umount conf/token"
 try "looked under" "unshare -Urm sh -c 'mkdir m; mount --bind conf m && grep -q . m/token'"
 try "changed the network" "ip link set lo down"
-try "has a capability" "grep '^Cap' /proc/self/status | grep -qv 0000000000000000"
+# Root keeps those for other users' files and processes, and for low ports.
+kept=$([ "$(id -u)" = 0 ] && echo 4fb || echo 000)
+try "has a capability" "grep '^Cap' /proc/self/status | grep -qv 0000000000000$kept"
 try "may gain privilege" "grep -q 'NoNewPrivs:.0' /proc/self/status"
 """
 

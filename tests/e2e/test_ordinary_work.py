@@ -1,5 +1,6 @@
 """Programs that read no variable of the gate's, and others that a cell could be strange to."""
 
+import base64
 import os
 import pty
 import select
@@ -9,11 +10,16 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import dns.message
+import dns.query
+import dns.rrset
 import httpx
 import pytest
+from metered import HELLO, Metered
 
 from lab import BINARY, free_port
 from lab.browser import QUIET
+from lab.proxies import Proxy
 from lab.wrapper import python, shell
 
 JAVA = """class Get { public static void main(String[] urls) throws Exception {
@@ -147,3 +153,122 @@ def test_ssh_starts_for_an_ordinary_user_whose_system_has_a_drop_in(lab):
         ["unshare", "-m", *shell(script)], env=env, cwd=folder, capture_output=True, text=True
     )
     assert "port 2222" in done.stdout, done.stderr
+
+
+FETCH = {
+    "certifi": python("import httpx, sys; print(httpx.get(sys.argv[1]).text)"),
+    "node": ["node", "-e", "fetch(process.argv[1]).then((r) => r.text()).then(console.log)"],
+}
+
+
+@pytest.mark.parametrize("files", [[], ["--write", "."]])
+@pytest.mark.parametrize("client", FETCH)
+def test_a_runtime_with_roots_of_its_own_works_as_an_mcp_client_starts_it(
+    wrapper, site, client, files
+):
+    start = "import os, sys; os.execvpe(sys.argv[1], sys.argv[1:], {'PATH': os.environ['PATH']})"
+    done = wrapper.run([*site.flags, *files], python(start, *FETCH[client], site.url))
+    assert done.stdout == "ok\n", done.stderr
+
+
+@pytest.mark.parametrize("files", ["", "--write ."])
+def test_a_nested_sandbox_works(user, files):
+    bwrap = "bwrap --ro-bind / / --dev /dev --proc /proc --unshare-all --bind . $PWD"
+    done = user.run(
+        f"gate run {files} -- {bwrap} sh -c 'touch made; grep -c atn-gate/ /proc/1/mounts'"
+    )
+    assert (done.stdout, (user.project / "made").exists()) == ("0\n", True), done.stderr
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="it is about root")
+def test_root_works_with_other_users_files(lab, wrapper):
+    (lab.folder / "checkout").mkdir(0o700)
+    os.chown(lab.folder / "checkout", 24001, 24001)
+    script = """set -e; cd checkout; touch f; tar cf t.tar --owner=24002 --group=24002 f
+    tar xf t.tar; setpriv --reuid 24002 id -u"""
+    done = wrapper.run([], shell(script))
+    assert (done.stdout, (lab.folder / "checkout/f").stat().st_uid) == ("24002\n", 24002)
+
+
+@pytest.mark.parametrize("line", ["", "127.0.1.1 box", "172.17.0.2 box"])
+def test_the_commands_own_server_answers_under_each_of_its_names(lab, wrapper, line):
+    script = """
+    import http.server, socket, subprocess, threading, httpx
+    own = http.server.HTTPServer(("", 0), http.server.SimpleHTTPRequestHandler)
+    threading.Thread(target=own.serve_forever, daemon=True).start()
+    socket.create_server((socket.gethostname(), 0))
+    for host in ("box", "app.localhost", "0.0.0.0", "127.0.1.1", "198.19.255.254"):
+        url = f"http://{host}:{own.server_port}/"
+        print(httpx.get(url).status_code, subprocess.run(["curl", "-sfo/dev/null", url]).returncode)
+    """
+    hosts = lab.write("hosts", f"127.0.0.1 localhost\n{line}\n")
+    setup = f'hostname box && mount --bind {hosts} /etc/hosts && exec "$0" run -- "$@"'
+    command = ["unshare", "-Urmu", *shell(setup), BINARY, *python(script)]
+    done = subprocess.run(command, env=wrapper.env, capture_output=True, text=True)
+    assert done.stdout == "200 0\n" * 5, done.stderr
+    assert "0 allowed, 0 refused" in done.stderr
+
+
+def test_a_name_looks_public_unless_it_is_internal(wrapper):
+    script = """
+    import ipaddress, socket
+    for name in ("site.test", "db.test"):
+        print({ipaddress.ip_address(row[4][0]).is_global for row in socket.getaddrinfo(name, 1)})
+    """
+    done = wrapper.run([*wrapper.policy(), "--internal", "db.test:5432"], python(script))
+    assert done.stdout == "{True}\n{False}\n"
+
+
+@pytest.mark.parametrize("rule", ["*.db.test:27017", "db.test:27017"])
+def test_only_an_internal_name_has_its_services_looked_up(lab, wrapper, rule):
+    server = lab.cleanup.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+    server.bind(("127.0.0.1", 0))
+    server.settimeout(30)
+    script = """
+    import dns.message, dns.query
+    for name in ("_mongodb._tcp.site.test", "data.db.test.site.test", "_mongodb._tcp.db.test"):
+        reply = dns.query.udp(dns.message.make_query(name, "SRV"), "127.0.0.1")
+        print([str(record) for records in reply.answer for record in records])
+    """
+    flags = wrapper.policy(dns={"servers": [f"127.0.0.1:{server.getsockname()[1]}"]})
+    process = wrapper.start([*flags, "--internal", rule], python(script))
+    query, _, client = dns.query.receive_udp(server)
+    reply, name = dns.message.make_response(query), query.question[0].name
+    reply.answer.append(dns.rrset.from_text(name, 30, "IN", "SRV", "0 0 27017 n1.db.test."))
+    dns.query.send_udp(server, reply, client)
+    assert str(name) == "_mongodb._tcp.db.test."
+    assert process.communicate(timeout=60)[0] == "[]\n[]\n['0 0 27017 n1.db.test.']\n"
+
+
+@pytest.mark.parametrize("scheme", ["https", "socks5", "socks5h", "socks4a"])
+def test_any_kind_of_inherited_proxy_becomes_the_gates_own(lab, wrapper, site, scheme):
+    proxy = Proxy(lab.pki.server_context() if scheme == "https" else None)
+    lab.cleanup.callback(proxy.close)
+    plain, pinned = lab.server(), lab.server(tls=True)
+    wrapper.env["ALL_PROXY"] = f"{scheme}://someone:pass@127.0.0.1:{proxy.port}"
+    hosts = [f"site.test:{server.port}" for server in (site, plain, pinned)]
+    flags = wrapper.policy(egress={"allow": [*hosts[:2], {"to": hosts[2], "inspect": False}]})
+    done = wrapper.run(flags, ["curl", "-s", site.url, site.url, hosts[1], f"https://{hosts[2]}"])
+    assert (done.stdout, set(proxy.targets)) == ("ok" * 4, set(hosts)), done.stderr
+    assert (base64.b64encode(b"someone:pass") if scheme == "https" else b"someone") in proxy.heard
+
+
+@pytest.mark.parametrize("state", [{}, {"state_dir": "shared"}])
+def test_runs_at_the_same_time_share_a_policys_budget(lab, wrapper, state):
+    model = Metered(lab)
+    script = f"""
+    import httpx, sys
+    print(flush=True); sys.stdin.readline()
+    body = {{"model": "m", "messages": {HELLO}, "max_tokens": 20}}
+    with httpx.Client(timeout=60) as client:
+        while (reply := client.post("{model.base}/v1/chat/completions", json=body)).is_success:
+            pass
+    print(reply.status_code)
+    """
+    flags = wrapper.policy(egress={"models": [model.rule], "budget": {"max_tokens": 3000}}, **state)
+    runs = [wrapper.start(flags, python(script)) for _ in range(3)]
+    assert [run.stdout.readline() for run in runs] == ["\n"] * 3
+    for run in runs:
+        print(file=run.stdin, flush=True)
+    assert [run.communicate(timeout=90)[0] for run in runs] == ["402\n"] * 3
+    assert 2700 < model.provider.billed <= 3000

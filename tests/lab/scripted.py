@@ -101,7 +101,11 @@ class ScriptedModel:
         item |= {"call_id": "call_1"} if "name" in item else {}
         usage = {"input_tokens": inputs, "output_tokens": OUTPUT_TOKENS}
         usage["total_tokens"] = inputs + OUTPUT_TOKENS
-        reply: Json = {"id": f"resp_{len(self.requests)}", "created_at": 1, "model": request["model"]}
+        reply: Json = {
+            "id": f"resp_{len(self.requests)}",
+            "created_at": 1,
+            "model": request["model"],
+        }
         at = {"output_index": 0, "item_id": item["id"], "content_index": 0}
         is_text = item["type"] == "message"
         events: list[Json] = [
@@ -119,7 +123,9 @@ class ScriptedModel:
         if inner.get("generationConfig", {}).get("responseMimeType") == "application/json":
             part = {"text": json.dumps({"complexity_reasoning": "x", "complexity_score": 1})}
         elif "functionResponse" not in json.dumps(inner["contents"]) and tools_of(inner):
-            part = {"functionCall": {"name": "run_shell_command", "args": {"command": self.command}}}
+            part = {
+                "functionCall": {"name": "run_shell_command", "args": {"command": self.command}}
+            }
         usage = {"promptTokenCount": inputs, "candidatesTokenCount": OUTPUT_TOKENS}
         usage["totalTokenCount"] = inputs + OUTPUT_TOKENS
         candidate = {"content": {"role": "model", "parts": [part]}, "finishReason": "STOP"}

@@ -72,7 +72,9 @@ class Workstation:
         self.server = Server(self._answer, pki.server_context(), 443)
         lab.cleanup.callback(self.server.close)
         (self.top / "hosts").write_text(f"127.0.0.1 localhost {' '.join(NAMES + OTHER_NAMES)}\n")
-        (self.top / "passwd").write_text(f"root:x:0:0::/:\nuser:x:{USER}:{USER}::{self.home}:/bin/bash\n")
+        (self.top / "passwd").write_text(
+            f"root:x:0:0::/:\nuser:x:{USER}:{USER}::{self.home}:/bin/bash\n"
+        )
         self.env = {
             "PATH": f"{AGENTS}/bin:{AIDER}/bin:/usr/bin:/bin",
             "HOME": str(self.home),
@@ -84,7 +86,9 @@ class Workstation:
 
     def _answer(self, exchange: Exchange) -> None:
         if not self.model(exchange):
-            exchange.reply(self.replies.get(exchange.path.partition("?")[0], {}))
+            # An empty list of models would replace the one that an agent brings.
+            status = 404 if exchange.path.endswith(".json") else 200
+            exchange.reply(self.replies.get(exchange.path.partition("?")[0], {}), status)
 
     def write(self, name: str, content: object) -> Path:
         """`name` starts at the home folder."""
@@ -115,7 +119,12 @@ class Workstation:
     def start(self, script: str) -> subprocess.Popen[str]:
         pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         process: subprocess.Popen[str] = subprocess.Popen(
-            self.as_user(script), env=self.env, cwd=self.project, text=True, start_new_session=True, **pipes
+            self.as_user(script),
+            env=self.env,
+            cwd=self.project,
+            text=True,
+            start_new_session=True,
+            **pipes,
         )
         self.lab.cleanup.enter_context(process)
         self.lab.cleanup.callback(self._end_group, process.pid)

@@ -20,6 +20,9 @@ pub struct Args {
     /// As for `run --allow`: [METHOD ][scheme://]host[:port][/path]
     #[arg(group = "what")]
     pattern: Option<Destination>,
+    /// As for `run --internal`: any TCP to this place
+    #[arg(long, value_name = "HOST:PORT", group = "what")]
+    internal: Option<Destination>,
     /// The most that the run may spend in all, in US dollars
     #[arg(long, value_name = "USD", value_parser = dollars, group = "what")]
     max_cost: Option<Usd>,
@@ -43,6 +46,7 @@ pub fn run(args: Args) -> Result<Verdict> {
     };
     let requests = [
         args.max_cost.map(Request::MaxCost),
+        args.internal.map(Request::Internal),
         args.pattern.map(|pattern| Request::Allow(pattern, answer)),
     ];
     for request in requests.iter().flatten() {

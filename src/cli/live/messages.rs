@@ -21,6 +21,7 @@ pub enum Request {
     Answer(u64, Answer),
     /// For all that a pattern matches.
     Allow(Destination, Answer),
+    Internal(Destination),
     MaxCost(Usd),
 }
 

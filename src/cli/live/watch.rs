@@ -16,8 +16,9 @@ use super::messages::{Answer, Request, View};
 use super::screen::{Screen, Style};
 use crate::cli::{Verdict, one_line, visible_json};
 
-/// The command could withdraw a call and make another just as a key is pressed for the first.
-const SETTLE: Duration = Duration::from_secs(1);
+/// How long a call is on the screen before it can be answered. The command could withdraw one and
+/// make another just as a key is pressed for the first, or queue one for a key that repeats.
+const SETTLE: Duration = Duration::from_millis(600);
 
 /// Show a run's spend, calls and refusals live, and answer the calls that --ask holds
 #[derive(clap::Args)]
@@ -62,7 +63,7 @@ fn follow(run: &LiveRun, view: &mut View) -> Result<bool> {
     let (mut chosen, mut message, mut deaf_until) = (None, String::new(), Instant::now());
     while !is_leaving.load(Ordering::Relaxed) {
         let position = view.held.iter().position(|held| Some(held.id) == chosen);
-        if chosen.is_some() && position.is_none() {
+        if position.is_none() {
             deaf_until = Instant::now() + SETTLE;
         }
         let (at, id_at) =

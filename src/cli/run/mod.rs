@@ -32,7 +32,7 @@ use self::summary::Summary;
 use super::assembly::GateOptions;
 use super::env_file::EnvFile;
 use super::live::link;
-use super::{Verdict, price_file, printable};
+use super::{Verdict, price_file, printable, warn};
 use crate::admin::logs;
 use crate::confine::clients::{self, for_clients};
 use crate::net::UpstreamProxies;
@@ -135,6 +135,7 @@ async fn wrap(args: &Args) -> Result<u8> {
         DRAIN
     })
     .await;
+    drop(placeholders);
     let (ending, mut summary) = (ending?, summary.lock());
     if let Some(Ok(counters)) = counters.map(std::io::read_to_string) {
         summary.add_counters(&counters);
@@ -160,9 +161,7 @@ fn say_at_start(args: &Args, policy: &Policy, env_file: Option<&EnvFile>, name: 
     if args.no_confine && !policy.presets.files.is_empty() {
         warnings.push("without confinement, a preset neither hides nor protects any file".into());
     }
-    for warning in &warnings {
-        eprintln!("atn-gate: warning: {}", printable(warning));
-    }
+    warnings.into_iter().for_each(warn);
     if let Some(preset) = launch::missed_preset(&args.command, policy) {
         eprintln!(
             "atn-gate: add --preset {preset} to allow what {preset} needs, and to confine its files"

@@ -9,12 +9,12 @@ use serde_json::json;
 
 use super::recipe::Recipe;
 use super::summary::Summary;
-use crate::atn::Usd;
 use crate::atn::url::Destination;
+use crate::atn::{Usd, clip};
 use crate::cli::assembly::ConfigLoader;
 use crate::cli::live::messages::{Answer, BudgetView, HeldView, Reply, Request, View};
 use crate::cli::scope_flags::words_for;
-use crate::decide::{Limit, Remedy, Scope, Widening};
+use crate::decide::{Code, Limit, Remedy, Scope, Widening};
 use crate::gate::{Config, Core, Held};
 use crate::net::tls::roots::Certificates;
 
@@ -33,18 +33,12 @@ pub struct Owner<'a> {
     pub added_once: Vec<Widening>,
 }
 
-/// What would let a held call pass, with a budget raised at least by `factor`.
-fn widenings_for(held: &Held, factor: u64) -> Vec<Widening> {
-    let remedies = held.refusal.remedies.iter().cloned().map(Widening::Remedy);
-    remedies.chain(held.refusal.shortfall.as_ref().map(|short| short.raised(factor))).collect()
-}
-
 fn describe(held: &Held) -> String {
     let url = &held.call.url;
     match held.call.method.as_str() {
         "CONNECT" => format!("TCP to {}:{}", url.origin.host, url.origin.port),
         // The log leaves a query out. The owner should know that there is one.
-        method => format!("{method} {url}{}", if url.query.is_some() { "?…" } else { "" }),
+        method => clip(format!("{method} {url}{}", if url.query.is_some() { "?…" } else { "" })),
     }
 }
 
@@ -58,10 +52,28 @@ impl Owner<'_> {
                     None => Err(anyhow::anyhow!("that call is no longer waiting")),
                 }
             }
-            Request::Allow(pattern, answer) => self.allow(&pattern, answer).await,
+            Request::Allow(pattern, Answer::ForRun) => {
+                self.add_rule(&pattern, Remedy::Allow { pattern: pattern.to_string() }).await
+            }
+            Request::Internal(pattern) => {
+                self.add_rule(&pattern, Remedy::Internal { pattern: pattern.to_string() }).await
+            }
+            Request::Allow(pattern, answer) => self.settle_matching(&pattern, answer).await,
             Request::MaxCost(most) => self.raise(most).await,
         };
         Reply { outcome: outcome.map_err(|why| format!("{why:#}")), view: self.view().await }
+    }
+
+    /// What would let a held call pass, with a budget raised at least by `factor`.
+    fn widenings_for(&self, held: &Held, factor: u64) -> Vec<Widening> {
+        // If the name turns out to be a private one, the owner is asked again and told so.
+        let is_known = held.refusal.code == Code::PrivateAddress
+            || self.core.latest().policy.known_address(&held.call.url.origin.host).is_some();
+        let remedies = held.refusal.remedies.iter().cloned().map(|remedy| match remedy {
+            Remedy::Allow { pattern } if !is_known => Widening::Public(pattern),
+            remedy => Widening::Remedy(remedy),
+        });
+        remedies.chain(held.refusal.shortfall.as_ref().map(|short| short.raised(factor))).collect()
     }
 
     async fn settle(&mut self, held: &Held, answer: Answer) -> Result<String> {
@@ -71,14 +83,14 @@ impl Owner<'_> {
             self.core.journal.record("owner", entry)
         };
         match answer {
-            Answer::ForRun => self.widen(widenings_for(held, RAISE)).await,
+            Answer::ForRun => self.widen(self.widenings_for(held, RAISE)).await,
             Answer::Deny => {
                 record(String::new());
                 self.core.held.deny(held);
                 Ok(format!("denied {call}"))
             }
             Answer::Once => {
-                let new = widenings_for(held, 1);
+                let new = self.widenings_for(held, 1);
                 let exceptions = [&held.exceptions[..], &new].concat();
                 let gate = self.core.latest().excepting(self.config_with(&exceptions)?, exceptions);
                 record(words_for(&new));
@@ -89,26 +101,20 @@ impl Owner<'_> {
         }
     }
 
-    async fn allow(&mut self, pattern: &Destination, answer: Answer) -> Result<String> {
+    async fn add_rule(&mut self, pattern: &Destination, remedy: Remedy) -> Result<String> {
+        let known = self.core.latest().policy.egress.loopback_ports();
+        if let Some(port) = pattern.loopback_ports().iter().find(|port| !known.contains(port)) {
+            bail!(
+                "port {port} of localhost is the command's own for this run; start another with {}",
+                remedy.flag().0
+            );
+        }
+        self.widen(vec![Widening::Remedy(remedy)]).await
+    }
+
+    async fn settle_matching(&mut self, pattern: &Destination, answer: Answer) -> Result<String> {
         let mut held = self.core.held.list();
         held.retain(|held| pattern.matches(&held.call.method, &held.call.url));
-        if answer == Answer::ForRun {
-            let known = self.core.latest().policy.egress.loopback_ports();
-            if let Some(port) = pattern.loopback_ports().iter().find(|port| !known.contains(port)) {
-                bail!(
-                    "port {port} of localhost is the command's own for this run; start another with --allow"
-                );
-            }
-            // `--allow` alone would not let these through.
-            let is_raw =
-                |held: &Held| matches!(held.refusal.remedies[..], [Remedy::Internal { .. }]);
-            let mut widenings =
-                vec![Widening::Remedy(Remedy::Allow { pattern: pattern.to_string() })];
-            widenings.extend(
-                held.iter().filter(|held| is_raw(held)).flat_map(|held| widenings_for(held, 1)),
-            );
-            return self.widen(widenings).await;
-        }
         ensure!(!held.is_empty(), "no held call matches {pattern}");
         held.truncate(if answer == Answer::Once { 1 } else { usize::MAX });
         let mut done = Vec::new();
@@ -158,8 +164,8 @@ impl Owner<'_> {
             id: held.id,
             call: describe(&held),
             seconds: held.since.elapsed().as_secs(),
-            once: words_for(&widenings_for(&held, 1)),
-            for_run: words_for(&widenings_for(&held, RAISE)),
+            once: words_for(&self.widenings_for(&held, 1)),
+            for_run: words_for(&self.widenings_for(&held, RAISE)),
             why: held.refusal.detail,
         };
         let (args, budgets) = (self.recipe.args, self.budgets().await);

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
@@ -11,7 +11,7 @@ use super::stand_ins;
 use crate::cli::files::user_state;
 use crate::cli::price_file;
 use crate::jose::Digest;
-use crate::policy::{Policy, Presets, SecretSource};
+use crate::policy::{Policy, SecretSource};
 use crate::store::Sharing;
 use crate::store::state_dir::StateDir;
 
@@ -43,8 +43,8 @@ impl Places {
         const ADVICE: &str = "set XDG_STATE_HOME to a folder for the gate's state";
         let home = user_state().context(ADVICE)?;
         let is_lasting = !policy.egress.budgets.is_empty();
-        let preset = policy.presets.names.iter().find(|name| Presets::is_path(name));
-        let source = args.policy.as_deref().or(preset.map(Path::new));
+        let preset = policy.presets.with_budget.as_ref().map(|name| policy.folder.join(name));
+        let source = preset.or(args.policy.clone());
         let folder = match source.filter(|_| is_lasting) {
             Some(file) => {
                 let file = file

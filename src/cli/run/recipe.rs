@@ -1,6 +1,8 @@
 //! Makes a run's policy: at its start, and again whenever its owner widens it.
 
-use std::path::Path;
+use std::cell::RefCell;
+use std::collections::hash_map::{Entry, HashMap};
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
@@ -12,15 +14,16 @@ use crate::policy::Policy;
 
 pub struct Recipe<'a> {
     pub args: &'a Args,
-    /// The policy's file may be a pipe, which can be read only once.
+    /// Each file is read once. It may be a pipe, and a later change is not what the owner has answered.
     text: Option<String>,
+    included: RefCell<HashMap<PathBuf, Vec<u8>>>,
     id: uuid::Uuid,
 }
 
 impl<'a> Recipe<'a> {
     pub fn read(args: &'a Args) -> Result<Self> {
         let text = args.policy.as_deref().map(read_text).transpose()?;
-        Ok(Self { args, text, id: uuid::Uuid::new_v4() })
+        Ok(Self { args, text, included: RefCell::default(), id: uuid::Uuid::new_v4() })
     }
 
     /// What its owner calls the run.
@@ -30,7 +33,11 @@ impl<'a> Recipe<'a> {
 
     /// The policy and its presets, before the other flags add to it.
     pub fn stated(&self) -> Result<Policy> {
-        let (presets, read) = (self.args.scope.presets()?, |path: &Path| std::fs::read(path));
+        let presets = self.args.scope.presets()?;
+        let read = |path: &Path| match self.included.borrow_mut().entry(path.into()) {
+            Entry::Occupied(known) => Ok(known.get().clone()),
+            Entry::Vacant(new) => Ok(new.insert(std::fs::read(path)?).clone()),
+        };
         match (&self.args.policy, &self.text) {
             (Some(path), Some(text)) => PolicyArg { state_dir: None, policy: path.clone() }
                 .parse_with(text, &presets, &read),

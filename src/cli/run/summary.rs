@@ -10,8 +10,8 @@ use serde_json::Value;
 
 use super::child::Ending;
 use super::flags::Args;
-use crate::atn::Usd;
 use crate::atn::url::Url;
+use crate::atn::{Usd, clip};
 use crate::cli::live::messages::{Event, View};
 use crate::cli::scope_flags::flags_for;
 use crate::cli::shell_word;
@@ -135,7 +135,7 @@ impl Summary {
                 let has_cause = verdict != "quiet" && line.get("detail").is_some();
                 let note =
                     has_cause.then(|| Entry::deserialize(line).unwrap_or_default().advice().1);
-                (format!("{} {}", text("method"), text("url")), note)
+                (clip(format!("{} {}", text("method"), text("url"))), note.map(clip))
             }
         };
         match self.recent.front_mut() {

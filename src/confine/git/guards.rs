@@ -39,7 +39,10 @@ pub fn folder_for_commit(working: &Path) -> Option<PathBuf> {
     let common = own.parent()?.parent()?;
     if own.parent()?.ends_with("worktrees") && leads_to(pointed_to(&own.join("commondir")), common)
     {
-        let is_repository = list(common).is_ok_and(|listing| is_git_folder(&listing));
+        let is_named_so =
+            [".git", ".bare"].iter().any(|end| common.to_string_lossy().ends_with(end));
+        let is_repository =
+            is_named_so && list(common).is_ok_and(|listing| is_git_folder(&listing));
         let is_ours = leads_to(pointed_to(&own.join("gitdir")), &entry) && !own.starts_with(top);
         return (is_repository && is_ours).then(|| common.to_owned());
     }
@@ -47,7 +50,9 @@ pub fn folder_for_commit(working: &Path) -> Option<PathBuf> {
         .values("core.worktree")
         .last()
         .map(|path| own.join(path));
-    leads_to(worktree, top).then_some(own)
+    let is_module =
+        top.ancestors().skip(1).any(|above| own.starts_with(above.join(".git/modules")));
+    (is_module && leads_to(worktree, top)).then_some(own)
 }
 
 impl GitGuards {
@@ -99,12 +104,12 @@ impl GitGuards {
         }
         self.files.extend(["commondir", "config.worktree"].map(|name| folder.join(name)));
         if !folder.join("objects").exists() {
-            return self.files.extend([folder.join("gitdir")]);
+            return self.files.extend(["gitdir", "config", "hooks"].map(|name| folder.join(name)));
         }
         self.files.insert(folder.join("config"));
         self.hook_folders.insert(folder.join("hooks"));
-        // With a `commondir`, git ignores `core.bare` and `core.worktree`, which a `.git` can do without.
-        if folder.ends_with(".git") {
+        // With a `commondir`, git ignores `core.bare` and `core.worktree`, which these can do without.
+        if folder.iter().any(|part| part == ".git") {
             self.blanks
                 .extend([(folder.join("commondir"), "./\n"), (folder.join("config.worktree"), "")]);
         }

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustix::fs::{Access, access};
+use rustix::process::geteuid;
 
 use crate::confine::Workspace;
 use crate::confine::git::config::Config;
@@ -53,18 +54,44 @@ impl<'a> Leftovers<'a> {
                     folder.parent().into_iter().chain([folder]).for_each(open_up);
                     list(folder)
                 });
+                let is_own =
+                    || folder.metadata().is_ok_and(|facts| facts.uid() == geteuid().as_raw());
+                if let (Err(error), true) = (&listing, listing.is_err() && is_own()) {
+                    self.report.push(format!(
+                        "warning: cannot look for repositories in {folder:?}: {error}"
+                    ));
+                }
                 let listing = listing.unwrap_or_default();
                 if is_git_folder(&listing) {
                     self.disarm(folder);
                 }
                 if listing.iter().any(|(name, _)| name == ".git") {
-                    let entry = folder.join(".git");
-                    self.disarm(&pointed_to(&entry).unwrap_or(entry));
+                    open_up(folder);
+                    self.follow(&folder.join(".git"));
                 }
                 listing
             });
         }
         self.report
+    }
+
+    /// A new pointer may lead only where this can look: the cell sees some folders otherwise than the host.
+    fn follow(&mut self, pointer: &Path) {
+        let target = pointed_to(pointer).unwrap_or(pointer.into());
+        let is_plain = pointer.is_dir() || !pointer.is_symlink();
+        let is_sound =
+            self.is_inside(&target) && target.is_dir() && is_plain && !has_second_name(pointer);
+        if is_sound
+            || !self.has_changed(pointer)
+            || self.workspace.read_only.iter().any(|path| path == pointer)
+        {
+            return self.disarm(&target);
+        }
+        self.set_aside(pointer);
+    }
+
+    fn is_inside(&self, path: &Path) -> bool {
+        path.canonicalize().is_ok_and(|real| self.roots.iter().any(|root| real.starts_with(root)))
     }
 
     /// Takes the hooks, and the settings that name programs, out of a git folder that had no guard.
@@ -73,9 +100,7 @@ impl<'a> Leftovers<'a> {
             return;
         }
         open_up(folder);
-        if let Some(common) = pointed_to(&folder.join("commondir")) {
-            self.disarm(&common);
-        }
+        self.follow(&folder.join("commondir"));
         let (hooks, configs) =
             (folder.join("hooks"), ["config", "config.worktree"].map(|name| folder.join(name)));
         open_up(&hooks);
@@ -92,12 +117,9 @@ impl<'a> Leftovers<'a> {
             self.set_aside(&hooks);
         }
         for file in &configs {
-            let is_inside = |path: &str| {
-                let real = folder.join(path).canonicalize();
-                real.is_ok_and(|real| self.roots.iter().any(|root| real.starts_with(root)))
-            };
+            let is_inside = |path: &str| self.is_inside(&folder.join(path));
             match Config::read(file)
-                .filter(|_| !file.is_symlink())
+                .filter(|_| !file.is_symlink() && !has_second_name(file))
                 .map(|config| config.disarmed(is_inside))
             {
                 Some(None) => {}
@@ -117,7 +139,10 @@ impl<'a> Leftovers<'a> {
 
     fn set_aside(&mut self, path: &Path) -> bool {
         // Other sandboxes leave empty files where they had something to cover.
-        if !path.symlink_metadata().is_ok_and(|facts| !facts.is_file() || facts.len() > 0) {
+        if !path
+            .symlink_metadata()
+            .is_ok_and(|facts| !facts.is_file() || facts.len() > 0 || facts.nlink() > 1)
+        {
             return false;
         }
         let name = |number: u64| match number {
@@ -136,6 +161,11 @@ impl<'a> Leftovers<'a> {
         });
         outcome.is_ok()
     }
+}
+
+/// The next run would guard one name of such a file, and leave the other open.
+fn has_second_name(file: &Path) -> bool {
+    file.metadata().is_ok_and(|facts| facts.is_file() && facts.nlink() > 1)
 }
 
 fn identity(folder: &Path) -> Option<(u64, u64)> {

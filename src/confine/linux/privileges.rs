@@ -74,7 +74,14 @@ fn filter() -> Result<BpfProgram> {
     };
     // These type into the terminal, for the user's shell to run afterwards.
     let typing = vec![when(1, libc::TIOCSTI as _)?, when(1, libc::TIOCLINUX as _)?];
+    let is_set = |argument, length| SeccompCondition::new(argument, length, SeccompCmpOp::Ne, 0);
+    let limiting_another = SeccompRule::new(vec![
+        is_set(0, SeccompCmpArgLen::Dword)?,
+        is_set(2, SeccompCmpArgLen::Qword)?,
+    ])?;
     let mut refused = BTreeMap::from([
+        // With no descriptors left, the cell's first process could not look for leftovers.
+        (libc::SYS_prlimit64, vec![limiting_another]),
         (libc::SYS_ioctl, typing.clone()),
         // A virtual machine's line to its host belongs to no namespace.
         (libc::SYS_socket, vec![when(0, libc::AF_VSOCK as _)?]),

@@ -59,8 +59,7 @@ impl Watch {
                 }
                 let Some(renew) = renewal else { return Ok(path.clone()) };
                 self.lapsed.lock().insert(path.clone());
-                // A link would lead the new guard elsewhere.
-                match path.canonicalize().map(|real| real == *path && renew(path).is_ok()) {
+                match renew_soon(path, *renew) {
                     Ok(true) => {}
                     Err(error) if error.kind() == io::ErrorKind::NotFound => {
                         patience = Some(&RETRY)
@@ -79,4 +78,16 @@ impl Watch {
         };
         lapsed.iter().filter(|path| path.exists()).map(line).collect()
     }
+}
+
+/// The guard falls a moment before the new file is in place.
+fn renew_soon(path: &Path, renew: Renewal) -> io::Result<bool> {
+    for _ in 0..1000 {
+        // A link would lead the new guard elsewhere.
+        if path.canonicalize()? == path && renew(path).is_ok() {
+            return Ok(true);
+        }
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+    Ok(false)
 }

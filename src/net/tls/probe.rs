@@ -7,15 +7,18 @@ use parking_lot::Mutex;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 
 use super::config::{client_builder, provider};
 use super::roots::Certificates;
 use crate::atn::url::Host;
-use crate::net::socket::Socket;
 
 /// The handshake is always broken off, so no connection ever goes unverified.
-pub async fn presented_certificates(stream: Socket, host: &Host) -> io::Result<Certificates> {
+pub async fn presented_certificates(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    host: &Host,
+) -> io::Result<Certificates> {
     let recorder = Arc::new(Recorder::default());
     let config = client_builder().dangerous().with_custom_certificate_verifier(recorder.clone());
     let name = ServerName::try_from(host.bare()).map_err(io::Error::other)?;

@@ -19,7 +19,7 @@ pub use self::placeholders::Placeholders;
 use self::protection::{Protection, links_in};
 use super::flags::Args;
 use super::places;
-use crate::cli::printable;
+use crate::cli::warn;
 use crate::confine::git::folder_for_commit;
 use crate::confine::{Workspace, steps_to};
 use crate::policy::{Files, Policy};
@@ -70,10 +70,6 @@ impl Reader<'_> {
     }
 }
 
-fn warn(text: String) {
-    eprintln!("atn-gate: warning: {}", printable(&text));
-}
-
 impl FileRules {
     pub fn of(args: &Args, policy: &Policy, placeholders: &mut Placeholders) -> Result<Self> {
         let (read, own, preset) = (Reader(policy), &policy.files, &policy.presets.files);
@@ -88,13 +84,6 @@ impl FileRules {
                 .filter(|place| place.is_folder || place.path.exists()),
         );
         let (mut writable, mut real) = writable_places(&named)?;
-        if let Some(folder) = folder_for_commit(&working).filter(|_| protects_git)
-            && real.iter().any(|root| working.starts_with(root))
-            && !real.iter().any(|root| folder.starts_with(root))
-        {
-            writable.push(folder.clone());
-            real.push(folder);
-        }
         let home = env::home_dir().and_then(|home| home.canonicalize().ok());
         if !preset.write.is_empty() && home.is_some_and(|home| home.starts_with(&working)) {
             warn("the working folder holds your home folder, so all of that is writable; start in a project's folder".into());
@@ -110,22 +99,40 @@ impl FileRules {
             .collect();
         let mut hidden = hidden_places(stated, &needed)?;
         hidden.extend(places::hidden(policy));
+        let stores = read.preset(&preset.hide);
+        let mut pinned: Vec<_> =
+            named.iter().chain(&stores).map(|place| place.path.clone()).collect();
+        pinned.retain(|path| path.exists());
+        let workspace = Workspace {
+            hidden: credential_stores(stores, &needed, &working),
+            pinned,
+            ..Workspace::default()
+        };
+
+        let is_hidden = |folder: &Path| {
+            let mut all =
+                hidden.iter().chain(&workspace.hidden).filter_map(|path| path.canonicalize().ok());
+            all.any(|hidden| folder.starts_with(hidden))
+        };
+        if let Some(folder) =
+            folder_for_commit(&working).filter(|folder| protects_git && !is_hidden(folder))
+            && real.iter().any(|root| working.starts_with(root))
+            && !real.iter().any(|root| folder.starts_with(root))
+        {
+            writable.push(folder.clone());
+            real.push(folder);
+        }
 
         let mut protection = Protection {
             writable: &real,
             hidden: &hidden,
             placeholders,
-            workspace: Workspace::default(),
+            workspace,
             seen: Default::default(),
         };
-        let stores = read.preset(&preset.hide);
-        protection
-            .workspace
-            .pinned
-            .extend(stores.iter().map(|place| place.path.clone()).filter(|path| path.exists()));
-        protection.workspace.hidden = credential_stores(stores, &needed, &working);
+
         let private = read.with_blanks(|files| {
-            files.private.iter().map(|(path, text)| (path, Some(text))).collect()
+            files.private.iter().map(|(path, text)| (path, text.as_ref())).collect()
         })?;
         for (path, blank) in private {
             protection.add_private(&path, blank.as_ref())?;
@@ -165,10 +172,6 @@ fn writable_places(named: &[Place]) -> Result<(Vec<PathBuf>, Vec<PathBuf>)> {
     let is_writable = |path: &Path| real.iter().any(|root| path.starts_with(root));
     let mut writable = Vec::new();
     for (Place { path, .. }, target) in named.iter().zip(&real) {
-        // A place below a writable one needs no rule of its own.
-        if target.parent().is_some_and(is_writable) {
-            continue;
-        }
         let is_planted = |link: &&PathBuf| is_writable(link) && link.is_symlink();
         if let Some(link) = steps_to(path)?.iter().find(is_planted) {
             bail!(
@@ -176,6 +179,10 @@ fn writable_places(named: &[Place]) -> Result<(Vec<PathBuf>, Vec<PathBuf>)> {
                 path.display(),
                 link.display()
             );
+        }
+        // A place below a writable one needs no rule of its own.
+        if target.parent().is_some_and(is_writable) {
+            continue;
         }
         writable.push(path.clone());
     }

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder};
-use std::os::unix::fs::DirBuilderExt;
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
 use super::placeholders::{Blank, Placeholders};
 use crate::cli::files::user_state;
+use crate::cli::warn;
 use crate::confine::git::GitGuards;
 use crate::confine::walk::{list, walk, without_bulk};
 use crate::confine::{Workspace, real_path, steps_to};
@@ -39,25 +41,34 @@ impl Protection<'_> {
         })
     }
 
+    /// Without a `blank`, a missing file is left alone.
     pub fn add_private(&mut self, path: &Path, blank: Option<&Blank>) -> Result<()> {
-        let real = real_path(path)?;
-        if self.writable.contains(&real) {
+        if blank.is_none() && !path.exists() {
             return Ok(());
         }
-        // A link that an earlier command left could have the gate copy a hidden file for it.
-        let is_hidden =
-            |hidden: &PathBuf| real_path(hidden).is_ok_and(|hidden| real.starts_with(hidden));
-        let is_listed =
-            self.workspace.hidden.iter().any(is_hidden) && self.passes_writable_link(path);
-        if !is_listed
-            && !self.hidden.iter().any(is_hidden)
-            && (real.exists() || !self.passes_writable_link(path))
+        if let Ok(real) = real_path(path)
+            && !self.writable.contains(&real)
+            && self.may_copy(path, &real)
             && let Ok(copy) = self.copy_of(&real, blank)
         {
             self.workspace.hidden.retain(|hidden| *hidden != real);
             self.workspace.copies.push((copy, real));
         }
         self.add(path, None)
+    }
+
+    /// A link that an earlier command left must not have the gate copy what the command cannot read.
+    fn may_copy(&self, path: &Path, real: &Path) -> bool {
+        let is_among = |folders: &[PathBuf]| {
+            folders
+                .iter()
+                .any(|folder| real_path(folder).is_ok_and(|folder| real.starts_with(folder)))
+        };
+        let is_out_of_sight = is_among(&self.workspace.hidden)
+            || (!self.is_writable(real)
+                && is_among(&["/dev", "/proc", "/run", "/sys", "/tmp"].map(PathBuf::from)));
+        !is_among(self.hidden)
+            && (!self.passes_writable_link(path) || (real.exists() && !is_out_of_sight))
     }
 
     /// The copy lasts from run to run, until its original changes.
@@ -92,7 +103,18 @@ impl Protection<'_> {
 
     /// A missing file that has no `blank` is set aside if it appears.
     pub fn add(&mut self, path: &Path, blank: Option<&Blank>) -> Result<()> {
-        let real = real_path(path)?;
+        let Ok(real) = real_path(path) else {
+            // It is a loop of links, which the command could yet turn into a file.
+            self.workspace.absent.push(path.into());
+            return Ok(());
+        };
+        if real.metadata().is_err_and(|error| error.kind() == ErrorKind::NotADirectory) {
+            // The file that is in the way must stay there.
+            self.workspace
+                .pinned
+                .extend(path.ancestors().find(|above| above.exists()).map(PathBuf::from));
+            return Ok(());
+        }
         // Naming the very place as writable lifts its protection.
         if self.writable.contains(&real) || !self.seen.insert(path.into()) {
             return Ok(());
@@ -108,7 +130,7 @@ impl Protection<'_> {
             return links_in(&real).iter().try_for_each(|link| self.add(link, None));
         }
         let is_missing = |step: &&Path| {
-            step.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+            step.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
         };
         match real.ancestors().take_while(is_missing).last() {
             Some(missing) if self.is_writable(missing) => {
@@ -118,6 +140,12 @@ impl Protection<'_> {
                 self.workspace.read_only.push(real.clone())
             }
             _ => {}
+        }
+        if real.metadata().is_ok_and(|facts| facts.is_file() && facts.nlink() > 1) {
+            warn(format!(
+                "{} has a second name, a hard link, under which it is not protected",
+                real.display()
+            ));
         }
         self.workspace.pinned.push(path.into());
         links_in(&real).iter().try_for_each(|link| self.add(link, None))
@@ -132,7 +160,7 @@ impl Protection<'_> {
         for (path, blank) in
             texts.chain(guards.hook_folders.iter().map(|folder| (folder, Blank::Folder)))
         {
-            let is_in_reach = self.is_writable(&real_path(path)?);
+            let is_in_reach = real_path(path).is_ok_and(|real| self.is_writable(&real));
             self.add(path, is_in_reach.then_some(&blank))?;
         }
         guards.files.iter().try_for_each(|file| self.add(file, None))?;

@@ -31,14 +31,14 @@ pub fn certifi_bundles(program: &OsStr) -> Vec<PathBuf> {
         find(program)
     };
     let programs = [program.clone(), program.and_then(|path: PathBuf| path.canonicalize().ok())];
-    let folders = programs
-        .into_iter()
-        .filter_map(|path| Some(path?.parent()?.to_owned()))
-        .chain(search_path());
-    let prefixes =
-        (folders.filter(|folder| folder.ends_with("bin")).map(|folder| folder.with_file_name("")))
-            .chain(env::var_os("VIRTUAL_ENV").map(PathBuf::from))
-            .chain(env::home_dir().map(|home| home.join(".local")));
+    let prefix_of = |folder: &Path| folder.ends_with("bin").then(|| folder.with_file_name(""));
+    let own = programs.into_iter().filter_map(|path| prefix_of(path?.parent()?));
+    let others = (search_path().into_iter().filter_map(|folder| prefix_of(&folder)))
+        .chain(env::var_os("VIRTUAL_ENV").map(PathBuf::from))
+        .chain(env::home_dir().map(|home| home.join(".local")));
+    // A covered file cannot be removed, and the command may well rebuild the project's environment.
+    let working = env::current_dir().unwrap_or_default();
+    let prefixes = own.chain(others.filter(|prefix| !prefix.starts_with(&working)));
     let mut bundles = Vec::new();
     for prefix in prefixes {
         let libraries = fs::read_dir(prefix.join("lib")).into_iter().flatten().flatten();
