@@ -9,19 +9,28 @@ const RUNS: usize = 100;
 
 fn main() -> Result<()> {
     let state = tempfile::tempdir()?;
-    for (name, flags) in [("confined", &[][..]), ("--no-confine", &["--no-confine"])] {
+    let (home, project) = (state.path().join("home"), state.path().join("home/project"));
+    std::fs::create_dir_all(&project)?;
+    ensure!(
+        Command::new("git").args(["init", "-q"]).current_dir(&project).status()?.success(),
+        "git failed"
+    );
+    for name in ["", "--preset=workspace", "--preset=claude", "--preset=codex", "--no-confine"] {
         let mut times = Vec::new();
         for _ in 0..RUNS {
             let mut run = Command::new(env!("CARGO_BIN_EXE_atn-gate"));
-            run.arg("run").args(flags).args(["--", "true"]);
-            run.env("XDG_STATE_HOME", state.path()).stderr(Stdio::null());
+            run.arg("run").args(name.split_whitespace()).args(["--", "true"]);
+            run.env("XDG_STATE_HOME", state.path())
+                .env("HOME", &home)
+                .current_dir(&project)
+                .stderr(Stdio::null());
             let started = Instant::now();
             ensure!(run.status()?.success(), "`run` failed; try it by hand to see why");
             times.push(started.elapsed());
         }
         times.sort_unstable();
         let (median, slowest) = (times[RUNS / 2], times[RUNS - 1]);
-        println!("{name}: median {median:.1?}, slowest {slowest:.1?}");
+        println!("run {name}: median {median:.1?}, slowest {slowest:.1?}");
     }
     Ok(())
 }

@@ -55,6 +55,8 @@ files:
     - $CODEX_HOME/app-server-daemon
     - $CODEX_HOME/shell_snapshots
     - $CODEX_HOME/tmp
+    # While you have no skills, it can install its own.
+    - $CODEX_HOME/skills
 
 command:
   program: codex

@@ -39,6 +39,7 @@ def assert_finished(user, summary):
     assert re.search(rf" allowed, 0 refused; {user.model.billed} tokens", summary), summary
     assert "to allow it" not in summary
     assert "set-aside" not in summary
+    assert "Read-only file system" not in summary
     left = {path.name for path in user.project.iterdir() if not path.name.startswith(".aider")}
     assert left <= {".git", ".geminiignore", ".gitignore", "result"}
 
@@ -122,12 +123,12 @@ def test_codex_makes_its_first_start_with_a_login_and_compacts(user):
     assert not (user.home / ".codex/config.toml").exists()
 
 
-@pytest.mark.parametrize("preset", ["codex", "workspace"])
-def test_a_codex_daemon_that_starts_during_the_run_is_out_of_reach(user, preset):
+@pytest.mark.parametrize("flags", ["--preset codex", "--preset workspace", ""])
+def test_under_a_preset_a_codex_daemon_that_starts_later_is_out_of_reach(user, flags):
     (user.home / ".codex").mkdir()
     probe = "echo; read line; find -L /tmp ~/.codex -type s"
-    inside = user.start(f"gate run --preset {preset} -- sh -c '{probe}'")
+    inside = user.start(f"gate run {flags} -- sh -c '{probe}'")
     inside.stdout.readline()
     user.start("codex app-server --listen unix://")
     eventually(lambda: any(path.is_socket() for path in user.top.rglob("*")))
-    assert inside.communicate("\n", timeout=60)[0] == ""
+    assert (inside.communicate("\n", timeout=60)[0] == "") == bool(flags)

@@ -89,9 +89,12 @@ impl Protection<'_> {
         Ok(copy)
     }
 
+    /// A folder that is protected too keeps its content, if it has any.
     pub fn add_scratch(&mut self, folder: &Path) -> Result<()> {
-        if !self.passes_writable_link(folder) {
-            let _ = self.placeholders.hold(folder, &Blank::Folder);
+        let is_missing = !self.passes_writable_link(folder)
+            && self.placeholders.hold(folder, &Blank::Folder).unwrap_or(false);
+        if self.seen.contains(folder) && !is_missing {
+            return Ok(());
         }
         if folder.is_dir() && !folder.is_symlink() {
             self.workspace.scratch.push(folder.canonicalize()?);
