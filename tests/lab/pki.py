@@ -25,6 +25,7 @@ NAMES = [
     "us-east5-aiplatform.googleapis.com",
     "cloudcode-pa.googleapis.com",
     "dashscope-intl.aliyuncs.com",
+    "opencode.ai",
     "openrouter.ai",
     *(f"api.{name}" for name in ("cerebras.ai", "deepseek.com", "groq.com", "mistral.ai")),
     *(f"api.{name}" for name in ("together.xyz", "x.ai")),
