@@ -71,7 +71,7 @@ fn decision(criterion: &mut Criterion) {
     let call = |url: String| Call::new(Method::GET, url.parse().unwrap());
     for count in [10, 10_000] {
         let policy = compile(&policy_text((0..count).map(|n| format!("GET api{n}.example/v1/*"))));
-        let store = Store::new(Box::new(Sqlite::in_memory().unwrap()));
+        let store = Store::new(Box::new(Sqlite::in_memory().unwrap()), 256 << 20);
         let (tokens, now) = (open_sessions(&store, &policy, count), Time::now());
         let find = || {
             let found = store.session(&policy, tokens[count / 2].as_bytes(), now);

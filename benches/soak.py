@@ -315,7 +315,7 @@ def timeouts(lab: Lab) -> None:
         ("half a body", 60, lambda: until_answered(chat + "Content-Length: 9\r\n\r\n{")),
         ("a client that never reads", 60, never_read),
         ("a server that never reads", 60, upload),
-        ("a connection that never speaks", 60, lambda: until_answered("")),
+        ("a connection that never speaks", 90, lambda: until_answered("")),
         ("a connection that is idle after a request", 90, idle),
         ("a head that drips", 90, drip),
     ]

@@ -106,8 +106,11 @@ fn policy(egress: &Value, remedies: &[Remedy]) -> Policy {
             }
             Remedy::Price { .. } => egress.unpriced = Unpriced::Assume,
             Remedy::ProviderTools => {
-                egress.provider_tools =
-                    Some(ToolAllowance { tokens: Count(50_000), cost_usd: Usd(50_000_000) })
+                egress.provider_tools = Some(ToolAllowance {
+                    search_only: false,
+                    tokens: Count(50_000),
+                    cost_usd: Usd(50_000_000),
+                })
             }
         }
     }
@@ -115,6 +118,7 @@ fn policy(egress: &Value, remedies: &[Remedy]) -> Policy {
 }
 
 /// The decisions of the outbound handler. A refusal says whether the body had been read by then.
+#[expect(clippy::result_large_err)]
 fn judge(policy: &Policy, request: &Request) -> Result<Passed, (Refusal, bool)> {
     let (scope, is_websocket) = (Scope { policy, in_force: &[] }, request.method == "WebSocket");
     let method = if is_websocket { "GET" } else { request.method }.parse().unwrap();

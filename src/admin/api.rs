@@ -47,13 +47,11 @@ impl Api {
             format!("http://{address}\n").as_bytes(),
         )?;
         let api = Arc::new(Self { core, token: Digest::of(token.trim()) });
-        tokio::spawn(accept(listener, move |stream, _| {
+        tokio::spawn(accept(listener, api.core.shares.admin.clone(), move |accepted| {
             let api = api.clone();
-            http::answer(
-                stream,
-                MAX_RECEIPT,
-                move |request| async move { api.answer(request).await },
-            )
+            http::answer(accepted.into_socket().0, MAX_RECEIPT, move |request| async move {
+                api.answer(request).await
+            })
         }));
         Ok(())
     }
@@ -114,7 +112,9 @@ async fn end(gate: &Gate, id: &str) -> Result<bool, Refusal> {
     if let Some(session) = &served {
         gate.store.dismiss(session).await?;
     }
-    let is_known = opened.is_some() || served.is_some();
+    // A task may hold its session's scope in force long after that has expired.
+    let had_tasks = gate.running.release_session(id);
+    let is_known = opened.is_some() || served.is_some() || had_tasks;
     if is_known {
         gate.journal.record("end", json!({"session_id": id}));
     }

@@ -4,20 +4,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use opentelemetry::{KeyValue, global};
-use opentelemetry_otlp::tonic_types::transport::{Certificate, ClientTlsConfig};
-use opentelemetry_otlp::{MetricExporter, SpanExporter, WithHttpConfig, WithTonicConfig};
+use opentelemetry_otlp::{
+    MetricExporter, Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use prometheus::Registry;
 
+use super::otlp::{Channel, variable};
 use crate::gate::Core;
 use crate::gate::metrics::SCOPE;
 use crate::gate::telemetry::IS_TRACING;
-use crate::net::tls;
-use crate::net::tls::roots::{self, Certificates};
+use crate::net::tls::roots::Certificates;
 
 /// How long a collector gets to take what is left at the end.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -26,50 +27,6 @@ pub struct Exporters {
     pub prometheus: Registry,
     metrics: SdkMeterProvider,
     traces: Option<SdkTracerProvider>,
-}
-
-enum Transport {
-    Http,
-    Grpc,
-}
-
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-/// How a signal, `TRACES` or `METRICS`, is exported. Nothing is unless a variable asks for it.
-fn transport(signal: &str) -> Result<Option<Transport>> {
-    let setting = |name| {
-        variable(&format!("OTEL_EXPORTER_OTLP_{signal}_{name}"))
-            .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
-    };
-    let is_wanted = match variable(&format!("OTEL_{signal}_EXPORTER")) {
-        Some(names) => names.split(',').any(|exporter| exporter.trim() == "otlp"),
-        None => setting("ENDPOINT").is_some(),
-    };
-    if !is_wanted
-        || variable("OTEL_SDK_DISABLED").is_some_and(|text| text.eq_ignore_ascii_case("true"))
-    {
-        return Ok(None);
-    }
-    tls::provider();
-    match setting("PROTOCOL").as_deref() {
-        None | Some("http/protobuf") => Ok(Some(Transport::Http)),
-        Some("grpc") => Ok(Some(Transport::Grpc)),
-        Some(other) => bail!("OTEL_EXPORTER_OTLP_PROTOCOL is http/protobuf or grpc, not {other:?}"),
-    }
-}
-
-fn http_client(roots: &Certificates) -> Result<reqwest::blocking::Client> {
-    let roots = roots
-        .iter()
-        .map(|root| reqwest::Certificate::from_der(root))
-        .collect::<Result<Vec<_>, _>>()?;
-    let millis = variable("OTEL_EXPORTER_OTLP_TIMEOUT").and_then(|text| text.parse().ok());
-    let builder = reqwest::blocking::Client::builder().tls_certs_only(roots).no_proxy();
-    let builder = builder.timeout(Duration::from_millis(millis.unwrap_or(10_000)));
-    // It starts a runtime of its own, which cannot be done from inside ours.
-    Ok(std::thread::spawn(|| builder.build()).join().expect("building a client does not panic")?)
 }
 
 fn resource() -> Resource {
@@ -82,43 +39,25 @@ fn resource() -> Resource {
 
 impl Exporters {
     /// Each exporter has a thread and a bounded queue of its own, so no request waits for it.
-    ///
-    /// Unless `is_service`, the variables may be meant for a wrapped command, and a protocol that
-    /// we lack is no reason to stop.
-    pub fn start(trusted: &Certificates, is_service: bool) -> Result<Self> {
-        let transport =
-            |signal| transport(signal).or_else(|why| if is_service { Err(why) } else { Ok(None) });
-        let roots = || {
-            let named = variable("OTEL_EXPORTER_OTLP_CERTIFICATE")
-                .map(|path| roots::read_pem(path.as_ref()));
-            anyhow::Ok(
-                named
-                    .transpose()
-                    .context("OTEL_EXPORTER_OTLP_CERTIFICATE")?
-                    .unwrap_or_else(|| trusted.clone()),
-            )
-        };
-        let tls = || {
-            anyhow::Ok(
-                ClientTlsConfig::new()
-                    .ca_certificate(Certificate::from_pem(roots::to_pem(&roots()?))),
-            )
-        };
+    pub fn start(trusted: &Certificates) -> Result<Self> {
         let prometheus = Registry::new();
         let reader = opentelemetry_prometheus::exporter()
             .with_registry(prometheus.clone())
             .scope_info_enabled(false)
             .build()?;
         let mut metrics = SdkMeterProvider::builder().with_resource(resource()).with_reader(reader);
-        if let Some(transport) = transport("METRICS")? {
-            let exporter = match transport {
-                Transport::Http => MetricExporter::builder()
+        if let Some(channel) = Channel::for_signal("METRICS", trusted)? {
+            let exporter = match channel {
+                Channel::Http(client) => MetricExporter::builder()
                     .with_http()
-                    .with_http_client(http_client(&roots()?)?)
+                    .with_protocol(Protocol::HttpBinary)
+                    .with_http_client(client)
                     .build(),
-                Transport::Grpc => {
-                    MetricExporter::builder().with_tonic().with_tls_config(tls()?).build()
-                }
+                Channel::Grpc(tls) => MetricExporter::builder()
+                    .with_tonic()
+                    .with_protocol(Protocol::Grpc)
+                    .with_tls_config(*tls)
+                    .build(),
             };
             metrics = metrics.with_periodic_exporter(exporter.context("cannot export metrics")?);
         }
@@ -126,18 +65,18 @@ impl Exporters {
         global::set_meter_provider(metrics.clone());
         crate::gate::metrics::register();
 
-        let exporter = match transport("TRACES")? {
-            None => None,
-            Some(transport) => Some(match transport {
-                Transport::Http => SpanExporter::builder()
-                    .with_http()
-                    .with_http_client(http_client(&roots()?)?)
-                    .build(),
-                Transport::Grpc => {
-                    SpanExporter::builder().with_tonic().with_tls_config(tls()?).build()
-                }
-            }),
-        };
+        let exporter = Channel::for_signal("TRACES", trusted)?.map(|channel| match channel {
+            Channel::Http(client) => SpanExporter::builder()
+                .with_http()
+                .with_protocol(Protocol::HttpBinary)
+                .with_http_client(client)
+                .build(),
+            Channel::Grpc(tls) => SpanExporter::builder()
+                .with_tonic()
+                .with_protocol(Protocol::Grpc)
+                .with_tls_config(*tls)
+                .build(),
+        });
         let traces = exporter.transpose().context("cannot export traces")?.map(|exporter| {
             SdkTracerProvider::builder()
                 .with_resource(resource())

@@ -23,10 +23,10 @@ pub struct Health {
 
 impl Health {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        accept(listener, |stream, _| {
+        accept(listener, self.core.shares.health.clone(), |accepted| {
             let (health, local) =
-                (self.clone(), stream.local_addr().ok().map(|address| address.ip()));
-            http::answer(stream, 0, move |request: Request<Bytes>| async move {
+                (self.clone(), accepted.stream.local_addr().ok().map(|address| address.ip()));
+            http::answer(accepted.into_socket().0, 0, move |request: Request<Bytes>| async move {
                 health.answer(request.uri().path(), local).await
             })
         })

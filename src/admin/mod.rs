@@ -6,5 +6,6 @@ pub mod exporters;
 pub mod health;
 pub mod http;
 pub mod logs;
+mod otlp;
 pub mod probes;
 mod status;

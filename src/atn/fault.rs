@@ -64,3 +64,26 @@ pub fn clip(text: String) -> String {
     }
     clipped
 }
+
+/// For an error that may quote a URL. All from a `?` goes, up to the last quotation mark.
+pub fn without_queries(text: String) -> String {
+    let starts_query = |&(at, _): &(usize, &str)| text[at + 1..].starts_with(|c: char| c != ' ');
+    let Some((at, _)) = text.match_indices('?').find(starts_query) else { return text };
+    let is_quoted = text[..at].contains('"');
+    let end = text[at..].rfind('"').filter(|_| is_quoted).map_or(text.len(), |end| at + end);
+    format!("{}?…{}", &text[..at], &text[end..])
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_query_is_left_in_an_error() {
+        for (text, left) in [
+            ("invalid uri /a?key=1 2", "invalid uri /a?…"),
+            (r#""443?key=\"1" is not a port"#, r#""443?…" is not a port"#),
+            ("does it trust the CA? If so", "does it trust the CA? If so"),
+        ] {
+            assert_eq!(super::without_queries(text.into()), left);
+        }
+    }
+}

@@ -19,12 +19,12 @@ use crate::gate::{Config, Core, secrets};
 use crate::jose::{Algorithm, PrivateKey};
 use crate::net::tls::roots::{self, Certificates};
 use crate::net::tls::{self, Authority};
-use crate::net::{DialOptions, Dialer, Fetcher};
+use crate::net::{DialOptions, Dialer, Fetcher, Shares, Totals};
 use crate::peering::{DnsResolver, Submitter};
 use crate::policy::{Listen, Policy};
 use crate::server::{AgentListeners, Listeners, bind};
 use crate::store::state_dir::StateDir;
-use crate::store::{Backend, Sharing, Sqlite, Store, Valkey};
+use crate::store::{Backend, Servers, Sharing, Sqlite, Store, Valkey};
 
 /// What the two commands choose differently.
 pub struct GateOptions {
@@ -65,7 +65,8 @@ pub struct Assembled {
 impl GateOptions {
     pub async fn assemble(self) -> Result<Assembled> {
         let Self { policy, state, roots, mut dial_options, .. } = self;
-        let store = Store::new(backend(&policy, &state, &roots, self.lasting)?);
+        let totals = Totals::under(&policy.limits);
+        let store = Store::new(backend(&policy, &state, &roots, self.lasting)?, totals.memory / 8);
         let mut listeners = Listeners::bind(&policy, self.agent_listeners)?;
         open_usual_ports(&mut listeners, &policy, self.is_service)?;
         let addresses @ [inbound, _, health, admin] = listeners.addresses();
@@ -78,7 +79,7 @@ impl GateOptions {
         };
         let loader = ConfigLoader { state, key: key.clone(), dial_options };
         let config = loader.load(policy, &roots)?;
-        let exporters = Exporters::start(&roots, self.is_service)?;
+        let exporters = Exporters::start(&roots)?;
 
         let mut signer = None;
         if let Some(service) = &config.policy.transparency {
@@ -91,7 +92,7 @@ impl GateOptions {
         let (journal, audit) =
             Writer::start(&self.audit_folder, &config.policy, key, self.observer, signer)?;
         tokio::spawn(store.clone().maintain());
-        let core = Core::start(config, store, journal, keys).await;
+        let core = Core::start(config, store, journal, Shares::new(totals), keys).await;
 
         exporters.observe(&core);
         let metrics = exporters.prometheus.clone();
@@ -197,6 +198,6 @@ fn backend(
     let password = (shared.password.clone())
         .map(|source| Box::new(move || secrets::read(&source, &folder)) as _);
     let namespace = policy.agent.id.as_ref().map_or("no-agent-id", |id| id.as_str());
-    let address = Valkey::address(&shared.url)?;
+    let address = Servers::parse(&shared.url)?;
     Ok(Box::new(Valkey::new(address, password, roots::to_pem(roots).into(), namespace)))
 }

@@ -103,7 +103,7 @@ fn checkpoint(path: &Path, keys: &[PublicKey]) -> Result<(u64, Digest)> {
 }
 
 fn audit(log: &Path, mut auditor: Auditor) -> Result<Result<Tally, Fault>> {
-    let (mut reader, mut previous) = (LogReader::open(log)?, None);
+    let (mut reader, mut first, mut previous) = (LogReader::open(log)?, None, None);
     while let Some(line) = reader.next_line()? {
         // The gate is writing it, or crashed while it did and will record that when it starts.
         if !line.is_terminated && line.is_in_last_file && json::parse(&line.text).is_err() {
@@ -112,12 +112,31 @@ fn audit(log: &Path, mut auditor: Auditor) -> Result<Result<Tally, Fault>> {
         }
         let here = (line.file, line.number);
         if let Err(finding) = auditor.check(&line.text) {
+            // A start that nothing explains is the earlier fault.
+            if let Err(why) = auditor.check_start()
+                && !mentions_pruning(reader)?
+            {
+                return Ok(Err(Fault { place: first.or(Some(here)), why }));
+            }
             let place = previous.filter(|_| finding.blames_previous).or(Some(here));
             return Ok(Err(Fault { place, why: finding.why }));
         }
+        first.get_or_insert_with(|| here.clone());
         previous = Some(here);
     }
+    if let Err(why) = auditor.check_start() {
+        return Ok(Err(Fault { place: first, why }));
+    }
     Ok(auditor.finish().map_err(|why| Fault { place: None, why }))
+}
+
+fn mentions_pruning(mut rest: LogReader) -> Result<bool> {
+    while let Some(line) = rest.next_line()? {
+        if json::parse(&line.text).is_ok_and(|entry| entry["type"] == "pruned") {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn describe(tally: &Tally) -> String {
@@ -125,6 +144,10 @@ fn describe(tally: &Tally) -> String {
     let text = format!(
         "no fault found in {lines} lines, {sessions} receipts and {calls} calls under them"
     );
+    let text = match tally.pruned_lines {
+        0 => text,
+        pruned => format!("{text}\n  {pruned} earlier lines were deleted under audit.keep"),
+    };
     caveats(tally).fold(text, |text, caveat| format!("{text}\n  {caveat}"))
 }
 

@@ -9,7 +9,7 @@ use crate::gate::secrets;
 use crate::jose::PrivateKey;
 use crate::net::tls::{self, roots};
 use crate::policy::Policy;
-use crate::store::Valkey;
+use crate::store::Servers;
 
 /// Validate a policy and the files that it names
 #[derive(clap::Args)]
@@ -45,7 +45,7 @@ fn check(policy: &Policy) -> Result<Vec<String>> {
     tls::configured(policy)?;
     tls::client_verifier(policy)?;
     crate::peering::DnsResolver::new(policy)?;
-    policy.store.as_ref().map(|store| Valkey::address(&store.url)).transpose()?;
+    policy.store.as_ref().map(|store| Servers::parse(&store.url)).transpose()?;
 
     let default_key = policy.state_dir.join(DEFAULT_KEY);
     let key = match &policy.agent.key {

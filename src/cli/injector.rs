@@ -26,7 +26,7 @@ use crate::admin::http::{answer, json, text};
 use crate::admin::logs;
 use crate::kube::{Sidecar, admission};
 use crate::net::tls;
-use crate::server::accept;
+use crate::server::next_connection;
 
 const PORT: u16 = 9443;
 
@@ -69,10 +69,12 @@ async fn serve(address: Option<SocketAddr>, webhook: Arc<Webhook>) -> Result<()>
     tracing::info!(event = "ready", listen = listener.local_addr()?.to_string());
 
     let open = TaskTracker::new();
-    tokio::select! {
-        () = accept(listener, |stream, _| open.track_future(webhook.clone().serve(stream))) => {}
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
+    loop {
+        tokio::select! {
+            (stream, _) = next_connection(&listener) => drop(open.spawn(webhook.clone().serve(stream))),
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+        }
     }
     open.close();
     let _ = timeout(DRAIN, open.wait()).await;

@@ -11,10 +11,10 @@ use super::assembly::GateOptions;
 use super::policy_source::{PolicySource, WatchedFiles};
 use super::reload::{Reloader, log_warnings};
 use crate::admin::{logs, probes};
-use crate::net::DialOptions;
 use crate::net::tls::Authority;
 use crate::net::tls::roots;
-use crate::server::{AgentListeners, accept, bind};
+use crate::net::{DialOptions, raise_descriptor_limit};
+use crate::server::{AgentListeners, bind, next_connection};
 use crate::store::state_dir::StateDir;
 
 /// How long requests in flight get to finish. Kubernetes waits 30 s by default.
@@ -36,6 +36,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<Verdict> {
     logs::init(args.log_format, args.log_level)?;
+    raise_descriptor_limit();
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(serve(args));
     // A name lookup that hangs must not keep the process alive.
@@ -56,7 +57,12 @@ async fn serve(args: &Args) -> Result<()> {
     let agent_listeners = AgentListeners::bind(&policy.listen).await?;
     if args.source.pod && policy.agent.upstream.is_none() {
         // The fence leaves this port open, so an agent that took it could talk past the gate.
-        tokio::spawn(accept(bind("inbound", policy.listen.inbound)?, |_, _| async {}));
+        let listener = bind("inbound", policy.listen.inbound)?;
+        tokio::spawn(async move {
+            loop {
+                next_connection(&listener).await;
+            }
+        });
     }
     let options = GateOptions {
         lasting: Some(crate::store::Sharing::Alone),

@@ -122,6 +122,8 @@ impl fmt::Display for Limit {
 pub enum Source {
     /// A session. Using such a budget up ends the sessions that draw on it.
     Session,
+    /// A session that has given way to another peer's: charged even past its limit.
+    Overdrawn,
     Standing,
     /// The standing scope under `mode: observe`: counted and logged, but not enforced.
     Observed,
@@ -141,7 +143,7 @@ pub struct Budget {
 impl Budget {
     pub fn enforced(&self) -> Limit {
         match self.source {
-            Source::Observed => Limit::default(),
+            Source::Observed | Source::Overdrawn => Limit::default(),
             _ => self.limit,
         }
     }
@@ -152,6 +154,7 @@ pub fn tightest_budgets<'a>(all: impl Iterator<Item = &'a Arc<Budget>>) -> Vec<A
     let mut budgets: Vec<Arc<Budget>> = Vec::new();
     for budget in all {
         match budgets.iter_mut().find(|earlier| earlier.key == budget.key) {
+            Some(earlier) if earlier.source == Source::Overdrawn => *earlier = budget.clone(),
             Some(earlier) if earlier.limit == budget.limit => {}
             Some(earlier) => Arc::make_mut(earlier).limit = earlier.limit.meet(budget.limit),
             None => budgets.push(budget.clone()),

@@ -18,7 +18,8 @@ impl<'a> Scope<'a> {
                 .map_or(!call.method.is_safe(), |rpc| rpc.intents.iter().any(names_tool));
             rule.needs_approval || may_call_one
         };
-        self.rule_that_may_ask(call, is_asked_for)
+        (self.rule_that_may_ask(call, is_asked_for))
+            .or_else(|| call.as_overridden().find_map(|other| self.approval_rule(&other)))
     }
 
     /// Such a rule binds each spelling of its path, whichever list lets the call through. Only an
@@ -36,7 +37,8 @@ impl<'a> Scope<'a> {
             };
             rules.first(&call.url.origin.host, |rule| {
                 rule.may_ask()
-                    && rule.to.matches_loosely(&call.method, &call.url)
+                    && (rule.to.matches_loosely(&call.method, &call.url)
+                        || (rule.protocol.is_some() && rule.to.is_extended_by(&call.url)))
                     && !is_excepted(rule)
                     && accept(rule)
             })

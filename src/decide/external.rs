@@ -55,7 +55,7 @@ impl<'a> Scope<'a> {
         }
     }
 
-    pub(super) fn check_denied(self, call: &Call) -> Result<(), Refusal> {
+    pub fn check_denied(self, call: &Call) -> Result<(), Refusal> {
         let denies = |rule: &Rule| rule.to.matches_loosely(&call.method, &call.url);
         match self.policy.egress.deny.first(&call.url.origin.host, denies) {
             Some(rule) => {
@@ -149,6 +149,14 @@ impl<'a> Scope<'a> {
             grant.cite(),
             allowed.join(", ")
         )))
+    }
+
+    /// The same for a model. It names a capability that leaves the agent no model at all.
+    pub(super) fn check_model_residency(self, rule: &Rule) -> Result<(), Refusal> {
+        self.check_residency(rule.region.as_ref(), &rule.name).map_err(|refusal| {
+            let barring = self.in_force.iter().find(|grant| grant.bars_every_model(self.policy));
+            Refusal { imposed_by: barring.map(|grant| grant.session_id.as_str().into()), ..refusal }
+        })
     }
 
     /// The first capability in force whose `data_residency` rules a region out.

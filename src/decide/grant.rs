@@ -131,6 +131,32 @@ impl Grant {
         (capability != *agreed).then(|| Self { capability, budgets, ..self.clone() })
     }
 
+    pub fn bars_every_model(&self, policy: &Policy) -> bool {
+        let (models, allowed) =
+            (policy.egress.models.all(), &self.capability.conditions.data_residency);
+        allowed.as_ref().is_some_and(|allowed| {
+            let mut regions = models.iter().filter_map(|rule| rule.region.as_ref());
+            !models.is_empty() && !regions.any(|region| allowed.contains(region))
+        })
+    }
+
+    /// Whether [`Refusal::imposed_by`](super::Refusal::imposed_by) points here.
+    pub fn imposes(&self, cause: &str) -> bool {
+        self.session_id == cause || self.budgets.iter().any(|budget| budget.key == cause)
+    }
+
+    /// What binds a call that it could not pay for, and that another peer can. It is still charged.
+    pub fn giving_way(&self, policy: &Policy) -> Self {
+        let mut grant = self.clone();
+        for budget in &mut grant.budgets {
+            Arc::make_mut(budget).source = Source::Overdrawn;
+        }
+        if self.bars_every_model(policy) {
+            grant.capability.conditions.known.data_residency = None;
+        }
+        grant
+    }
+
     /// How refusals of the agent's own calls cite it.
     pub(super) fn cite(&self) -> String {
         format!("{} (in force for {})", self.capability.id, self.peer)

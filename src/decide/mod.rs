@@ -7,9 +7,11 @@ mod approval;
 mod external;
 mod grant;
 mod mandate;
+mod mcp;
 mod model;
 mod notice;
 mod outbound;
+mod overrides;
 mod provider;
 mod quote;
 mod refusal;
@@ -45,11 +47,29 @@ pub struct Call {
     /// What its body asks for, where a rule or a route says that it is MCP or A2A.
     pub rpc: Option<Arc<Rpc>>,
     pub is_websocket: bool,
+    /// Whether its path has no settled form, so that `url` only stands for it.
+    pub has_odd_path: bool,
+    /// The other methods that its server may take it for.
+    pub overrides: Vec<Method>,
+    /// The MCP server that it is a step of logging in to, if it is one.
+    pub login_to: Option<Box<Origin>>,
 }
 
 impl Call {
     pub fn new(method: Method, url: Url) -> Self {
-        Self { method, url, rpc: None, is_websocket: false }
+        Self {
+            method,
+            url,
+            rpc: None,
+            is_websocket: false,
+            has_odd_path: false,
+            overrides: Vec::new(),
+            login_to: None,
+        }
+    }
+
+    pub fn methods(&self) -> impl Iterator<Item = &Method> {
+        std::iter::once(&self.method).chain(&self.overrides)
     }
 
     /// A tunnel whose content the gate will not see.

@@ -85,6 +85,10 @@ impl<'a> Scope<'a> {
         if let Some(origin) = &peer_origin {
             call.url.origin = origin.clone();
         }
+        if call.has_odd_path && self.reads_paths_at(&call.url.origin) {
+            return Err(Code::Malformed
+                .because("a rule looks at this path, and servers read it in different ways"));
+        }
         let mut clearance = Clearance::new(policy, call, Kind::External, "", Reach::Unnamed);
         let denied = self.check_denied(&clearance.call);
         clearance.standing(denied)?;
@@ -97,6 +101,8 @@ impl<'a> Scope<'a> {
             (clearance.kind, clearance.rule) = (Kind::Internal, &rule.name);
             clearance.reach = Reach::Named;
             self.meter_however_reached(&mut clearance, None)?;
+        } else if let Some(rule) = self.login_rule(&clearance.call) {
+            self.to_login(&mut clearance, rule)?;
         } else {
             self.to_external(&mut clearance)?;
         }
@@ -110,7 +116,35 @@ impl<'a> Scope<'a> {
         if clearance.fee.is_some() || matches!(clearance.lane, Lane::Model(_)) {
             clearance.budgets = self.budgets();
         }
+        self.check_overrides(&mut clearance)?;
         Ok(clearance)
+    }
+
+    /// Whether anything that binds a call to this origin depends on its path.
+    pub fn reads_paths_at(self, origin: &Origin) -> bool {
+        let egress = &self.policy.egress;
+        let names_path =
+            |to: &Destination| to.names_path() && to.reaches(&origin.host, origin.port);
+        let reads = |rule: &Rule| {
+            names_path(&rule.to)
+                || ((rule.api.is_some() || rule.protocol.is_some())
+                    && rule.to.reaches(&origin.host, origin.port))
+        };
+        let lists = [&egress.allow, &egress.deny, &egress.models, &egress.internal];
+        let mut in_sessions = self.in_force.iter().flat_map(|grant| {
+            grant
+                .capability
+                .conditions
+                .destinations
+                .iter()
+                .flatten()
+                .chain(&grant.schema_destinations)
+        });
+        self.policy.mandate.is_some()
+            || self.policy.peers.origin_for(origin).is_some()
+            || Provider::at(&origin.host).is_some()
+            || lists.iter().any(|rules| rules.first(&origin.host, reads).is_some())
+            || in_sessions.any(names_path)
     }
 
     /// Whether the owner expects this call to be refused. That never holds for one that the rules
@@ -175,6 +209,7 @@ impl<'a> Scope<'a> {
     pub fn rpc_rule(self, call: &Call) -> Option<&'a Rule> {
         let is_peer = self.policy.peers.origin_for(&call.url.origin).is_some();
         self.allow_rule(call)
+            .filter(|_| self.login_rule(call).is_none())
             .filter(|rule| rule.protocol.is_some_and(|protocol| !is_peer || protocol.is_commerce()))
     }
 
@@ -205,7 +240,7 @@ impl<'a> Scope<'a> {
         // Without a body, only its path shows that a request is MCP and not the host's other API.
         let path = call.url.path.as_str();
         let is_usual = path == "/"
-            || path.trim_end_matches('/').ends_with("/mcp")
+            || ["/mcp", "/sse"].iter().any(|end| path.trim_end_matches('/').ends_with(end))
             || (call.method == "GET" && path.starts_with("/.well-known/"));
         if rpc.protocol == Protocol::Mcp
             && call.method != "POST"
@@ -245,8 +280,26 @@ impl<'a> Scope<'a> {
         clearance.rule = "egress.external_calls";
         if let Some(rule) = rule {
             self.apply(clearance, rule);
+            if rule.protocol.is_some() {
+                self.add_terms_of_wider_rule(clearance, rule);
+            }
         }
         self.meter_however_reached(clearance, rule)
+    }
+
+    /// For a call that a protocol's rule has taken from the one that matched it first.
+    fn add_terms_of_wider_rule(self, clearance: &mut Clearance<'a>, rule: &'a Rule) {
+        let call = &clearance.call;
+        if !rule.to.matches_loosely(&call.method, &call.url) {
+            clearance.secret = None;
+        }
+        if let Some(wider) =
+            find(&self.policy.egress.allow, call).filter(|first| !std::ptr::eq(*first, rule))
+        {
+            clearance.secret = clearance.secret.or(wider.secret.as_ref());
+            clearance.fee = clearance.fee.max(wider.cost);
+            clearance.throttles.extend(self.rate_of(wider));
+        }
     }
 
     /// The rule of `egress.allow` for a call. A rule with terms for a path binds each spelling of
@@ -256,12 +309,17 @@ impl<'a> Scope<'a> {
             let is_free = self.policy.egress.external_calls == crate::atn::ExternalCalls::Free;
             return self.terms_for(call).filter(|_| is_free);
         };
-        if first.has_terms() || first.secret.is_some() {
-            return Some(first);
-        }
-        let is_exception =
-            |terms: &&Rule| terms.to.covers(&first.to) && !first.to.covers(&terms.to);
-        self.terms_for(call).filter(|terms| !is_exception(terms)).or(Some(first))
+        let prevails = |terms: &&Rule| {
+            let is_exception = !first.to.covers(&terms.to)
+                && (terms.to.covers(&first.to)
+                    || (first.to.names_path() && terms.to.is_extended_by(&call.url)));
+            let is_stricter = match terms.protocol {
+                Some(_) => first.protocol.is_none() || terms.tools.is_some(),
+                None => !first.has_terms() && first.secret.is_none(),
+            };
+            is_stricter && !is_exception
+        };
+        self.terms_for(call).filter(prevails).or(Some(first))
     }
 
     /// The first rule that sets terms for the call's path, however that is spelled.
@@ -270,7 +328,10 @@ impl<'a> Scope<'a> {
         let binds = |rule: &Rule| {
             rule.has_terms()
                 && rule.to.names_path()
-                && rule.to.matches_loosely(&call.method, &call.url)
+                && (rule.to.matches_loosely(&call.method, &call.url)
+                    || (rule.tools.is_some()
+                        && call.method == "POST"
+                        && rule.to.is_extended_by(&call.url)))
         };
         (allow.has_path_terms() && !call.is_tunnel())
             .then(|| allow.first(&call.url.origin.host, binds))?
@@ -295,10 +356,16 @@ impl<'a> Scope<'a> {
 
     pub(super) fn apply_price_and_rate(self, clearance: &mut Clearance<'a>, rule: &'a Rule) {
         clearance.fee = rule.cost.or(clearance.fee);
-        if let Some(rate) = &rule.rate {
-            let name = format!("the rate_limit of {}", rule.name);
-            clearance.throttles.push(Throttle::new(name, rate, self.standing_source()));
-        }
+        clearance.throttles.extend(self.rate_of(rule));
+    }
+
+    pub(super) fn rate_of(self, rule: &Rule) -> Option<Arc<Throttle>> {
+        let rate = rule.rate.as_ref()?;
+        Some(Throttle::new(
+            format!("the rate_limit of {}", rule.name),
+            rate,
+            self.standing_source(),
+        ))
     }
 
     /// The accounts of the capabilities in force.
@@ -341,12 +408,16 @@ impl Clearance<'_> {
         mut refusal: Refusal,
     ) -> Result<(), Refusal> {
         // The standing budget comes last, so it is found only when no session's applies.
-        let Some(budget) = budgets.iter().find(|budget| binds(budget)) else {
+        let Some(budget) =
+            budgets.iter().find(|budget| budget.source != Source::Overdrawn && binds(budget))
+        else {
             return Ok(());
         };
         refusal.detail = format!("{} applies, and {}", budget.name, refusal.detail);
         match budget.source {
-            Source::Session => Err(refusal),
+            Source::Session => {
+                Err(Refusal { imposed_by: Some(budget.key.as_str().into()), ..refusal })
+            }
             _ => self.standing(Err(refusal)),
         }
     }

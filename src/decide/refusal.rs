@@ -6,8 +6,8 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::{Remedy, Shortfall};
-use crate::atn::clip;
 use crate::atn::handshake::HandshakeError;
+use crate::atn::{clip, without_queries};
 use crate::wire::commerce::Violation;
 
 vocabulary! {
@@ -41,7 +41,11 @@ impl Code {
         Refusal {
             code: self,
             status: self.status(),
-            detail: clip(detail.to_string()),
+            detail: clip(match self {
+                Self::Malformed => without_queries(detail.to_string()),
+                _ => detail.to_string(),
+            }),
+            imposed_by: None,
             retry_after: None,
             native: None,
             approval: None,
@@ -92,6 +96,8 @@ pub struct Refusal {
     /// With all of these, the call would pass. There are none if no flag would do that.
     pub remedies: Box<[Remedy]>,
     pub shortfall: Option<Box<Shortfall>>,
+    /// The key of the session's budget, or the id of the session, that keeps a model out of reach.
+    pub imposed_by: Option<Box<str>>,
 }
 
 impl Refusal {

@@ -1,9 +1,9 @@
 //! Requests inside a session. The caller's gate and the callee's judge them alike.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use super::{Call, Clearance, Code, Grant, Kind, Reach, Refusal};
-use crate::atn::{Capability, Effect, Time, Transport};
+use super::{Call, Clearance, Code, Grant, Kind, Reach, Refusal, Source, Throttle};
+use crate::atn::{Capability, Effect, Rate, Time, Transport};
 use crate::policy::{Act, Policy, Routes};
 use crate::wire::rpc::Intent;
 
@@ -43,10 +43,25 @@ pub fn inbound<'a>(
 }
 
 impl<'a> Clearance<'a> {
+    /// Gives a rate to a message that would write to the store, and that has none.
+    pub fn limit_records(&mut self, caller: &str) {
+        static RATE: LazyLock<Rate> = LazyLock::new(|| "6000/min".parse().expect("a valid rate"));
+        if self.throttles.is_empty()
+            && self.call.rpc.as_ref().is_some_and(|rpc| rpc.leaves_records())
+        {
+            let name =
+                format!("the rate of tasks, MCP sessions and negotiation messages from {caller}");
+            self.throttles.push(Throttle::new(name, &RATE, Source::Standing));
+        }
+    }
+
     /// Clears a request to one of the agent's `public` routes.
     pub fn public(policy: &'a Policy, call: &Call) -> Option<Self> {
-        let mut public = policy.agent.public.iter();
-        (public.any(|pattern| pattern.matches(&call.method, &call.url.path)))
+        let (public, path) = (&policy.agent.public, &call.url.path);
+        let is_public = |method| public.iter().any(|pattern| pattern.matches(method, path));
+        let hides_negotiation =
+            call.overrides.iter().any(|method| policy.routes.negotiation(method, path).is_some());
+        (call.methods().all(is_public) && !hides_negotiation)
             .then(|| Self::new(policy, call.clone(), Kind::Agent, "agent.public", Reach::Named))
     }
 }
@@ -63,7 +78,7 @@ pub fn fit<'c>(
     let acts = match routes {
         Some(routes) => classify(routes, call)?,
         None => {
-            let effect = Effect::of(&call.method);
+            let effect = call.methods().map(Effect::of).max().unwrap_or(Effect::Mutating);
             let capability = capabilities
                 .clone()
                 .find(|capability| effect <= capability.effects)
@@ -105,9 +120,18 @@ pub fn allows_tool(capabilities: &[Capability], routes: &Routes, call: &Call, to
 
 pub(super) fn classify(routes: &Routes, call: &Call) -> Result<Vec<Act>, Refusal> {
     let intents = call.rpc.as_ref().map(|rpc| &rpc.intents[..]);
-    routes
-        .classify(&call.method, &call.url.path, intents)
-        .map_err(|why| Code::OutOfScope.because(why))
+    let classify = |method| {
+        routes
+            .classify(method, &call.url.path, intents)
+            .map_err(|why| Code::OutOfScope.because(why))
+    };
+    let mut acts = classify(&call.method)?;
+    for method in &call.overrides {
+        let others: Vec<_> =
+            classify(method)?.into_iter().filter(|act| !acts.contains(act)).collect();
+        acts.extend(others);
+    }
+    Ok(acts)
 }
 
 /// Checks an act against a capability, which refusals call `name`.

@@ -44,12 +44,16 @@ pub struct Tally {
     pub unsigned_lines: u64,
     /// Entries that the gate recorded as lost.
     pub lost_entries: u64,
+    /// Lines at the start that the gate deleted, under `audit.keep`.
+    pub pruned_lines: u64,
     pub last_checkpoint: Option<String>,
 }
 
 pub struct Auditor<'a> {
     trusted: &'a [PublicKey],
     is_partial: bool,
+    /// How far the log says that it was pruned: since the last trusted checkpoint, and before it.
+    pruned: (u64, u64),
     /// What checkpoints kept elsewhere say of this log: a `seq`, and the digest of that line.
     expected: Vec<(u64, Digest)>,
     /// Lets all pass, so that only receipts judge.
@@ -110,6 +114,7 @@ impl<'a> Auditor<'a> {
             key: None,
             sessions: HashMap::new(),
             pending: 0,
+            pruned: (0, 0),
             tally: Tally::default(),
             trusted,
             is_partial,
@@ -121,7 +126,10 @@ impl<'a> Auditor<'a> {
         let line = json::parse(text).map_err(|error| format!("it is no audit entry: {error}"))?;
         let envelope: Envelope = json::read(&line)?;
         let before = std::mem::replace(&mut self.head, Head::after(text)?);
-        let is_entry_point = self.is_partial && self.tally.lines == 0;
+        let is_entry_point = self.tally.lines == 0 && (self.is_partial || envelope.seq > 1);
+        if is_entry_point && !self.is_partial {
+            self.tally.pruned_lines = envelope.seq - 1;
+        }
         if !is_entry_point && envelope.seq != before.seq + 1 {
             return Err(format!(
                 "its seq is {}, where {} is due: lines are missing or out of order",
@@ -146,11 +154,13 @@ impl<'a> Auditor<'a> {
         self.tally.lines += 1;
         if envelope.kind == "start" {
             self.tally.unsigned_lines += std::mem::take(&mut self.pending);
+            self.pruned.0 = 0;
         }
         self.pending += 1;
         match envelope.kind.as_str() {
             "start" => self.key = Some(json::member(&line, "key")?),
             "checkpoint" => self.check_checkpoint(&line, &envelope)?,
+            "pruned" => self.pruned.0 = json::member(&line, "through")?,
             "gap" => {
                 self.tally.lost_entries =
                     self.tally.lost_entries.saturating_add(json::member(&line, "entries")?)
@@ -189,6 +199,7 @@ impl<'a> Auditor<'a> {
             return Err("the checkpoint signed another log: this line, or one since the last checkpoint, was changed".into());
         }
         if self.trusted.contains(signer) {
+            self.pruned.1 = self.pruned.1.max(self.pruned.0);
             (self.pending, self.tally.last_checkpoint) = (0, Some(jws.to_string()));
         }
         Ok(())
@@ -204,7 +215,11 @@ impl<'a> Auditor<'a> {
             .chain(call.in_force.iter().map(|cited| &cited.session_id))
             .collect();
         match cited.iter().find(|id| !self.sessions.contains_key(**id)) {
-            Some(_) if self.is_partial || self.tally.lost_entries > 0 => {
+            Some(_)
+                if self.is_partial
+                    || self.tally.pruned_lines > 0
+                    || self.tally.lost_entries > 0 =>
+            {
                 self.tally.unchecked_calls += 1
             }
             Some(id) => {
@@ -266,6 +281,17 @@ impl<'a> Auditor<'a> {
         scope
             .review(&made, call.to, call.effect, call.region.as_ref(), &call.acts)
             .map_err(|refusal| refusal.detail)
+    }
+
+    /// What is wrong with the first line, given all that followed it.
+    pub fn check_start(&self) -> Result<(), String> {
+        let (first, due) = (self.tally.pruned_lines + 1, self.pruned.1 + 1);
+        if first > due {
+            return Err(format!(
+                "its seq is {first}, where {due} is due: lines are missing or out of order"
+            ));
+        }
+        Ok(())
     }
 
     pub fn finish(mut self) -> Result<Tally, String> {

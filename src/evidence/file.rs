@@ -4,6 +4,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow, bail};
 
@@ -15,6 +16,12 @@ const MAX_LOGS: usize = 64;
 
 /// A log's rotated files in their order, and then the file itself if it is there.
 pub fn segments(path: &Path) -> io::Result<Vec<PathBuf>> {
+    let rotated = rotated(path)?.into_iter().map(|(_, path)| path);
+    Ok(rotated.chain(path.exists().then(|| path.to_owned())).collect())
+}
+
+/// In their order, each with the `seq` of its last line.
+pub fn rotated(path: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
     let is_segment = |name: &str| {
         let number = name.strip_prefix(&*stem)?.strip_prefix('.')?.strip_suffix(".jsonl")?;
@@ -28,11 +35,7 @@ pub fn segments(path: &Path) -> io::Result<Vec<PathBuf>> {
         );
     }
     found.sort();
-    Ok(found
-        .into_iter()
-        .map(|(_, path)| path)
-        .chain(path.exists().then(|| path.to_owned()))
-        .collect())
+    Ok(found)
 }
 
 pub struct LogFile {
@@ -40,6 +43,7 @@ pub struct LogFile {
     file: File,
     /// How much of it is whole lines.
     length: u64,
+    pub begun: SystemTime,
     _lock: File,
 }
 
@@ -69,7 +73,8 @@ impl LogFile {
         let head = head
             .map_err(|why| anyhow!("its last line is not usable ({why}); it is left untouched"))?;
         let length = file.metadata()?.len() - torn.len() as u64;
-        Ok((Self { path, file, length, _lock: lock }, head, torn))
+        let begun = file.metadata()?.created().or(file.metadata()?.modified())?;
+        Ok((Self { path, file, length, begun, _lock: lock }, head, torn))
     }
 
     /// Whatever an earlier attempt or a crash left of a line is cut off first.
@@ -97,7 +102,7 @@ impl LogFile {
             let rotated = self.path.with_extension(format!("{:012}.jsonl", head.seq));
             fs::rename(&self.path, &rotated)?;
             self.file = open(&self.path).inspect_err(|_| drop(fs::rename(&rotated, &self.path)))?;
-            self.length = 0;
+            (self.length, self.begun) = (0, SystemTime::now());
         }
         Ok(())
     }

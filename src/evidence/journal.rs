@@ -15,15 +15,19 @@ use serde_json::{Value, json};
 use super::StatementSigner;
 use super::echo::Echo;
 use super::file::LogFile;
+use super::flood::Floods;
 use super::line::{Fields, Head};
+use super::retention;
 use crate::atn::Time;
 use crate::decide::{Code, Refusal};
 use crate::jose::{Digest, PrivateKey};
-use crate::policy::{OnFailure, Policy};
+use crate::policy::{Audit, Keep, OnFailure, Policy};
 
 /// What a crash of the gate can lose, and what a crash of the machine can.
 const BATCH_EVERY: Duration = Duration::from_millis(20);
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
+
+const COUNT_EVERY: Duration = Duration::from_secs(5);
 
 const QUEUE: u64 = 16_384;
 const RECENT_REFUSALS: usize = 50;
@@ -40,6 +44,7 @@ struct Health {
     is_closing: AtomicBool,
     queued: AtomicU64,
     lost: AtomicU64,
+    floods: Floods,
     /// The latest refusals, newest first.
     refusals: Mutex<VecDeque<(Time, Fields)>>,
 }
@@ -68,6 +73,11 @@ impl Journal {
             true => drop(self.0.1.lost.fetch_add(1, Relaxed)),
             false => self.record(kind, fields),
         }
+    }
+
+    /// Whether one more refusal of this caller is to be logged. If not, it is counted.
+    pub fn lists_refusal_of(&self, caller: &str) -> bool {
+        self.0.1.floods.lists(caller)
     }
 
     /// Keeps a refusal's entry at hand for the console.
@@ -128,7 +138,8 @@ impl Writer {
             unwritten: Vec::new(),
             checkpointed: (head, Instant::now()),
             echo: policy.audit.stdout.then(Echo::start),
-            rotate_bytes: policy.audit.rotate_bytes.0,
+            audit: policy.audit.clone(),
+            counted: Instant::now(),
             health: health.clone(),
             file,
             head,
@@ -185,7 +196,8 @@ struct LineWriter {
     observer: Option<Observer>,
     signer: Option<StatementSigner>,
     echo: Option<Echo>,
-    rotate_bytes: u64,
+    audit: Audit,
+    counted: Instant,
     health: Arc<Health>,
 }
 
@@ -213,6 +225,18 @@ impl LineWriter {
         if let lost @ 1.. = self.health.lost.swap(0, Relaxed) {
             self.add(Entry(Time::now(), "gap", json!({"entries": lost}).into()));
         }
+        let is_tick = is_closing || self.counted.elapsed() >= COUNT_EVERY;
+        if is_tick {
+            self.counted = Instant::now();
+            for (caller, refusals) in self.health.floods.take_counts() {
+                tracing::warn!(event = "refusals_counted", caller, refusals);
+                self.add(Entry(
+                    Time::now(),
+                    "refusals",
+                    json!({"caller": caller, "count": refusals}).into(),
+                ));
+            }
+        }
         let (signed, at) = self.checkpointed;
         let is_unsynced = self.health.is_unsynced.load(Relaxed);
         let is_due = (self.head != signed || is_unsynced)
@@ -221,14 +245,35 @@ impl LineWriter {
             self.checkpoint();
         }
         // Each rotated file thus ends in a checkpoint.
-        if self.flush() && is_due {
+        let may_have_aged =
+            is_tick && self.head == signed && matches!(self.audit.keep, Some(Keep::Time(_)));
+        if self.flush() && (is_due || may_have_aged) {
             let synced = self.file.sync();
             self.health.is_unsynced.store(synced.is_err(), Relaxed);
-            let tidy = synced.and_then(|()| self.file.rotate(self.rotate_bytes, self.head));
+            let size = retention::rotation_size(
+                &self.audit,
+                self.file.begun.elapsed().unwrap_or_default(),
+            );
+            let tidy =
+                synced.and_then(|()| self.file.rotate(size, self.head)).and_then(|()| self.prune());
             if let Err(error) = tidy {
                 tracing::error!(event = "audit_failed", detail = error.to_string());
             }
         }
+    }
+
+    /// Deletes files only once the log says so under a signature, which tells that from tampering.
+    fn prune(&mut self) -> std::io::Result<()> {
+        let Some(keep) = self.audit.keep else { return Ok(()) };
+        let expired = retention::expired(&self.file.path, keep)?;
+        let Some((through, _)) = expired.last() else { return Ok(()) };
+        self.add(Entry(Time::now(), "pruned", json!({"through": through}).into()));
+        self.checkpoint();
+        if self.flush() {
+            self.file.sync()?;
+            expired.iter().try_for_each(|(_, path)| std::fs::remove_file(path))?;
+        }
+        Ok(())
     }
 
     /// Only what is in the log is published, or a crash could leave a checkpoint of lines it lacks.

@@ -1,51 +1,85 @@
-//! Makes sense of a request body that has been read whole.
+//! Makes sense of a request body that has been read whole, within its share of memory.
 
 use std::io::ErrorKind;
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use pingora_http::RequestHeader;
-use tokio::sync::Semaphore;
 
 use crate::decide::{Code, Refusal};
-use crate::wire::coding::{Coding, MAX_BODY};
+use crate::jose::json;
+use crate::net::{Downstream, SMALL};
+use crate::wire::coding::Coding;
 
-/// Parsing more than this would hold up the other requests on its thread.
-const INLINE: usize = 64 << 10;
+/// What one of a share's few workers may use for the moment, beyond what is set aside.
+const EACH_WORKER: usize = 8 << 20;
 
-/// Runs heavy work off the workers, a few at a time so that its memory is bounded too.
-pub async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
-    static SLOTS: Semaphore = Semaphore::const_new(2);
-    let _slot = SLOTS.acquire().await.ok()?;
-    tokio::task::spawn_blocking(work).await.ok()
+fn malformed(why: impl std::fmt::Display) -> Refusal {
+    Code::Malformed.because(why)
+}
+
+pub struct Body {
+    pub bytes: Bytes,
+    /// The most that it may expand to.
+    pub limit: usize,
+    /// Whether all of its values are kept until the request is over.
+    pub stays_parsed: bool,
 }
 
 /// Decodes a body and gives it to `parse`.
 pub async fn parse<T: Send + 'static>(
-    head: &RequestHeader,
-    body: Bytes,
+    client: &mut Downstream<'_>,
+    Body { bytes: body, limit, stays_parsed }: Body,
     parse: impl FnOnce(Bytes) -> Result<T, String> + Send + 'static,
 ) -> Result<T, Refusal> {
-    let malformed = |why: String| Code::Malformed.because(why);
     // A server that honours `charset=utf-7` would read other text than we do.
-    for value in head.headers.get_all(CONTENT_TYPE) {
+    for value in client.head().headers.get_all(CONTENT_TYPE) {
         let value =
             String::from_utf8_lossy(value.as_bytes()).to_lowercase().replace(['"', '-', ' '], "");
         if value.matches("charset").count() != value.matches("charset=utf8").count() {
-            return Err(malformed("the body's charset must be UTF-8".into()));
+            return Err(malformed("the body's charset must be UTF-8"));
         }
     }
-    let coding = Coding::of(&head.headers).map_err(malformed)?;
-    let is_quick = coding == Coding::Identity && body.len() <= INLINE;
-    let work = move || {
-        let text = coding.decode(body, MAX_BODY).map_err(|error| match error.kind() {
-            ErrorKind::FileTooLarge => Code::RequestTooLarge.because(error),
-            _ => malformed(format!("the body is not valid {coding}: {error}")),
-        })?;
-        parse(text).map_err(malformed)
+    let text = match Coding::of(&client.head().headers).map_err(malformed)? {
+        Coding::Identity => body,
+        coding => Box::pin(decode(client, coding, body, limit)).await?,
     };
-    if is_quick {
-        return work();
+    if stays_parsed {
+        client.lasting_room.reserve(json::room_to_parse(&text)).await?;
     }
-    offload(work).await.ok_or_else(|| malformed("the body could not be read".into()))?
+    // Parsing more would hold up the other requests on its thread.
+    if text.len() <= SMALL {
+        client.room.shrink(0);
+        return parse(text).map_err(malformed);
+    }
+    let copy = text.len() + text.len() / 4;
+    client.room.reserve(copy.max(json::room_to_parse(&text).saturating_sub(EACH_WORKER))).await?;
+    let parsed = offload(client, move || parse(text)).await?;
+    client.room.shrink(copy);
+    parsed.map_err(malformed)
+}
+
+/// Its size is learned first, by decoding it to nowhere.
+async fn decode(
+    client: &mut Downstream<'_>,
+    coding: Coding,
+    body: Bytes,
+    limit: usize,
+) -> Result<Bytes, Refusal> {
+    let unreadable = |error: std::io::Error| match error.kind() {
+        ErrorKind::FileTooLarge => Code::RequestTooLarge.because(error),
+        _ => malformed(format!("the body is not valid {coding}: {error}")),
+    };
+    let encoded = body.clone();
+    let length =
+        offload(client, move || coding.measure(encoded, limit)).await?.map_err(unreadable)?;
+    client.room.reserve(2 * length + length / 4).await?;
+    let text = offload(client, move || coding.decode_measured(body, length)).await?;
+    Ok(client.room.keep(text.map_err(unreadable)?))
+}
+
+async fn offload<T: Send + 'static>(
+    client: &mut Downstream<'_>,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Refusal> {
+    client.seat.share().offload(work).await.ok_or_else(|| malformed("the body could not be read"))
 }

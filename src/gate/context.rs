@@ -5,10 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use pingora_http::RequestHeader;
 
-use super::body;
+use super::body::{self, Body};
 use super::info::{Direction, RequestInfo};
-use super::state::Gate;
+use super::state::{Gate, OldStream};
 use super::telemetry::Telemetry;
+use crate::atn::url::AgentId;
 use crate::decide::{Call, Code};
 use crate::net::{Downstream, Failure};
 use crate::policy::Attribution;
@@ -18,6 +19,14 @@ use crate::wire::rpc::Rpc;
 use crate::wire::target::{is_grpc, is_websocket};
 use crate::wire::{Protocol, commerce};
 
+/// The peers whose budgets do not hold one call back, since it may be made for another.
+#[derive(Default)]
+pub struct GivingWay {
+    pub peers: Vec<AgentId>,
+    /// When the call was first refused.
+    pub since: Option<tokio::time::Instant>,
+}
+
 pub struct RequestContext<'a> {
     /// The gate under the policy that the request began with.
     pub gate: &'a Arc<Gate>,
@@ -26,12 +35,29 @@ pub struct RequestContext<'a> {
     pub telemetry: Telemetry,
     /// Whether any of it has left, so that it cannot be tried again.
     pub has_forwarded: bool,
+    /// A target to send in place of the one that is judged.
+    pub target: Option<String>,
+    pub giving_way: GivingWay,
+    /// Whether it has had any approval that a rule asks for, which is not asked for twice.
+    pub is_approved: bool,
+    /// The stream on which it expects its answer, under MCP's old transport.
+    pub old_stream: Option<Arc<OldStream>>,
 }
 
 impl<'a> RequestContext<'a> {
     pub fn new(gate: &'a Arc<Gate>, client: Downstream<'a>, direction: Direction) -> Self {
         let info = RequestInfo::new(&gate.journal, direction);
-        Self { gate, client, info, telemetry: Telemetry::default(), has_forwarded: false }
+        Self {
+            gate,
+            client,
+            info,
+            telemetry: Telemetry::default(),
+            has_forwarded: false,
+            target: None,
+            is_approved: false,
+            old_stream: None,
+            giving_way: GivingWay::default(),
+        }
     }
 
     pub fn head(&self) -> &RequestHeader {
@@ -43,8 +69,22 @@ impl<'a> RequestContext<'a> {
         let gate = self.gate;
         let is_traced = gate.policy.agent.attribution == Attribution::Trace;
         let picked = is_traced.then(|| gate.traces.of(&self.head().headers)).flatten();
-        let snapshot = picked.map_or_else(|| gate.in_force.now(), Arc::new).under(&gate.policy);
+        let mut snapshot = picked.map_or_else(|| gate.in_force.now(), Arc::new).under(&gate.policy);
         self.info.in_force.clone_from(&snapshot.grants);
+        let peers = &self.giving_way.peers;
+        if !peers.is_empty() && snapshot.grants.iter().any(|grant| !peers.contains(&grant.peer)) {
+            for grant in Arc::make_mut(&mut snapshot)
+                .grants
+                .iter_mut()
+                .filter(|grant| peers.contains(&grant.peer))
+            {
+                *grant = Arc::new(grant.giving_way(&gate.policy));
+            }
+            // The log must not say that a call answered to a residency that it did not.
+            self.info.in_force.retain(|grant| {
+                !(peers.contains(&grant.peer) && grant.bars_every_model(&gate.policy))
+            });
+        }
         snapshot
     }
 
@@ -67,13 +107,19 @@ impl<'a> RequestContext<'a> {
             let detail = format!("the gate reads {protocol} over plain HTTP only");
             return Err(Code::OutOfScope.because(detail).into());
         }
+        if !call.overrides.is_empty() {
+            return Err(Code::Malformed
+                .because(format!("{protocol} takes no method override"))
+                .into());
+        }
         let limit = if protocol.is_commerce() { commerce::MAX_MESSAGE } else { MAX_BODY };
         let body = self.client.read_body(limit).await?;
         let path = call.url.path.segments();
         let path = path.ok_or_else(|| Code::Malformed.because("the path is ambiguous"))?;
         let (method, headers) = (call.method.clone(), self.head().headers.clone());
         let parse = move |text: Bytes| Rpc::parse(protocol, &method, &path, &headers, &text);
-        call.rpc = Some(Arc::new(body::parse(self.head(), body, parse).await?));
+        let body = Body { bytes: body, limit, stays_parsed: protocol.is_commerce() };
+        call.rpc = Some(Arc::new(body::parse(&mut self.client, body, parse).await?));
         if let Some(logged) = &mut self.info.call {
             logged.rpc.clone_from(&call.rpc);
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::context::RequestContext;
 use super::inbound::{self, Caller};
-use super::info::Direction;
+use super::info::{Direction, RequestInfo};
 use super::next::Next;
 use super::state::Gate;
 use super::telemetry::Telemetry;
@@ -41,27 +41,42 @@ impl Source {
 pub async fn handle(gate: &Arc<Gate>, client: Downstream<'_>, source: &Source) -> Next {
     let mut ctx = RequestContext::new(gate, client, source.direction());
     ctx.telemetry = Telemetry::start(ctx.head(), source.direction());
-    let next = match dispatch(&mut ctx, source).await {
-        Ok(next) => next,
-        Err(failure) => match Box::pin(ask::about_request(&mut ctx, &failure)).await {
+    let next = loop {
+        let failure = match dispatch(&mut ctx, source).await {
+            Ok(next) => break next,
+            Err(failure) => failure,
+        };
+        if let (Failure::Refused(refusal), false) = (&failure, ctx.has_forwarded)
+            && Box::pin(inbound::turns::make_way(gate, refusal, &mut ctx.giving_way)).await
+        {
+            continue;
+        }
+        match Box::pin(ask::about_request(&mut ctx, &failure)).await {
             Some(widened) => return Box::pin(handle(&widened, ctx.client, source)).await,
-            None => Box::pin(reply::fail(&mut ctx, failure)).await,
-        },
+            None => break Box::pin(reply::fail(&mut ctx, failure)).await,
+        }
     };
     let status = ctx.client.session.response_written().map(|head| head.status.as_u16());
     ctx.telemetry.finish(&ctx.info, status);
     next
 }
 
-/// Answers bytes that are not a request.
-pub async fn refuse_unreadable(
+/// Turns a request away unread.
+pub async fn refuse(
     gate: &Arc<Gate>,
     client: Downstream<'_>,
     source: &Source,
-    why: &str,
+    refusal: &Refusal,
 ) -> Next {
     let mut ctx = RequestContext::new(gate, client, source.direction());
-    reply::refuse_unreadable(&mut ctx, &Code::Malformed.because(why)).await
+    ctx.info.log_refusal("refuse", refusal);
+    reply::refuse_at_once(&mut ctx.client, refusal).await
+}
+
+/// The answer to bytes that are not a request.
+pub fn refuse_unreadable(gate: &Gate, source: &Source, refusal: &Refusal) -> Vec<u8> {
+    RequestInfo::new(&gate.journal, source.direction()).log_refusal("refuse", refusal);
+    reply::refusal_text(refusal)
 }
 
 async fn dispatch(ctx: &mut RequestContext<'_>, source: &Source) -> Result<Next, Failure> {

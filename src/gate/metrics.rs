@@ -55,6 +55,7 @@ static INSTRUMENTS: LazyLock<Instruments> = LazyLock::new(|| {
         tokens: meter
             .u64_histogram("gen_ai.client.token.usage")
             .with_description("Tokens that providers reported")
+            .with_unit("{token}")
             .with_boundaries((0..14).map(|step| 4f64.powi(step)).collect())
             .build(),
         cost: meter
@@ -152,9 +153,11 @@ pub(super) fn record_model_call(
     took: Duration,
     usage: Option<Usage>,
     cost: Usd,
+    error: Option<String>,
     labels: &[KeyValue],
 ) {
-    INSTRUMENTS.model_duration.record(took.as_secs_f64(), labels);
+    let error = error.map(|error| KeyValue::new("error.type", error));
+    INSTRUMENTS.model_duration.record(took.as_secs_f64(), &[labels, error.as_slice()].concat());
     INSTRUMENTS.cost.add(cost.dollars(), labels);
     for (side, count) in token_counts(usage) {
         let labels = [labels, &[KeyValue::new("gen_ai.token.type", side)]].concat();

@@ -67,6 +67,7 @@ impl Telemetry {
         model: &str,
         usage: Option<Usage>,
         cost: Usd,
+        error: Option<String>,
     ) {
         let Some(started) = self.started else { return };
         let provider = match format.api() {
@@ -96,7 +97,7 @@ impl Telemetry {
             }));
         }
         let labels = labels(metrics::model_label(model, usage.is_some()));
-        metrics::record_model_call(started.elapsed(), usage, cost, &labels);
+        metrics::record_model_call(started.elapsed(), usage, cost, error, &labels);
     }
 
     pub(super) fn finish(self, info: &RequestInfo, status: Option<u16>) {
@@ -128,7 +129,7 @@ fn method_label(method: &Method) -> &'static str {
 }
 
 fn describe(span: &SpanRef, info: &RequestInfo) {
-    if let Some(url) = info.call.as_ref().map(|call| &call.url) {
+    if let Some(url) = info.call.as_ref().map(|call| call.url.clipped()) {
         span.set_attributes([
             KeyValue::new("server.address", url.origin.host.bare()),
             KeyValue::new("server.port", i64::from(url.origin.port)),

@@ -15,6 +15,26 @@ impl Digest {
         Self(Sha256::digest(bytes).into())
     }
 
+    /// Of a value's JSON, which is never held whole.
+    pub fn of_json(value: &impl serde::Serialize) -> Self {
+        struct Hashing(Sha256);
+
+        impl std::io::Write for Hashing {
+            fn write(&mut self, piece: &[u8]) -> std::io::Result<usize> {
+                self.0.update(piece);
+                Ok(piece.len())
+            }
+
+            fn flush(&mut self) -> std::io::Result<()> {
+                Ok(())
+            }
+        }
+
+        let mut hashing = Hashing(Sha256::new());
+        serde_json::to_writer(&mut hashing, value).expect("its keys are strings");
+        Self(hashing.0.finalize().into())
+    }
+
     pub fn as_bytes(&self) -> &[u8; 32] {
         &self.0
     }

@@ -13,12 +13,21 @@ const MAX_VALUES: usize = 500_000;
 
 /// Parses JSON and refuses an object that has a member twice.
 pub fn parse(bytes: &[u8]) -> Result<Value, Error> {
-    if bytes.len() > MAX_VALUES && count_values(bytes) > MAX_VALUES {
+    if has_too_many_values(bytes) {
         return Err(Error(format!("the JSON has over {MAX_VALUES} values")));
     }
     serde_json::from_slice::<Strict>(bytes)
         .map(|strict| strict.0)
         .map_err(|error| Error(format!("invalid JSON: {error}")))
+}
+
+/// For what others wrote and is only looked at, in which a member may come twice.
+pub fn parse_leniently(bytes: &[u8]) -> Option<Value> {
+    (!has_too_many_values(bytes)).then(|| serde_json::from_slice(bytes).ok())?
+}
+
+fn has_too_many_values(bytes: &[u8]) -> bool {
+    bytes.len() > MAX_VALUES && count_values(bytes) > MAX_VALUES
 }
 
 pub fn member<T: DeserializeOwned>(object: &Value, name: &str) -> Result<T, Error> {
@@ -50,6 +59,15 @@ pub fn without(object: &Value, names: &[&str]) -> Value {
 /// Whether two values mean the same, however their numbers are spelled.
 pub fn same(a: &Value, b: &Value) -> bool {
     canonical(a) == canonical(b)
+}
+
+/// About the most memory that [`parse`] takes for this text.
+pub fn room_to_parse(json: &[u8]) -> usize {
+    const PER_VALUE: usize = 128;
+    // Counting the commas in strings too is far quicker, and nearly always says enough.
+    let at_most = memchr::memchr3_iter(b',', b'[', b'{', json).count();
+    let values = if at_most * PER_VALUE <= json.len() / 4 { at_most } else { count_values(json) };
+    json.len() + values.min(MAX_VALUES) * PER_VALUE
 }
 
 fn count_values(json: &[u8]) -> usize {

@@ -5,8 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pingora_core::connectors::http::Connector;
-use pingora_core::connectors::{ConnectorOptions, L4Connect};
+use pingora_core::connectors::L4Connect;
 use pingora_core::protocols::ALPN;
 use pingora_core::protocols::http::client::HttpSession;
 use pingora_core::protocols::http::v1::client::HttpSession as Http1Session;
@@ -15,11 +14,13 @@ use rustls::pki_types::CertificateDer;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
-use super::failure::{Failure, describe};
+use super::connectors::Connectors;
+use super::failure::Failure;
 use super::pool::{Key, Pool, Via};
 use super::proxy_tunnel::TunnelConnector;
+use super::race::{interleave, race};
 use super::socket::Socket;
-use super::tls::{self, roots};
+use super::tls::roots;
 use super::upstream::{PoolSlot, STREAM_WINDOW, Upstream};
 use super::upstream_proxy::{UpstreamProxies, UpstreamProxy};
 use crate::atn::url::{Destination, Host, Origin, Scheme};
@@ -29,7 +30,6 @@ use crate::store::Permit;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const NAME_REUSE: Duration = Duration::from_secs(15);
-const POOL_SIZE: usize = 256;
 const STREAMS_PER_CONNECTION: u32 = 100;
 
 pub struct Dialer {
@@ -39,6 +39,8 @@ pub struct Dialer {
     pinned: Vec<(Destination, Connectors)>,
     idle: Arc<Pool>,
     names: moka::future::Cache<String, Arc<[IpAddr]>>,
+    /// The address that last answered, for an origin whose first did not.
+    answered: moka::sync::Cache<Origin, SocketAddr>,
     options: DialOptions,
 }
 
@@ -61,39 +63,6 @@ pub struct Route<'a> {
     is_to_peer: bool,
 }
 
-/// The gate shows its certificate to peers only, so that the agent cannot borrow it.
-struct Connectors {
-    anonymous: Arc<Connector>,
-    for_peers: Arc<Connector>,
-}
-
-fn connectors(
-    policy: &Policy,
-    roots: &[CertificateDer],
-    scratch: &Path,
-) -> anyhow::Result<Connectors> {
-    // Pingora would otherwise install a provider of its own choosing.
-    tls::provider();
-    // Pingora takes roots only from a file, which it reads at once.
-    let file = tempfile::NamedTempFile::new_in(scratch)?;
-    std::fs::write(file.path(), roots::to_pem(roots))?;
-    let mut options = ConnectorOptions::new(POOL_SIZE);
-    options.ca_file = Some(file.path().to_string_lossy().into_owned());
-    let anonymous = Arc::new(Connector::new(Some(options.clone())));
-    let (Some(cert), Some(key)) = (&policy.tls.cert, &policy.tls.key) else {
-        return Ok(Connectors { for_peers: anonymous.clone(), anonymous });
-    };
-    // pingora panics on a file that it cannot read.
-    tls::configured(policy)?;
-    let chain = tempfile::NamedTempFile::new_in(scratch)?;
-    std::fs::write(chain.path(), roots::to_pem(&roots::read_pem(&policy.folder.join(cert))?))?;
-    options.cert_key_file = Some((
-        chain.path().to_string_lossy().into(),
-        policy.folder.join(key).to_string_lossy().into(),
-    ));
-    Ok(Connectors { anonymous, for_peers: Arc::new(Connector::new(Some(options))) })
-}
-
 impl Dialer {
     /// `roots` verify every server but those whose trust entry has a `ca`.
     pub fn new(
@@ -104,14 +73,15 @@ impl Dialer {
     ) -> anyhow::Result<Arc<Self>> {
         let mut pinned = Vec::new();
         for (origin, roots) in roots::pinned(&policy)? {
-            pinned.push((origin, connectors(&policy, &roots, scratch)?));
+            pinned.push((origin, Connectors::new(&policy, &roots, scratch)?));
         }
         Ok(Arc::new(Self {
-            public: connectors(&policy, roots, scratch)?,
+            public: Connectors::new(&policy, roots, scratch)?,
             names: moka::future::Cache::builder()
                 .max_capacity(4096)
                 .time_to_live(NAME_REUSE)
                 .build(),
+            answered: moka::sync::Cache::new(4096),
             idle: Pool::new(),
             policy,
             pinned,
@@ -178,10 +148,7 @@ impl Dialer {
         };
         let look_up = async {
             let found = timeout(CONNECT_TIMEOUT, lookup_host((name.as_str(), 0))).await??;
-            let mut found: Vec<_> = found.map(|address| address.ip()).collect();
-            // Where only one family has a route, it is nearly always IPv4.
-            found.sort_by_key(IpAddr::is_ipv6);
-            std::io::Result::Ok(found.into())
+            std::io::Result::Ok(interleave(found.map(|address| address.ip())).into())
         };
         let found = self.names.try_get_with_by_ref(name, look_up).await;
         found.map_err(|error| Failure::Upstream(format!("cannot resolve {name}: {error}")))
@@ -221,7 +188,7 @@ impl Dialer {
         let next_hop = || route.proxy.clone().filter(|_| via == Via::Proxy);
         for key in route.addresses.iter().copied().map(key).filter(|_| versions != ALPN::H2) {
             if let Some(stream) = self.idle.take(&key) {
-                let session = HttpSession::H1(Http1Session::new(stream));
+                let session = (HttpSession::H1(Http1Session::new(stream)), true);
                 return Ok(Upstream::new(
                     session,
                     PoolSlot::Pool(self.idle.clone(), key),
@@ -230,7 +197,7 @@ impl Dialer {
             }
         }
         let connect = |address| self.connect(key(address), route.proxy.as_ref(), versions.clone());
-        let (session, slot) = Box::pin(route.first(connect)).await?;
+        let (session, slot) = Box::pin(self.first(&route, connect)).await?;
         Ok(Upstream::new(session, slot, next_hop()))
     }
 
@@ -240,11 +207,10 @@ impl Dialer {
         key: Key,
         proxy: Option<&UpstreamProxy>,
         versions: ALPN,
-    ) -> Result<(HttpSession, PoolSlot), String> {
+    ) -> Result<((HttpSession, bool), PoolSlot), String> {
         let Key { origin, address, .. } = &key;
         let pinned = self.pinned.iter().find(|(pattern, _)| pattern.spans(origin));
-        let both = pinned.map_or(&self.public, |(_, connectors)| connectors);
-        let connector = if key.is_to_peer { &both.for_peers } else { &both.anonymous };
+        let connectors = pinned.map_or(&self.public, |(_, connectors)| connectors);
 
         let next_hop =
             proxy.filter(|_| key.via == Via::Proxy).map_or(origin, |proxy| &proxy.origin);
@@ -269,15 +235,12 @@ impl Dialer {
         // With room for every stream's window, a stalled one cannot stall the rest.
         peer.options.h2_connection_window_size = Some(STREAM_WINDOW * STREAMS_PER_CONNECTION);
 
-        let mut outcome = connector.get_http_session(&peer).await;
-        // A pooled HTTP/2 connection may have died. Nothing has been sent yet.
-        if outcome.as_ref().is_err_and(|error| error.etype == pingora_core::ErrorType::H2Error) {
-            outcome = connector.get_http_session(&peer).await;
-        }
-        Ok(match outcome.map_err(|error| describe(&error))?.0 {
-            session @ HttpSession::H1(_) => (session, PoolSlot::Pool(self.idle.clone(), key)),
-            session => (session, PoolSlot::Connector(connector.clone(), Box::new(peer))),
-        })
+        let connected = connectors.connect(key.is_to_peer, &mut peer, &next_hop.host).await?;
+        let slot = match connected.0 {
+            HttpSession::H1(_) => PoolSlot::Pool(self.idle.clone(), key),
+            _ => PoolSlot::Connector(connectors.get(key.is_to_peer).clone(), Box::new(peer)),
+        };
+        Ok((connected, slot))
     }
 
     pub async fn tcp(&self, route: Route<'_>) -> Result<Socket, Failure> {
@@ -296,24 +259,28 @@ impl Dialer {
             let socket = timeout(CONNECT_TIMEOUT, open(address)).await;
             socket.map_err(|_| "timed out")?.map_err(|error| error.to_string())
         };
-        route.first(connect).await
+        self.first(&route, connect).await
     }
-}
 
-impl Route<'_> {
-    async fn first<T, F>(&self, connect: impl Fn(SocketAddr) -> F) -> Result<T, Failure>
+    async fn first<T, F>(
+        &self,
+        route: &Route<'_>,
+        connect: impl Fn(SocketAddr) -> F,
+    ) -> Result<T, Failure>
     where
         F: Future<Output = Result<T, String>>,
     {
-        const MOST_ATTEMPTS: usize = 4;
-        let mut first_error = None;
-        for &address in self.addresses.iter().take(MOST_ATTEMPTS) {
-            match connect(address).await {
-                Ok(connected) => return Ok(connected),
-                Err(why) => first_error = first_error.or(Some(why)),
-            }
+        let origin = route.origin;
+        let failed = |why| Failure::Upstream(format!("cannot connect to {origin}: {why}"));
+        if let [only] = route.addresses[..] {
+            return connect(only).await.map_err(failed);
         }
-        let why = first_error.unwrap_or_else(|| "it has no address".into());
-        Err(Failure::Upstream(format!("cannot connect to {}: {why}", self.origin)))
+        let (mut addresses, known) = (route.addresses.clone(), self.answered.get(origin));
+        addresses.sort_by_key(|&address| Some(address) != known);
+        let (address, connected) = race(&addresses, connect).await.map_err(failed)?;
+        if address != addresses[0] {
+            self.answered.insert(origin.clone(), address);
+        }
+        Ok(connected)
     }
 }

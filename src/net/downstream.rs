@@ -1,17 +1,21 @@
 //! The client's side of one request, the same over HTTP/1.1 and HTTP/2.
 
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
+use http::Version;
+use http::header::{CONNECTION, CONTENT_ENCODING};
 use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::http::v1::common::is_expect_continue_req;
 use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::time::timeout;
 
 use super::failure::Failure;
+use super::shares::{Lease, Room, SMALL, Seat, Shares};
 use super::socket::{Cork, WRITE_TIMEOUT};
-use crate::decide::Code;
+use crate::decide::{Code, Refusal};
 use crate::wire::target::content_length;
 
 /// How long a body that we read whole may take to arrive.
@@ -21,6 +25,17 @@ pub struct Downstream<'a> {
     pub session: &'a mut ServerSession,
     /// The request's body, if it has been read whole.
     pub body: Option<Bytes>,
+    pub seat: &'a Seat,
+    /// For the work at hand, and for what is kept until the request is over.
+    pub room: Room<'a>,
+    pub lasting_room: Room<'a>,
+    /// An HTTP/2 stream's own.
+    places: Option<Lease>,
+    /// Whether an earlier request came on the same HTTP/1 connection.
+    pub is_reused: bool,
+    /// Whether a client that has closed its sending side is taken to be still reading.
+    pub expects_half_close: bool,
+    arrived: Instant,
     cork: &'a Cork,
     has_continued: bool,
 }
@@ -30,8 +45,40 @@ impl<'a> Downstream<'a> {
     /// connection, and the client would see that in place of our reply.
     pub const DISCARD_FOR: Duration = Duration::from_secs(5);
 
-    pub fn new(session: &'a mut ServerSession, cork: &'a Cork) -> Self {
-        Self { session, body: None, cork, has_continued: false }
+    pub fn new(session: &'a mut ServerSession, cork: &'a Cork, seat: &'a Seat) -> Self {
+        Self {
+            session,
+            body: None,
+            seat,
+            room: Room::new(seat),
+            lasting_room: Room::new(seat),
+            places: None,
+            is_reused: false,
+            expects_half_close: false,
+            arrived: Instant::now(),
+            cork,
+            has_continued: false,
+        }
+    }
+
+    /// A stream with a large body counts for more, since it may fill its window while nobody reads.
+    pub fn take_places(&mut self) -> Result<(), Refusal> {
+        if self.is_http2() {
+            let is_large =
+                content_length(&self.head().headers).is_none_or(|length| length > SMALL as u64);
+            self.places =
+                Some(self.seat.add_places(if is_large && self.has_body() { 3 } else { 1 })?);
+        }
+        Ok(())
+    }
+
+    /// Moves to the share of the trust entry whose session the request has shown.
+    pub fn join(&mut self, shares: &Shares, entry: &Arc<str>) -> Result<(), Refusal> {
+        self.seat.join(shares, entry)?;
+        if let Some(count) = self.places.as_ref().and_then(Lease::as_a_strangers) {
+            self.places = Some(self.seat.add_places(count)?);
+        }
+        Ok(())
     }
 
     pub fn head(&self) -> &RequestHeader {
@@ -62,18 +109,24 @@ impl<'a> Downstream<'a> {
         Ok(())
     }
 
-    /// Reads the body whole, and keeps it.
+    /// Reads the body whole, and keeps it. The request's room is then enough to parse or rewrite it.
     pub async fn read_body(&mut self, limit: usize) -> Result<Bytes, Failure> {
         if let Some(body) = &self.body {
             return Ok(body.clone());
         }
         let too_large = || Code::RequestTooLarge.because(format!("the body is over {limit} bytes"));
-        if content_length(&self.head().headers).is_some_and(|length| length > limit as u64) {
-            return Err(too_large().into());
+        let with_copy = |length: usize| 2 * length + length / 4;
+        let length = content_length(&self.head().headers).unwrap_or(0);
+        let length = usize::try_from(length).ok().filter(|&length| length <= limit);
+        let length = length.ok_or_else(too_large)?;
+        let will_expand = self.head().headers.contains_key(CONTENT_ENCODING);
+        match will_expand {
+            true => self.room.extend(with_copy(length)).await?,
+            false => self.room.reserve(with_copy(length)).await?,
         }
         self.invite_body().await?;
         let read = async {
-            let mut body = BytesMut::new();
+            let mut body = BytesMut::with_capacity(length);
             while let Some(piece) = self
                 .session
                 .read_request_body()
@@ -83,9 +136,13 @@ impl<'a> Downstream<'a> {
                 if body.len() + piece.len() > limit {
                     return Err(too_large().into());
                 }
+                self.room.extend(with_copy(body.len() + piece.len())).await?;
                 body.extend_from_slice(&piece);
             }
-            Ok(body.freeze())
+            if !will_expand {
+                self.room.shrink(with_copy(body.len()));
+            }
+            Ok(self.room.keep(body.freeze()))
         };
         let too_slow =
             || Code::Malformed.because(format!("the body took over {} s", BODY_TIMEOUT.as_secs()));
@@ -105,8 +162,21 @@ impl<'a> Downstream<'a> {
         let _ = self.session.read_body_or_idle(true).await;
     }
 
-    pub fn has_closed(&mut self) -> bool {
+    /// A half-close and a hang-up look the same. One who half-closes has no further request.
+    pub fn may_half_close(&self) -> bool {
+        let head = self.head();
+        let is_last = || {
+            let wish = head.headers.get(CONNECTION);
+            head.version == Version::HTTP_10
+                || wish.is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"close"))
+        };
+        !self.is_http2() && (self.expects_half_close || is_last())
+    }
+
+    /// Whether the client has left while its request waited.
+    pub fn has_left(&mut self) -> bool {
         self.closed().now_or_never().is_some()
+            && !(self.may_half_close() && self.arrived.elapsed() < Duration::from_secs(1))
     }
 
     /// Writes a reply's head. Over HTTP/2 it can end the stream, which gRPC's errors rely on.

@@ -123,7 +123,8 @@ async fn exchange(
 ) -> Result<Fetched, Failure> {
     let mut upstream = dialer.http(dialer.route(permit).await?, ALPN::H2H1, false).await?;
 
-    upstream.send_head(head, &permit.clearance().call.url, Some(body.len() as u64)).await?;
+    let url = &permit.clearance().call.url;
+    upstream.send_head(head, (&url.origin, &url.target()), Some(body.len() as u64)).await?;
     while !body.is_empty() {
         upstream.send_some(&mut body).await.map_err(Failure::Upstream)?;
     }

@@ -14,7 +14,7 @@ use pingora_core::protocols::l4::virt::{VirtualSockOpt, VirtualSocket};
 use pingora_core::protocols::raw_connect::ProxyDigest;
 use pingora_core::protocols::{
     ALPN, GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl,
-    TimingDigest, UniqueID, UniqueIDType,
+    Stream, TimingDigest, UniqueID, UniqueIDType,
 };
 use rustls::{ProtocolVersion, ServerConfig};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
@@ -43,7 +43,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static> Io for T {}
 pub struct Socket {
     io: Box<dyn Io>,
     /// Read from `io`, but not yet by our reader.
-    ahead: BytesMut,
+    pub(super) ahead: BytesMut,
     /// Written while corked, and not yet to `io`.
     behind: BytesMut,
     pub cork: Cork,
@@ -74,12 +74,33 @@ impl Socket {
     /// Looks at what is to come, without consuming it, until there is more than `seen` bytes.
     pub async fn peek_beyond(&mut self, seen: usize) -> io::Result<&[u8]> {
         while self.ahead.len() <= seen {
-            self.ahead.reserve(2048);
+            self.ahead.reserve(4096);
             if self.io.read_buf(&mut self.ahead).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
         Ok(&self.ahead)
+    }
+
+    /// Takes back a socket that pingora has served a request on, with what it read past that.
+    pub fn reclaim(stream: Stream, unread: Option<BytesMut>) -> Option<Box<Self>> {
+        let mut socket = stream.into_any().downcast::<Self>().ok()?;
+        if let Some(mut unread) = unread {
+            unread.extend_from_slice(&socket.ahead);
+            socket.ahead = unread;
+        }
+        Some(socket)
+    }
+
+    /// Reads on for a moment. Closing on unread data would reset the connection, and the client
+    /// would see that in place of our reply.
+    pub async fn linger(mut self) {
+        self.ahead = BytesMut::new();
+        let _ = tokio::time::timeout(Duration::from_secs(1), async {
+            AsyncWriteExt::shutdown(&mut self).await?;
+            tokio::io::copy(&mut self, &mut tokio::io::sink()).await
+        })
+        .await;
     }
 
     /// Completes when the client has gone, if it does so before it has sent much.
@@ -135,7 +156,11 @@ impl AsyncRead for Socket {
             return Pin::new(&mut self.io).poll_read(cx, buf);
         }
         let length = self.ahead.len().min(buf.remaining());
-        buf.put_slice(&self.ahead.split_to(length));
+        buf.put_slice(&self.ahead[..length]);
+        self.ahead.advance(length);
+        if self.ahead.is_empty() {
+            self.ahead = BytesMut::new();
+        }
         Poll::Ready(Ok(()))
     }
 }

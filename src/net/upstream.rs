@@ -11,6 +11,7 @@ use http::header::{
     CONNECTION, CONTENT_LENGTH, COOKIE, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING,
 };
 use http::{HeaderMap, Method, Version};
+use pingora_core::ErrorType;
 use pingora_core::connectors::http::Connector;
 use pingora_core::protocols::http::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
@@ -21,7 +22,7 @@ use super::pool::{IDLE_TLS, Key, Pool};
 use super::socket::{Socket, WRITE_TIMEOUT};
 use super::upstream_proxy::UpstreamProxy;
 use crate::atn::Transport;
-use crate::atn::url::Url;
+use crate::atn::url::Origin;
 use crate::wire::target::check_framing;
 
 /// How long an exchange may be silent. Reasoning models can think for many minutes.
@@ -45,6 +46,16 @@ pub struct Upstream {
     /// The proxy that the connection leads to, if that takes the request itself.
     proxy: Option<Box<UpstreamProxy>>,
     pub upload_ended: bool,
+    is_half_closed: bool,
+}
+
+/// How a request can fail through no fault of its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lapse {
+    /// The server has said that it did not process it (RFC 9113 §8.7).
+    Unprocessed,
+    /// A connection that had been used before died ahead of the reply.
+    Stale,
 }
 
 /// Where a connection goes when its request is over.
@@ -55,24 +66,51 @@ pub enum PoolSlot {
 }
 
 /// The reading half. All of its futures can be dropped and started again without loss.
-pub struct ReplyReader(Box<HttpSession>);
+pub struct ReplyReader {
+    session: Box<HttpSession>,
+    pub is_reused: bool,
+    pub lapse: Option<Lapse>,
+}
 
 fn broke_off(error: pingora_core::BError) -> Failure {
-    Failure::Upstream(format!("the server broke off: {}", describe(&error)))
+    let advice = match error.etype {
+        ErrorType::InvalidHTTPHeader | ErrorType::InvalidH2 => {
+            "; if it does not speak standard HTTP, list it under egress.internal, or give its rule `inspect: false`"
+        }
+        ErrorType::H2Downgrade => "; it wants HTTP/1.1, so have the client use that",
+        _ => "",
+    };
+    Failure::Upstream(format!("the server broke off: {}{advice}", describe(&error)))
 }
 
 impl ReplyReader {
+    /// For an error ahead of the reply.
+    fn lapsed(&mut self, error: pingora_core::BError) -> Failure {
+        use ErrorType::{ConnectionClosed, ReadError, WriteError};
+        let is_declined = |cause: &h2::Error| {
+            cause.is_remote()
+                && (cause.is_go_away() || cause.reason() == Some(h2::Reason::REFUSED_STREAM))
+        };
+        if error.root_cause().downcast_ref().is_some_and(is_declined) {
+            self.lapse = Some(Lapse::Unprocessed);
+        } else if self.is_reused && matches!(error.etype, ConnectionClosed | ReadError | WriteError)
+        {
+            self.lapse = Some(Lapse::Stale);
+        }
+        broke_off(error)
+    }
+
     pub async fn read_head(&mut self) -> Result<ResponseHeader, Failure> {
         loop {
-            self.0.read_response_header().await.map_err(broke_off)?;
+            self.session.read_response_header().await.map_err(|error| self.lapsed(error))?;
             let head = self
-                .0
+                .session
                 .response_header()
                 .filter(|head| !head.status.is_informational() || head.status == 101);
-            if let (Some(_), HttpSession::H1(session)) = (head, &*self.0) {
+            if let (Some(_), HttpSession::H1(session)) = (head, &*self.session) {
                 let framed = check_framing(&session.get_headers_raw_bytes());
                 framed.map_err(|why| {
-                    Failure::Upstream(format!("the server's reply is ambiguous: {why}"))
+                    Failure::Upstream(format!("the server's reply is ambiguous: {why}; to pass it unread, list the server under egress.internal"))
                 })?;
             }
             if let Some(head) = head {
@@ -82,10 +120,10 @@ impl ReplyReader {
     }
 
     pub async fn read(&mut self) -> Result<Part, Failure> {
-        if let Some(piece) = self.0.read_response_body().await.map_err(broke_off)? {
+        if let Some(piece) = self.session.read_response_body().await.map_err(broke_off)? {
             return Ok(Part::Body(piece));
         }
-        Ok(Part::End(match &mut *self.0 {
+        Ok(Part::End(match &mut *self.session {
             HttpSession::H2(session) => session.read_trailers().await.map_err(broke_off)?,
             _ => None,
         }))
@@ -107,29 +145,38 @@ pub async fn send_some_h2(
 }
 
 impl Upstream {
-    pub fn new(mut session: HttpSession, slot: PoolSlot, proxy: Option<UpstreamProxy>) -> Self {
+    pub fn new(
+        (mut session, is_reused): (HttpSession, bool),
+        slot: PoolSlot,
+        proxy: Option<UpstreamProxy>,
+    ) -> Self {
         session.set_read_timeout(Some(IDLE_TIMEOUT));
         // Longer than the relay's own, which tells a stall from a server that has hung up.
         session.set_write_timeout(Some(WRITE_TIMEOUT + Duration::from_secs(1)));
         Self {
-            reply: ReplyReader(Box::new(session)),
+            reply: ReplyReader { session: Box::new(session), is_reused, lapse: None },
             writer: None,
             slot,
             proxy: proxy.map(Box::new),
             upload_ended: false,
+            is_half_closed: false,
         }
     }
 
+    pub fn is_http2(&self) -> bool {
+        matches!(*self.reply.session, HttpSession::H2(_))
+    }
+
     pub fn transport(&self) -> Option<Transport> {
-        let tls = self.reply.0.digest()?.ssl_digest.as_ref()?;
+        let tls = self.reply.session.digest()?.ssl_digest.as_ref()?;
         Some(if tls.version == "TLSv1_3" { Transport::Tls13 } else { Transport::Tls12 })
     }
 
-    /// Addresses the head to `url` and frames it for a body of `length`, if that is known.
+    /// Addresses the head, and frames it for a body of `length`, if that is known.
     pub async fn send_head(
         &mut self,
         mut head: RequestHeader,
-        url: &Url,
+        (origin, target): (&Origin, &str),
         length: Option<u64>,
     ) -> Result<(), Failure> {
         let invalid = |_| Failure::Upstream("the request's query is not valid in a URL".into());
@@ -140,24 +187,26 @@ impl Upstream {
         }
         self.upload_ended = length == Some(0);
 
-        if let HttpSession::H2(session) = &mut *self.reply.0 {
+        if let HttpSession::H2(session) = &mut *self.reply.session {
             head.remove_header(&HOST);
             head.remove_header(&CONNECTION);
-            head.set_uri(format!("{}{}", url.origin, url.target()).parse().map_err(invalid)?);
-            session.write_request_header(Box::new(head), self.upload_ended).map_err(broke_off)?;
+            head.set_uri(format!("{origin}{target}").parse().map_err(invalid)?);
+            if let Err(error) = session.write_request_header(Box::new(head), self.upload_ended) {
+                self.reply.lapse = Some(Lapse::Unprocessed);
+                return Err(broke_off(error));
+            }
             self.writer = session.take_request_body_writer();
             return Ok(());
         }
         head.set_version(Version::HTTP_11);
-        head.set_uri(url.target().parse().map_err(invalid)?);
+        head.set_uri(target.parse().map_err(invalid)?);
         if let Some(proxy) = &self.proxy {
-            head.set_raw_path(format!("{}{}", url.origin, url.target()).as_bytes())
-                .map_err(broke_off)?;
+            head.set_raw_path(format!("{origin}{target}").as_bytes()).map_err(broke_off)?;
             if let Some(credentials) = proxy.credentials() {
                 head.insert_header(PROXY_AUTHORIZATION, credentials).map_err(broke_off)?;
             }
         }
-        head.insert_header("Host", url.origin.authority()).map_err(broke_off)?;
+        head.insert_header("Host", origin.authority()).map_err(broke_off)?;
         if length.is_none() {
             head.insert_header(TRANSFER_ENCODING, "chunked").map_err(broke_off)?;
         }
@@ -167,7 +216,8 @@ impl Upstream {
                 head.headers.get_all(COOKIE).iter().map(|cookie| cookie.as_bytes()).collect();
             head.insert_header(COOKIE, cookies.join(&b"; "[..])).map_err(broke_off)?;
         }
-        self.reply.0.write_request_header(Box::new(head)).await.map_err(broke_off)
+        let written = self.reply.session.write_request_header(Box::new(head)).await;
+        written.map_err(|error| self.reply.lapsed(error))
     }
 
     /// Sends some of `pending`, and takes that off it.
@@ -176,7 +226,7 @@ impl Upstream {
             return send_some_h2(writer, pending).await;
         }
         let piece = pending.split_to(pending.len().min(WRITE_PIECE));
-        self.reply.0.write_request_body(piece, false).await.map_err(|error| describe(&error))
+        self.reply.session.write_request_body(piece, false).await.map_err(|error| describe(&error))
     }
 
     pub async fn end_upload(&mut self) -> Result<(), String> {
@@ -187,7 +237,7 @@ impl Upstream {
             }
             None => {
                 let finish =
-                    tokio::time::timeout(WRITE_TIMEOUT, self.reply.0.finish_request_body());
+                    tokio::time::timeout(WRITE_TIMEOUT, self.reply.session.finish_request_body());
                 finish.await.map_err(|_| "timed out")?.map_err(|error| describe(&error))?;
             }
         }
@@ -204,28 +254,35 @@ impl Upstream {
     }
 
     pub fn has_head(&self) -> bool {
-        self.reply.0.response_header().is_some_and(|head| !head.status.is_informational())
+        self.reply.session.response_header().is_some_and(|head| !head.status.is_informational())
     }
 
     /// Whether the reply has nothing more to be read.
     pub fn is_done(&mut self) -> bool {
-        self.has_head() && self.reply.0.response_done()
+        self.has_head() && self.reply.session.response_done()
     }
 
     /// Tells the server that the rest of the request's body will not come.
     pub async fn cancel_upload(&mut self) {
         match &mut self.writer {
             Some(writer) => writer.send_reset(h2::Reason::CANCEL),
-            None => self.reply.0.shutdown().await,
+            None => self.reply.session.shutdown().await,
+        }
+    }
+
+    /// Passes on a client's half-close, after the whole request.
+    pub async fn half_close(&mut self) {
+        if !self.is_http2() && !std::mem::replace(&mut self.is_half_closed, true) {
+            self.reply.session.shutdown().await;
         }
     }
 
     /// Returns the connection to its pool, after a reply that was read to its end.
     pub async fn release(self) {
-        if !self.upload_ended {
+        if !self.upload_ended || self.is_half_closed {
             return self.abandon();
         }
-        match (*self.reply.0, self.slot) {
+        match (*self.reply.session, self.slot) {
             (HttpSession::H1(mut session), PoolSlot::Pool(pool, key)) => {
                 session.respect_keepalive();
                 if let Some(stream) = session.reuse().await {
@@ -240,13 +297,13 @@ impl Upstream {
     pub fn abandon(self) {
         if let Some(mut writer) = self.writer {
             writer.send_reset(h2::Reason::CANCEL);
-            release_stream(*self.reply.0, &self.slot);
+            release_stream(*self.reply.session, &self.slot);
         }
     }
 
     /// The bare connection after a 101, with whatever the server has already sent on it.
     pub fn into_socket(self) -> Option<Socket> {
-        let HttpSession::H1(mut session) = *self.reply.0 else {
+        let HttpSession::H1(mut session) = *self.reply.session else {
             return None;
         };
         // The first read returns all that came along with the head.

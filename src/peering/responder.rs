@@ -11,8 +11,9 @@ use crate::atn::handshake::{
     Agreement, Hello, Message, Negotiation, Request, Role, VerifiedHello, nothing_left, reject,
 };
 use crate::atn::url::{AgentId, Url};
-use crate::atn::{Capability, Fault, Rate, Time, Trusted};
+use crate::atn::{Capability, Fault, Rate, Time, Trusted, without_queries};
 use crate::decide::{Code, Refusal, Source, Terms, Throttle};
+use crate::evidence::STRANGERS;
 use crate::jose::Jws;
 use crate::net::TlsInfo;
 use crate::store::{PendingOffer, Unavailable};
@@ -71,15 +72,12 @@ impl Peering {
             Err(Stop::Reject(fault)) if fault.code == Malformed => (StatusCode::BAD_REQUEST, fault),
             Err(Stop::Reject(fault)) => (StatusCode::FORBIDDEN, fault),
         };
-        tracing::warn!(
-            event = "handshake_rejected",
-            code = fault.code.as_str(),
-            detail = fault.detail
-        );
-        self.journal.record_if_room(
-            "reject",
-            serde_json::json!({"code": fault.code, "detail": fault.detail}),
-        );
+        if self.journal.lists_refusal_of(STRANGERS) {
+            let (code, detail) = (fault.code, without_queries(fault.detail.clone()));
+            tracing::warn!(event = "handshake_rejected", code = code.as_str(), detail);
+            self.journal
+                .record_if_room("reject", serde_json::json!({"code": code, "detail": detail}));
+        }
         Ok(Answer {
             status,
             message: reject(&self.identity.key, &fault, message.as_ref().ok(), Time::now()),
@@ -165,13 +163,13 @@ impl Peering {
         peer: &Trusted,
         tls: &TlsInfo,
     ) -> Result<Answer, Stop> {
-        self.check_fresh(&peer.party.id, hello.nonce).await?;
         let name = format!("the rate of hellos from {}", self.policy.trust[peer.anchor].origin);
         let throttle = Throttle::new(name, &HELLO_RATE, Source::Standing);
         self.store.throttle(&throttle).await.map_err(|refusal| match refusal.code {
             Code::RateLimited => Stop::Throttled(LimitExceeded.because(refusal.detail)),
             _ => Stop::Refuse(refusal),
         })?;
+        self.check_fresh(&peer.party.id, hello.nonce).await?;
 
         let ours = self.publication().await.map_err(Stop::Refuse)?;
         let schemas = &self.schemas(&hello.request.capability_ids).await;

@@ -1,5 +1,6 @@
 //! Carries the outbox to a SCITT transparency service, by SCRAPI, away from every request's path.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +20,8 @@ use crate::policy::Transparency;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const MOST_POLLS: usize = 60;
+/// Each try registers the statement once more.
+const MOST_BAD_RECEIPTS: u8 = 3;
 
 pub struct Submitter {
     outbox: Arc<Outbox>,
@@ -30,6 +33,7 @@ pub struct Submitter {
     last_failed: PathBuf,
     /// What the service last asked for with `Retry-After`.
     asked_pause: Duration,
+    bad_receipts: HashMap<PathBuf, u8>,
 }
 
 enum SubmitError {
@@ -51,6 +55,7 @@ impl Submitter {
             published: Vec::new(),
             last_failed: PathBuf::new(),
             asked_pause: Duration::ZERO,
+            bad_receipts: HashMap::new(),
         }
     }
 
@@ -103,7 +108,17 @@ impl Submitter {
         let mut statement =
             Statement::parse(&std::fs::read(path).map_err(on_disk)?).map_err(SubmitError::Final)?;
         let receipt = self.register(statement.to_bytes().into()).await?;
-        self.check(&statement, &receipt).await?;
+        let checked = self.check(&statement, &receipt).await?;
+        let tries = self.bad_receipts.remove(path).unwrap_or(0) + 1;
+        if let Err(why) =
+            checked.map_err(|why| format!("the service's receipt is not valid: {why}"))
+        {
+            if tries >= MOST_BAD_RECEIPTS {
+                return Err(SubmitError::Final(why));
+            }
+            self.bad_receipts.insert(path.to_owned(), tries);
+            return Err(SubmitError::Service(why));
+        }
         statement.attach(receipt.into());
         block_in_place(|| self.outbox.keep(path, &statement)).map_err(on_disk)
     }
@@ -125,7 +140,7 @@ impl Submitter {
             match (reply.status.as_u16(), is_poll) {
                 (200 | 201, _) if !reply.body.is_empty() => return Ok(reply.body),
                 (201 | 202 | 302 | 303, false) | (202 | 204 | 302 | 303, true) => {}
-                (400, false) => return Err(SubmitError::Final(answered)),
+                (400, _) => return Err(SubmitError::Final(answered)),
                 (404, true) | (413, false) => return Err(SubmitError::Statement(answered)),
                 _ => return Err(SubmitError::Service(answered)),
             }
@@ -145,7 +160,12 @@ impl Submitter {
             .ok_or_else(|| "the service's Location leads away from it".into())
     }
 
-    async fn check(&mut self, statement: &Statement, receipt: &[u8]) -> Result<(), SubmitError> {
+    /// The outer error is one in getting the keys.
+    async fn check(
+        &mut self,
+        statement: &Statement,
+        receipt: &[u8],
+    ) -> Result<Result<(), String>, SubmitError> {
         let mut outcome = statement.check_receipt(
             receipt,
             self.pinned.as_ref().map_or(&self.published, std::slice::from_ref),
@@ -158,8 +178,6 @@ impl Submitter {
                 .map_err(|error| SubmitError::Service(format!("{url}: {error}")))?;
             outcome = statement.check_receipt(receipt, &self.published);
         }
-        outcome.map_err(|why| {
-            SubmitError::Service(format!("the service's receipt is not valid: {why}"))
-        })
+        Ok(outcome.map_err(|why| why.to_string()))
     }
 }

@@ -268,7 +268,26 @@ impl Egress {
                 _ => Err("inspect and effect do not apply to a model".into()),
             }
         })?;
+        warnings.extend(egress.allow.all().iter().filter_map(|rule| egress.way_around(rule)));
         Ok(egress)
+    }
+
+    /// A server may offer its tools at paths that the gate cannot guess.
+    fn way_around(&self, rule: &Rule) -> Option<String> {
+        let is_wider = |other: &&Rule| {
+            !std::ptr::eq(*other, rule) && other.tools.is_none() && other.to.covers(&rule.to)
+        };
+        rule.tools.as_ref()?;
+        let mut others =
+            self.allow.all().iter().filter(|_| rule.to.names_path()).chain(self.internal.all());
+        let is_free = self.external_calls == ExternalCalls::Free && rule.to.names_path();
+        let wider = (others.find(is_wider).map(|other| other.name.as_str()))
+            .or(is_free.then_some("external_calls: free"))?;
+        Some(format!(
+            "{wider} is wider than {}, and reaches the same host: any tools that it serves at \
+             another path are not held to `tools`",
+            rule.name
+        ))
     }
 
     /// Whether any model is listed, or a well-known one can be reached without being listed.

@@ -13,6 +13,7 @@ use super::RequestPattern;
 use super::capabilities::{CapabilityFile, RefusalFile};
 use super::egress::EgressFile;
 use super::files::Files;
+use super::limits::{Keep, Limits};
 use super::mandate::{Approvals, Mandate};
 use super::peers::PeerFile;
 use super::routes::Route;
@@ -50,17 +51,23 @@ vocabulary! {
     }
 }
 
-#[derive(PartialEq, Deserialize, JsonSchema)]
+#[derive(Clone, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Audit {
     pub stdout: bool,
     pub rotate_bytes: Count,
+    pub keep: Option<Keep>,
     pub on_failure: OnFailure,
 }
 
 impl Default for Audit {
     fn default() -> Self {
-        Self { stdout: false, rotate_bytes: Count(128 << 20), on_failure: OnFailure::Refuse }
+        Self {
+            stdout: false,
+            rotate_bytes: Count(128 << 20),
+            keep: None,
+            on_failure: OnFailure::Refuse,
+        }
     }
 }
 
@@ -75,6 +82,7 @@ pub struct File {
     pub state_dir: Option<PathBuf>,
     pub store: Option<StoreFile>,
     pub listen: Listen,
+    pub limits: Limits,
     pub tls: Tls,
     #[serde(deserialize_with = "or_empty")]
     #[schemars(with = "Option<HashMap<Host, IpAddr>>")]

@@ -5,6 +5,7 @@ mod egress;
 mod file;
 mod files;
 mod keys;
+mod limits;
 mod mandate;
 mod peers;
 mod presets;
@@ -30,6 +31,7 @@ pub use file::{
 };
 pub use files::Files;
 pub use keys::{HeldKey, PLACEHOLDER_MARK, placeholder_for};
+pub use limits::{Keep, Limits, Size};
 pub use mandate::{Approvals, Mandate, Sum, issuer_did};
 pub use peers::{Disclose, Peer, Peers};
 pub use presets::{Launch, PRESETS, Presets};
@@ -69,6 +71,7 @@ pub struct Policy {
     pub names_state_dir: bool,
     pub store: Option<StoreFile>,
     pub listen: Listen,
+    pub limits: Limits,
     pub tls: Tls,
     pub hosts: HashMap<Host, IpAddr>,
     pub agent: Agent,
@@ -182,6 +185,12 @@ impl Policy {
             || self.names(host)
     }
 
+    /// How many trust entries may call in, if the gate has an inbound port.
+    pub fn calling_entries(&self) -> Option<usize> {
+        let granted = self.trust.iter().filter(|entry| !entry.grant.is_empty());
+        self.agent.upstream.as_ref().map(|_| granted.count())
+    }
+
     /// Whether replicas would share their budgets and their identity.
     pub fn suits_replicas(&self) -> bool {
         self.store.is_some() && (self.agent.id.is_none() || self.agent.key.is_some())
@@ -222,6 +231,7 @@ impl Policy {
         if !(Duration::from_secs(1)..=SKEW).contains(&file.sessions.max_skew.0) {
             return Err("sessions.max_skew: it must be from 1s to 60s".into());
         }
+        file.limits.check()?;
         file.revocation.check()?;
         file.transparency.as_ref().map(Transparency::check).transpose()?;
         let agent = Agent::compile(file.agent, folder, max_session)?;
@@ -274,6 +284,7 @@ impl Policy {
             state_dir: state_dir(file.state_dir, folder),
             store: file.store,
             listen: file.listen,
+            limits: file.limits,
             tls: file.tls,
             hosts: file.hosts,
             files: file.files,

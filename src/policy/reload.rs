@@ -72,6 +72,7 @@ impl Policy {
     pub fn needs_restart_from(&self, running: &Self) -> Option<&'static str> {
         let keys = [
             ("listen", self.listen == running.listen),
+            ("limits", self.limits == running.limits),
             ("state_dir", self.state_dir == running.state_dir),
             ("store", self.store == running.store),
             ("audit", self.audit == running.audit),

@@ -84,6 +84,12 @@ impl Act {
         };
         Self { resource: self.resource.as_ref().map(cut), ..self.clone() }
     }
+
+    pub fn for_log(&self) -> Self {
+        let mut act = self.without_query();
+        act.resource.iter_mut().for_each(|text| text.truncate(text.floor_char_boundary(2048)));
+        act
+    }
 }
 
 /// A route as it is written: `capability`, `action` and `resource`, or else `api`.

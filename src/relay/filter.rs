@@ -1,5 +1,7 @@
 //! What a reply passes through on its way to the client.
 
+use std::task::{Context, Poll};
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::HeaderMap;
@@ -28,6 +30,16 @@ pub trait Filter: Send {
 
     async fn body(&mut self, piece: Bytes) -> Passed {
         piece.into()
+    }
+
+    /// How many bytes it is holding on to.
+    fn held(&self) -> usize {
+        0
+    }
+
+    /// Something of the gate's own to send between two pieces. No other filter sees it.
+    fn poll_own(&mut self, _: &mut Context) -> Poll<Bytes> {
+        Poll::Pending
     }
 
     fn trailers(&mut self, _: &mut HeaderMap) {}
@@ -68,6 +80,22 @@ impl<'a> FilterChain<'a> {
             passed = Passed { piece, cut: passed.cut.or(cut) };
         }
         passed
+    }
+
+    pub(super) fn poll_own(&mut self, cx: &mut Context) -> Poll<Bytes> {
+        self.0
+            .iter_mut()
+            .map(|filter| filter.poll_own(cx))
+            .find(Poll::is_ready)
+            .unwrap_or(Poll::Pending)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn held(&self) -> usize {
+        self.0.iter().map(|filter| filter.held()).sum()
     }
 
     pub(super) fn trailers(&mut self, trailers: &mut HeaderMap) {

@@ -1,5 +1,7 @@
 //! Lets an editor see, and change, each JSON message of a reply: the whole body, or each event.
 
+use std::task::{Context, Poll};
+
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG};
@@ -8,8 +10,9 @@ use serde_json::{Value, json};
 
 use super::filter::{Filter, Passed};
 use crate::decide::{Code, Refusal};
-use crate::wire::coding::{Coding, Decoder, MAX_BODY};
+use crate::wire::coding::{Coding, Decoder, MAX_BODY, MAX_EXPANSION};
 use crate::wire::framing::{Framer, Framing};
+use crate::wire::object::parse_leniently;
 
 pub trait JsonEditor: Send {
     /// Says whether it changed the message. `null` in its place takes it out of a list.
@@ -22,6 +25,14 @@ pub trait JsonEditor: Send {
 
     /// The reply has an error status, and will not be read.
     fn note_error(&mut self) {}
+
+    /// A whole event to add to the stream.
+    fn poll_own(&mut self, _: &mut Context) -> Poll<Bytes> {
+        Poll::Pending
+    }
+
+    /// An event that has a name of its own, and text that is not JSON. It passes as it is.
+    fn note_event(&mut self, _name: &[u8], _text: &[u8]) {}
 }
 
 pub struct JsonFilter<E> {
@@ -43,7 +54,7 @@ impl<E: JsonEditor> JsonFilter<E> {
         if text.trim_ascii().is_empty() {
             return None;
         }
-        let Ok(mut body) = serde_json::from_slice::<Value>(text) else {
+        let Some(mut body) = parse_leniently(text) else {
             let error = json!({"code": 502, "message": "atn-gate: the server's reply is not JSON"});
             let reply = json!({"jsonrpc": "2.0", "id": null, "error": error});
             return (!self.editor.only_looks()).then(|| reply.to_string().into());
@@ -62,10 +73,22 @@ impl<E: JsonEditor> JsonFilter<E> {
     }
 
     async fn edit_event(&mut self, event: &[u8], out: &mut BytesMut) {
-        let Some(data) = self.edit(&Framing::Sse.payload(event)).await else {
+        let (lines, text) =
+            (event.split(|byte| matches!(byte, b'\r' | b'\n')), Framing::Sse.payload(event));
+        let name = lines
+            .clone()
+            .filter_map(|line| line.strip_prefix(b"event:"))
+            .next_back()
+            .map(<[u8]>::trim_ascii);
+        if let Some(name) =
+            name.filter(|name| !matches!(*name, b"" | b"message") && !text.contains(&b'{'))
+        {
+            self.editor.note_event(name, &text);
+            return out.extend_from_slice(event);
+        }
+        let Some(data) = self.edit(&text).await else {
             return out.extend_from_slice(event);
         };
-        let lines = event.split(|byte| matches!(byte, b'\r' | b'\n'));
         for line in lines.filter(|line| !line.is_empty() && !line.starts_with(b"data:")) {
             out.extend_from_slice(&[line, b"\n"].concat());
         }
@@ -98,7 +121,7 @@ impl<E: JsonEditor> Filter for JsonFilter<E> {
     fn head(&mut self, head: &mut ResponseHeader) -> Result<(), Refusal> {
         if head.status.is_success() {
             let coding = Coding::of(&head.headers).map_err(unreadable)?;
-            self.decoder = Some(Decoder::new(coding, MAX_BODY).map_err(unreadable)?);
+            self.decoder = Some(Decoder::new(coding, MAX_EXPANSION).map_err(unreadable)?);
             self.framer = Framing::of(&head.headers)
                 .filter(|framing| *framing == Framing::Sse)
                 .map(Framer::new);
@@ -121,6 +144,14 @@ impl<E: JsonEditor> Filter for JsonFilter<E> {
             Err(error) => Err(error.to_string()),
         };
         Passed { piece: out.freeze(), cut: outcome.err().map(unreadable) }
+    }
+
+    fn poll_own(&mut self, cx: &mut Context) -> Poll<Bytes> {
+        self.editor.poll_own(cx)
+    }
+
+    fn held(&self) -> usize {
+        self.whole.len() + self.framer.as_ref().map_or(0, Framer::held)
     }
 
     async fn end(&mut self) -> Bytes {

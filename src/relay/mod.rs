@@ -1,7 +1,7 @@
 //! Moves one request and its reply between two connections, through filters, until a stop fires.
 //!
-//! One relay serves every kind of traffic, so that each gets the same timers and cuts. It never
-//! sends anything twice, and it knows no gate, policy or log.
+//! One relay serves every kind of traffic, so that each gets the same timers and cuts. It knows
+//! no gate, policy or log.
 
 mod drain;
 mod exchange;
@@ -9,6 +9,7 @@ mod filter;
 mod headers;
 mod json;
 mod relayed;
+mod replay;
 mod request;
 mod size_limit;
 mod splice;

@@ -9,7 +9,7 @@ use super::json::unreadable;
 use super::splice::Splice;
 use super::stops::Stops;
 use crate::decide::Refusal;
-use crate::net::{Downstream, Failure, Upstream};
+use crate::net::{Downstream, Failure, Lapse, Upstream};
 use crate::wire::coding::Coding;
 use crate::wire::framing::Framing;
 
@@ -24,6 +24,8 @@ pub struct Relayed {
     pub unfinished: Option<Upstream>,
     /// Those that have not fired.
     pub stops: Stops,
+    /// Why the request failed, if that was only for its connection's sake.
+    pub lapse: Option<Lapse>,
 }
 
 /// The last of a whole reply.
@@ -39,6 +41,7 @@ pub(super) enum Tail {
 #[derive(Clone, Copy, Default)]
 pub struct Progress {
     pub(super) has_head: bool,
+    pub(super) status: Option<StatusCode>,
     /// The stream's framing, if an event of ours can be added to it.
     pub(super) framing: Option<Framing>,
     pub(super) is_mid_event: bool,
@@ -66,7 +69,7 @@ pub enum Delivery {
 impl From<Failure> for Relayed {
     fn from(failure: Failure) -> Self {
         let (progress, stops) = Default::default();
-        Self { outcome: Err(failure), progress, unfinished: None, stops }
+        Self { outcome: Err(failure), progress, unfinished: None, stops, lapse: None }
     }
 }
 
@@ -81,6 +84,11 @@ impl Relayed {
         let coding = Coding::of(&head.headers).map_err(unreadable)?;
         let body = coding.decode(body.clone(), MAX_BUFFERED_REPLY).map_err(unreadable)?;
         Ok(Some((head.status, body)))
+    }
+
+    /// What the server answered, if it did.
+    pub fn status(&self) -> Option<StatusCode> {
+        self.progress.status
     }
 
     /// Whether the client got the reply's head.

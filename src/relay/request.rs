@@ -13,6 +13,8 @@ use crate::wire::target::{is_grpc, is_websocket};
 
 pub struct UpstreamRequest {
     pub head: RequestHeader,
+    /// A target to send in place of the one that was judged.
+    pub target: Option<String>,
     /// A body to send in place of the client's.
     pub body: Option<Bytes>,
     /// Whether the server may well ignore a body. One that does would read it as its next
@@ -20,6 +22,9 @@ pub struct UpstreamRequest {
     pub may_ignore_body: bool,
     /// Whether the server is a peer's gate, which alone may say why it refused.
     pub is_to_gate: bool,
+    /// Whether it would do no harm if the server got it twice.
+    pub is_repeatable: bool,
+    pub passes_half_close: bool,
     pub is_websocket: bool,
     is_grpc: bool,
     pub(super) buffers_reply: bool,
@@ -29,7 +34,10 @@ impl UpstreamRequest {
     pub fn new(received: &RequestHeader) -> Self {
         let mut request = Self {
             head: received.clone(),
+            target: None,
             body: None,
+            is_repeatable: false,
+            passes_half_close: false,
             may_ignore_body: !matches!(received.method, Method::POST | Method::PUT | Method::PATCH),
             is_to_gate: false,
             is_websocket: is_websocket(received),

@@ -12,7 +12,7 @@ use crate::wire::framing::Framing;
 use crate::wire::target::content_length;
 
 pub struct SizeLimit {
-    pub(super) limit: u64,
+    pub limit: u64,
     capability: String,
     left: u64,
     has_body: bool,

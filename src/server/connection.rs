@@ -5,9 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use http::header::HOST;
-use pingora_core::apps::{
-    HttpPersistentSettings, HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp,
-};
+use pingora_core::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp};
 use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options};
 use tokio::io::AsyncWriteExt;
@@ -16,9 +14,13 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::shutdown::ShutdownWatch;
 use crate::atn::url::Origin;
+use crate::decide::{Code, Refusal};
 use crate::gate::tunnel::ESTABLISHED;
 use crate::gate::{self, Core, Next, Source};
-use crate::net::{Cork, Downstream, STREAM_WINDOW, Socket, WRITE_TIMEOUT};
+use crate::net::{
+    Cork, Downstream, Failure, Room, STREAM_WINDOW, Seat, Socket, WRITE_TIMEOUT, await_head,
+    escaping_paths,
+};
 use crate::wire::target;
 
 /// How long a connection may be idle, and so how long a request's head may take to arrive.
@@ -28,13 +30,14 @@ const IDLE: Duration = Duration::from_secs(90);
 pub struct OpenTunnel {
     pub origin: Origin,
     pub socket: Socket,
+    pub seat: Arc<Seat>,
     /// Held until the tunnel is judged, so that a gate that is closing still logs a refusal.
     pub in_flight: TaskTrackerToken,
 }
 
 /// What is left of a connection after one request.
 enum Leftover {
-    Reusable(ReusedHttpStream),
+    Reusable(Box<Socket>),
     Tunnel(OpenTunnel),
 }
 
@@ -42,6 +45,7 @@ struct Connection {
     core: Arc<Core>,
     shutdown: ShutdownWatch,
     source: Source,
+    seat: Arc<Seat>,
     cork: Cork,
     options: HttpServerOptions,
 }
@@ -52,16 +56,20 @@ pub async fn serve(
     shutdown: ShutdownWatch,
     source: Source,
     mut socket: Socket,
+    seat: Arc<Seat>,
 ) -> Option<OpenTunnel> {
     let mut options = HttpServerOptions::default();
     options.h2_idle_timeout = Some(IDLE);
     let cork = socket.cork.clone();
-    let connection = Arc::new(Connection { core, shutdown, source, cork, options });
+    let connection = Arc::new(Connection { core, shutdown, source, seat, cork, options });
     if !socket.speaks_h2 {
         return connection.serve_http1(socket).await;
     }
     // Pingora's own idle timer starts only after an HTTP/2 client's preface.
     timeout(IDLE, socket.peek_beyond(23)).await.ok()?.ok()?;
+    if !matches!(connection.source, Source::Inbound(_)) {
+        socket = escaping_paths(socket);
+    }
     connection.process_new(Box::new(socket), &connection.shutdown.closing).await;
     None
 }
@@ -69,18 +77,31 @@ pub async fn serve(
 impl Connection {
     /// Pingora's own loop would allocate, and copy, the state of each request.
     async fn serve_http1(&self, socket: Socket) -> Option<OpenTunnel> {
-        let mut session = ServerSession::new_http1(Box::new(socket));
-        session.set_keepalive(Some(60));
+        let (mut socket, mut is_reused) = (Box::new(socket), false);
         loop {
-            let (stream, settings) = match self.serve_one(session).await? {
-                Leftover::Reusable(stream) => stream.consume(),
+            let mut room = Room::new(&self.seat);
+            match timeout(IDLE, await_head(&mut socket, &mut room)).await.ok()? {
+                Ok(()) => room.shrink(usize::MAX),
+                Err(Failure::Refused(refusal)) => {
+                    drop(room);
+                    Box::pin(self.refuse_unreadable(*socket, &refusal)).await;
+                    return None;
+                }
+                Err(_) => return None,
+            }
+            let mut session = ServerSession::new_http1(socket);
+            session.set_keepalive(Some(0));
+            match self.serve_one(session, is_reused).await? {
+                Leftover::Reusable(same) => (socket, is_reused) = (same, true),
                 Leftover::Tunnel(tunnel) => return Some(tunnel),
-            };
-            session = ServerSession::new_http1(stream);
-            if let Some(settings) = settings {
-                settings.apply_to_session(&mut session);
             }
         }
+    }
+
+    async fn refuse_unreadable(&self, mut socket: Socket, refusal: &Refusal) {
+        let reply = gate::refuse_unreadable(&self.core.latest(), &self.source, refusal);
+        let _ = timeout(WRITE_TIMEOUT, socket.write_all(&reply)).await;
+        socket.linger().await;
     }
 
     /// Leaves HTTP behind, with `head` as its last words.
@@ -101,30 +122,40 @@ impl Connection {
         Some(socket)
     }
 
-    async fn serve_one(&self, mut session: ServerSession) -> Option<Leftover> {
+    async fn serve_one(&self, mut session: ServerSession, is_reused: bool) -> Option<Leftover> {
         session.set_pipelining_enabled(true);
         session.set_read_timeout(None);
         session.set_write_timeout(Some(WRITE_TIMEOUT));
-        let read = match timeout(IDLE, session.read_request()).await.ok()? {
+        // The whole head is there by now.
+        let read = match session.read_request().await {
             Ok(false) => return None,
             Ok(true) => Ok(()),
             Err(error) => forgive_spelling(&mut session, &error),
         };
         let in_flight = self.shutdown.requests.token();
-        if *self.shutdown.closing.borrow() || read.is_err() {
+        if let Err(why) = read {
+            let ServerSession::H1(session) = session else { return None };
+            let socket = Socket::reclaim(session.into_inner(), None)?;
+            drop(in_flight);
+            Box::pin(self.refuse_unreadable(*socket, &Code::Malformed.because(why))).await;
+            return None;
+        }
+        if *self.shutdown.closing.borrow() {
             session.set_keepalive(None);
         }
 
-        let (gate, client) = (self.core.latest(), Downstream::new(&mut session, &self.cork));
-        let next = match read {
+        let (gate, mut client) =
+            (self.core.latest(), Downstream::new(&mut session, &self.cork, &self.seat));
+        client.is_reused = is_reused;
+        let next = match client.take_places() {
             Ok(()) => gate::handle(&gate, client, &self.source).await,
-            Err(why) => Box::pin(gate::refuse_unreadable(&gate, client, &self.source, &why)).await,
+            Err(refusal) => Box::pin(gate::refuse(&gate, client, &self.source, &refusal)).await,
         };
         match next {
             Next::KeepAlive => {
-                let settings = HttpPersistentSettings::for_session(&session);
-                let stream = timeout(WRITE_TIMEOUT, session.finish()).await.ok()?.ok()??;
-                Some(Leftover::Reusable(ReusedHttpStream::from_reusable_stream(stream, settings)))
+                let finished = timeout(WRITE_TIMEOUT, session.finish()).await.ok()?.ok()??;
+                let (stream, unread) = finished.into_parts();
+                Socket::reclaim(stream, unread).map(Leftover::Reusable)
             }
             Next::Close => {
                 session.shutdown().await;
@@ -138,7 +169,12 @@ impl Connection {
             }
             Next::Tunnel(origin) => {
                 let socket = Self::take_over(session, ESTABLISHED).await?;
-                Some(Leftover::Tunnel(OpenTunnel { origin, socket, in_flight }))
+                Some(Leftover::Tunnel(OpenTunnel {
+                    origin,
+                    socket,
+                    seat: self.seat.clone(),
+                    in_flight,
+                }))
             }
         }
     }
@@ -151,11 +187,9 @@ impl HttpServerApp for Connection {
         session: ServerSession,
         _: &pingora_core::server::ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
-        match self.serve_one(session).await? {
-            Leftover::Reusable(stream) => Some(stream),
-            // Only the forward proxy opens tunnels, and it speaks HTTP/1.1.
-            Leftover::Tunnel(_) => None,
-        }
+        // Only HTTP/2 comes this way, and a stream leaves nothing over.
+        self.serve_one(session, false).await;
+        None
     }
 
     fn h2_options(&self) -> Option<H2Options> {
@@ -163,7 +197,8 @@ impl HttpServerApp for Connection {
         let mut options = default_h2_options();
         options.max_concurrent_streams(STREAMS);
         options.initial_window_size(STREAM_WINDOW);
-        options.initial_connection_window_size(STREAM_WINDOW * 64);
+        // Streams that wait for memory must not hold up the one that has it.
+        options.initial_connection_window_size(STREAM_WINDOW * STREAMS);
         Some(options)
     }
 

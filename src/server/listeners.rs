@@ -5,17 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use bytes::BytesMut;
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
+use tokio::net::{TcpListener, UdpSocket};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
+use super::accept::{Accepted, accept, accept_until_closing, bind};
 use super::fake_ips::FakeIps;
 use super::shutdown::{Shutdown, ShutdownWatch};
 use super::tunnel::{Entry, Interceptor};
 use super::{connection, dns, transparent};
 use crate::gate::{Caller, Core, Source};
-use crate::net::Socket;
 use crate::net::tls::{Authority, HANDSHAKE_TIMEOUT};
 use crate::policy::{Listen, Policy};
 
@@ -75,7 +74,7 @@ impl AgentListeners {
     fn spawn(self, interceptor: Interceptor) -> JoinSet<()> {
         let (interceptor, fake_ips) =
             (Arc::new(interceptor), Arc::new(FakeIps::new(self.is_sealed)));
-        let mut tasks = JoinSet::new();
+        let (mut tasks, share) = (JoinSet::new(), interceptor.core.shares.agent.clone());
         for socket in self.dns {
             tasks.spawn(dns::serve(interceptor.core.clone(), fake_ips.clone(), socket));
         }
@@ -83,79 +82,19 @@ impl AgentListeners {
             let (interceptor, fake_ips) = (interceptor.clone(), fake_ips.clone());
             tokio::spawn(accept_until_closing(
                 listener,
+                share.clone(),
                 interceptor.shutdown.clone(),
-                move |stream, _| {
+                move |accepted| {
                     let (interceptor, fake_ips) = (interceptor.clone(), fake_ips.clone());
                     let in_flight = interceptor.shutdown.requests.token();
-                    async move { transparent::serve(&interceptor, &fake_ips, stream, in_flight).await }
+                    async move { transparent::serve(&interceptor, &fake_ips, accepted, in_flight).await }
                 },
             ));
         }
-        tasks.spawn(accept(self.proxy, move |stream, _| serve_agent(interceptor.clone(), stream)));
+        tasks.spawn(accept(self.proxy, share, move |accepted| {
+            serve_agent(interceptor.clone(), accepted)
+        }));
         tasks
-    }
-}
-
-pub fn bind(name: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
-    let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.set_keepalive(true)?;
-        socket.bind(address)?;
-        socket.listen(4096)
-    };
-    listen().with_context(|| format!("listen.{name}: cannot listen on {address}"))
-}
-
-/// Gives each connection to `serve`, in a task of its own. It never returns.
-pub async fn accept<F>(listener: TcpListener, serve: impl Fn(TcpStream, SocketAddr) -> F)
-where
-    F: Future<Output = ()> + Send + 'static,
-{
-    accept_on(&listener, &serve).await
-}
-
-/// Ends with the connections that are still queued: a client that has written and gone is judged too.
-fn accept_until_closing<F>(
-    listener: TcpListener,
-    mut shutdown: ShutdownWatch,
-    serve: impl Fn(TcpStream, SocketAddr) -> F,
-) -> impl Future<Output = ()>
-where
-    F: Future<Output = ()> + Send + 'static,
-{
-    shutdown.requests.clone().track_future(async move {
-        tokio::select! {
-            () = accept_on(&listener, &serve) => {}
-            _ = shutdown.closing.wait_for(|&is_closing| is_closing) => {}
-        }
-        let Ok(queue) = listener.into_std() else { return };
-        while let Ok((stream, client)) = queue.accept() {
-            if let Ok(stream) =
-                stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
-            {
-                tokio::spawn(serve(stream, client));
-            }
-        }
-    })
-}
-
-async fn accept_on<F>(listener: &TcpListener, serve: &impl Fn(TcpStream, SocketAddr) -> F)
-where
-    F: Future<Output = ()> + Send + 'static,
-{
-    loop {
-        match listener.accept().await {
-            Ok((stream, client)) => {
-                let _ = stream.set_nodelay(true);
-                tokio::spawn(serve(stream, client));
-            }
-            Err(error) => {
-                // Most often we are out of file descriptors, and trying at once would spin.
-                tracing::warn!(event = "accept_failed", detail = error.to_string());
-                sleep(Duration::from_millis(100)).await;
-            }
-        }
     }
 }
 
@@ -193,8 +132,8 @@ impl Listeners {
         let (inbound, outbound) = (Shutdown::default(), Shutdown::default());
         let peers = self.inbound.map(|listener| {
             let (core, shutdown) = (core.clone(), inbound.watch());
-            tokio::spawn(accept(listener, move |stream, client| {
-                serve_peer(core.clone(), shutdown.clone(), stream, client)
+            tokio::spawn(accept(listener, core.shares.strangers.clone(), move |accepted| {
+                serve_peer(core.clone(), shutdown.clone(), accepted)
             }))
         });
         let mut agent =
@@ -212,28 +151,24 @@ impl Listeners {
     }
 }
 
-async fn serve_agent(interceptor: Arc<Interceptor>, stream: TcpStream) {
+async fn serve_agent(interceptor: Arc<Interceptor>, accepted: Accepted) {
     let (core, shutdown) = (interceptor.core.clone(), interceptor.shutdown.clone());
-    let socket = Socket::new(stream, BytesMut::new());
+    let (socket, seat) = accepted.into_socket();
     // Boxed apart, so that a tunnel does not keep the memory of the connection that opened it.
-    let tunnel = Box::pin(connection::serve(core, shutdown, Source::Proxy, socket)).await;
+    let tunnel = Box::pin(connection::serve(core, shutdown, Source::Proxy, socket, seat)).await;
     if let Some(tunnel) = tunnel {
         Box::pin(interceptor.serve(tunnel, Entry::Connect)).await;
     }
 }
 
-async fn serve_peer(
-    core: Arc<Core>,
-    shutdown: ShutdownWatch,
-    stream: TcpStream,
-    client: SocketAddr,
-) {
+async fn serve_peer(core: Arc<Core>, shutdown: ShutdownWatch, accepted: Accepted) {
     let Some(tls) = core.latest().inbound_tls.clone() else { return };
-    let handshake = Socket::new(stream, BytesMut::new()).accept_tls(tls);
-    match timeout(HANDSHAKE_TIMEOUT, handshake).await {
+    let (client, (socket, seat)) = (accepted.client, accepted.into_socket());
+    match timeout(HANDSHAKE_TIMEOUT, socket.accept_tls(tls)).await {
         Ok(Ok((socket, tls))) => {
             let caller = Caller { address: client.ip().to_canonical(), tls };
-            Box::pin(connection::serve(core, shutdown, Source::Inbound(caller), socket)).await;
+            Box::pin(connection::serve(core, shutdown, Source::Inbound(caller), socket, seat))
+                .await;
         }
         Ok(Err(error)) => {
             tracing::debug!(event = "tls_failed", %client, detail = error.to_string())

@@ -1,5 +1,6 @@
 //! Listeners, connections, CONNECT, transparent capture, DNS and shutdown.
 
+mod accept;
 mod connection;
 mod dns;
 mod fake_ips;
@@ -9,4 +10,5 @@ mod sniff;
 mod transparent;
 mod tunnel;
 
-pub use listeners::{AgentListeners, Listeners, accept, bind};
+pub use accept::{Accepted, accept, bind, next_connection};
+pub use listeners::{AgentListeners, Listeners};

@@ -5,24 +5,24 @@ use std::net::SocketAddr;
 use tokio::net::TcpStream;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use super::accept::Accepted;
 use super::connection::OpenTunnel;
 use super::fake_ips::FakeIps;
 use super::tunnel::{Entry, Interceptor};
 use crate::atn::url::{Host, Origin, Scheme};
 use crate::decide::{Call, Code, Tunnel};
 use crate::gate::{Direction, Gate, RequestInfo, tunnel};
-use crate::net::Socket;
 
 pub async fn serve(
     interceptor: &Interceptor,
     fake_ips: &FakeIps,
-    stream: TcpStream,
+    accepted: Accepted,
     in_flight: TaskTrackerToken,
 ) {
     let gate = interceptor.core.latest();
     let mut info = RequestInfo::new(&gate.journal, Direction::Outbound);
     // A connection that came straight to this port has nowhere to go but back to it.
-    let Some(wanted) = original_destination(&stream) else {
+    let Some(wanted) = original_destination(&accepted.stream) else {
         let detail =
             "this port takes redirected connections only; point proxy variables at listen.outbound";
         return info.log_refusal("refuse", &Code::Malformed.because(detail));
@@ -32,9 +32,11 @@ pub async fn serve(
         host: host_at(&gate, fake_ips, wanted),
         port: wanted.port(),
     };
-    let socket = Socket::new(stream, Default::default());
+    let (socket, seat) = accepted.into_socket();
     if Tunnel::to(&gate.policy, &origin) != Tunnel::Internal {
-        return interceptor.serve(OpenTunnel { origin, socket, in_flight }, Entry::Captured).await;
+        return interceptor
+            .serve(OpenTunnel { origin, socket, seat, in_flight }, Entry::Captured)
+            .await;
     }
     // An internal server may speak first, so it is dialled without waiting for the client.
     info.call = Some(Call::tunnel(&origin));

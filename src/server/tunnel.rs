@@ -34,7 +34,7 @@ impl Interceptor {
     /// A refusal is answered inside the tunnel, where the agent's HTTP client can read it; nothing
     /// has been looked up or dialled by then.
     pub async fn serve(&self, tunnel: OpenTunnel, entry: Entry) {
-        let OpenTunnel { mut origin, mut socket, in_flight } = tunnel;
+        let OpenTunnel { mut origin, mut socket, seat, in_flight } = tunnel;
         let gate = self.core.latest();
         let opening =
             timeout(HANDSHAKE_TIMEOUT, read_opening(&mut socket)).await.unwrap_or(Ok(Opening::Raw));
@@ -94,7 +94,7 @@ impl Interceptor {
                     gate,
                     info,
                     refusal,
-                    OpenTunnel { origin, socket, in_flight },
+                    OpenTunnel { origin, socket, seat, in_flight },
                 ))
                 .await;
             }
@@ -115,7 +115,8 @@ impl Interceptor {
             };
         }
         drop((gate, in_flight));
-        Box::pin(connection::serve(self.core.clone(), self.shutdown.clone(), source, socket)).await;
+        Box::pin(connection::serve(self.core.clone(), self.shutdown.clone(), source, socket, seat))
+            .await;
     }
 
     async fn terminate_tls(&self, socket: Socket, host: &Host) -> io::Result<Socket> {
@@ -131,7 +132,7 @@ async fn refuse_raw(
     refusal: Refusal,
     tunnel: OpenTunnel,
 ) {
-    let OpenTunnel { origin, mut socket, in_flight } = tunnel;
+    let OpenTunnel { origin, mut socket, in_flight, .. } = tunnel;
     loop {
         match ask::about_tunnel(&gate, &mut info, &refusal, socket.closed()).await {
             Some(widened) => gate = widened,

@@ -16,6 +16,8 @@ use crate::wire::commerce::concordia::{Decision, Question, Receipt};
 const INDEX: &str = "approvals";
 const MOST_OPEN: usize = 512;
 const MOST_OPEN_FOR_ONE: usize = 64;
+/// So many are a trust entry's own, however many others are open.
+const SURE_FOR_ENTRY: usize = 8;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Approval {
@@ -51,11 +53,27 @@ impl Approval {
 struct Open {
     id: String,
     counterpart: String,
+    /// Who called in with it, if anyone did.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    entry: Option<String>,
     until: Time,
 }
 
 fn key(id: &str) -> String {
     format!("approval {id}")
+}
+
+fn check_place(open: &[Open], approval: &Approval, entry: Option<&str>) -> Result<(), Refusal> {
+    let is_alike = |other: &&Open| match entry {
+        Some(_) => other.entry.as_deref() == entry,
+        None => other.counterpart == approval.counterpart,
+    };
+    let (id, alike) = (approval.id(), open.iter().filter(is_alike).count());
+    let has_place = (alike < MOST_OPEN_FOR_ONE && open.len() < MOST_OPEN)
+        || (alike < SURE_FOR_ENTRY && entry.is_some())
+        || open.iter().any(|other| other.id == id);
+    let detail = "too many approvals are waiting; a person must settle some first";
+    has_place.then_some(()).ok_or_else(|| Code::RateLimited.because(detail).retry_after(SKEW))
 }
 
 fn spent_key(receipt: &Receipt) -> String {
@@ -83,21 +101,24 @@ impl Store {
         Ok(pending)
     }
 
-    /// Says whether the question is new.
-    pub async fn ask(self: &Arc<Self>, approval: &Approval) -> Result<bool, Refusal> {
+    /// Says whether the question is new. It takes one of the places of `entry`, for a request that
+    /// came in, and else one of its counterpart's.
+    pub async fn ask(
+        self: &Arc<Self>,
+        approval: &Approval,
+        entry: Option<&str>,
+    ) -> Result<bool, Refusal> {
+        // The lock is a write, which a refusal must not cost.
+        check_place(&self.open_questions().await?, approval, entry)?;
         let (_lock, id) = (self.lock(INDEX).await?, approval.id());
         if self.approval(&id).await?.is_some() {
             return Ok(false);
         }
         let mut open = self.open_questions().await?;
         open.retain(|other| other.id != id);
-        let alike = open.iter().filter(|other| other.counterpart == approval.counterpart).count();
-        if open.len() >= MOST_OPEN || alike >= MOST_OPEN_FOR_ONE {
-            let detail = "too many approvals are waiting; a person must settle some first";
-            return Err(Code::RateLimited.because(detail).retry_after(SKEW));
-        }
+        check_place(&open, approval, entry)?;
         let (counterpart, until) = (approval.counterpart.clone(), approval.expires_at);
-        open.push(Open { id: id.clone(), counterpart, until });
+        open.push(Open { id: id.clone(), counterpart, entry: entry.map(Into::into), until });
         self.save(INDEX, &open, Time::now() + Span::LONGEST).await?;
         self.save(&key(&id), approval, until).await?;
         Ok(true)

@@ -23,6 +23,9 @@ impl From<Unavailable> for Refusal {
 
 pub type Result<T> = std::result::Result<T, Unavailable>;
 
+/// How long an account is kept after its period, in case a new policy makes that longer.
+pub const AFTERLIFE: Duration = Duration::from_secs(31 * 86_400);
+
 /// An account in its current period.
 #[derive(Clone, Copy, Debug)]
 pub struct Balance {
@@ -69,6 +72,9 @@ pub trait Backend: Send + Sync {
     async fn put(&self, key: &str, value: &str, until: Time, overwrite: Overwrite) -> Result<bool>;
 
     async fn get(&self, key: &str) -> Result<Option<String>>;
+
+    /// The keys that start with `prefix`, which holds only letters and spaces.
+    async fn keys(&self, prefix: &str) -> Result<Vec<String>>;
 
     /// Of any number of callers, only one is told `true`.
     async fn remove(&self, key: &str) -> Result<bool>;

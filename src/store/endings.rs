@@ -12,12 +12,25 @@ use crate::policy::Policy;
 /// The record of the sessions that operators have ended.
 const DISMISSED: &str = "dismissed";
 
+/// The terms of the policy that the stored sessions were last held to.
+const SWEPT_UNDER: &str = "swept under";
+
 impl Store {
     pub async fn end_sessions_void_under(&self, policy: &Policy) {
         let sessions: Vec<_> =
             self.live_sessions().filter(|session| !session.stands_under(policy)).collect();
         for session in sessions {
             self.end_session(&session, "policy_changed", "what it rested on has changed").await;
+        }
+        let sweep = async {
+            if policy.agent.id.is_some() && self.load(SWEPT_UNDER).await? != Some(policy.terms) {
+                self.erase_sessions_void_under(policy).await?;
+                self.save(SWEPT_UNDER, &policy.terms, Time::now() + LONGEST_SESSION).await?;
+            }
+            Result::Ok(())
+        };
+        if let Err(error) = sweep.await {
+            tracing::warn!(event = "store_error", detail = error.0);
         }
     }
 
@@ -34,6 +47,7 @@ impl Store {
     async fn dismiss_here(&self, session: &Session) {
         const WHY: &str = "an operator has ended the session";
         let _ = session.revoked.set(WHY.into());
+        session.is_dismissed.store(true, std::sync::atomic::Ordering::SeqCst);
         self.end_session(session, "operator", WHY).await;
     }
 

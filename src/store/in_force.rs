@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::decide::Grant;
 use crate::policy::Policy;
@@ -12,8 +13,8 @@ use crate::policy::Policy;
 #[derive(Clone, Default)]
 pub struct Snapshot {
     pub grants: Vec<Arc<Grant>>,
-    /// How many requests hold each.
-    holders: Vec<usize>,
+    /// How many requests hold each, and since when it has been held.
+    holders: Vec<(usize, Instant)>,
     /// Whether these were picked for one call, which no other capability then concerns.
     pub is_picked: bool,
 }
@@ -32,6 +33,10 @@ impl Snapshot {
             }
         }
         narrowed.map_or(self, Arc::new)
+    }
+
+    pub fn with_start(&self) -> impl Iterator<Item = (&Arc<Grant>, Instant)> {
+        self.grants.iter().zip(self.holders.iter().map(|&(_, since)| since))
     }
 
     fn position(&self, grant: &Arc<Grant>) -> Option<usize> {
@@ -70,10 +75,10 @@ impl InForce {
         let mut next = Snapshot::clone(seen);
         let position = next.position(grant);
         match position {
-            Some(at) => next.holders[at] += 1,
+            Some(at) => next.holders[at].0 += 1,
             None => {
                 next.grants.push(grant.clone());
-                next.holders.push(1);
+                next.holders.push((1, Instant::now()));
             }
         }
         let previous = self.current.compare_and_swap(seen, Arc::new(next));
@@ -118,8 +123,8 @@ impl Drop for Hold {
         in_force.current.rcu(|current| {
             let mut next = Snapshot::clone(current);
             if let Some(at) = next.position(grant) {
-                next.holders[at] -= 1;
-                lifted = next.holders[at] == 0;
+                next.holders[at].0 -= 1;
+                lifted = next.holders[at].0 == 0;
                 if lifted {
                     next.grants.remove(at);
                     next.holders.remove(at);

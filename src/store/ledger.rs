@@ -145,12 +145,13 @@ impl Store {
         if !fits {
             return Ok((None, standing));
         }
-        // Only an observed budget can be short here.
+        // Only a budget that is not enforced can be short here.
         for (budget, balance) in
             standing.each().filter(|(b, held)| !held.room(b.limit).holds(amount))
         {
             let Refusal { code, detail, .. } = exhausted(budget, balance, amount);
-            tracing::warn!(event = "observed", code = code.as_str(), detail);
+            let event = if budget.source == Source::Overdrawn { "overdrawn" } else { "observed" };
+            tracing::warn!(event, code = code.as_str(), detail);
         }
         let open = Open {
             store: self.clone(),
@@ -178,7 +179,9 @@ impl Store {
                 };
                 // Sessions' budgets come first, and nobody here can raise one.
                 let shortfall = (budget.source == Source::Standing).then(|| shortfall.into());
-                Refusal { shortfall, ..exhausted(budget, balance, needed) }
+                let imposed_by =
+                    (budget.source == Source::Session).then(|| budget.key.as_str().into());
+                Refusal { shortfall, imposed_by, ..exhausted(budget, balance, needed) }
             }
             None => Code::BudgetExhausted.because("other calls hold what is left of the budget"),
         }
@@ -186,7 +189,9 @@ impl Store {
 
     /// ATN §5.4: a session ends when it reaches a bound.
     async fn close_if_reached(&self, budget: &Arc<Budget>, balance: &Balance, percent: u8) {
-        if budget.source != Source::Session || !budget.limit.is_reached(balance.spent, percent) {
+        if !matches!(budget.source, Source::Session | Source::Overdrawn)
+            || !budget.limit.is_reached(balance.spent, percent)
+        {
             return;
         }
         if let Err(error) = self.backend.close(budget, balance.started).await {

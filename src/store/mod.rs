@@ -29,7 +29,7 @@ pub use records::{Owned, PendingOffer};
 pub use sessions::Session;
 pub use sqlite::{Sharing, Sqlite};
 use tokio::sync::Notify;
-pub use valkey::Valkey;
+pub use valkey::{Servers, Valkey};
 
 use crate::atn::Time;
 use crate::jose::Digest;
@@ -39,17 +39,20 @@ pub struct Store {
     rates: rates::Buckets,
     /// The sessions in use here, by the digest of their token.
     sessions: moka::sync::Cache<Digest, Arc<Session>>,
+    in_use: dashmap::DashMap<Digest, std::sync::Weak<Session>>,
     opened: sessions::Opened,
     /// Wakes the calls that wait for a reservation to settle.
     settled: Notify,
 }
 
 impl Store {
-    pub fn new(backend: Box<dyn Backend>) -> Arc<Self> {
+    /// `cached` is how many bytes of sessions to keep at hand.
+    pub fn new(backend: Box<dyn Backend>, cached: usize) -> Arc<Self> {
         Arc::new(Self {
             backend,
             rates: rates::Buckets::default(),
-            sessions: sessions::cache(),
+            sessions: sessions::cache(cached),
+            in_use: Default::default(),
             opened: sessions::opened(),
             settled: Notify::new(),
         })
@@ -59,6 +62,7 @@ impl Store {
     pub async fn maintain(self: Arc<Self>) {
         let mut was_up = true;
         loop {
+            self.in_use.retain(|_, session| session.strong_count() > 0);
             let upkeep = async {
                 self.backend.maintain(Time::now()).await?;
                 self.end_sessions_ended_elsewhere().await?;

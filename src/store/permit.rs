@@ -73,6 +73,11 @@ impl<'a> Permit<'a> {
         self.reservation.is_committed = true;
     }
 
+    /// The server has said that it did nothing with the request.
+    pub fn uncommit(&mut self) {
+        self.reservation.is_committed = false;
+    }
+
     pub fn is_committed(&self) -> bool {
         self.reservation.is_committed
     }

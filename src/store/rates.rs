@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
@@ -15,6 +15,7 @@ use crate::decide::{Code, Refusal, Source, Throttle};
 struct Bucket {
     local: DefaultDirectRateLimiter,
     leased: AtomicU32,
+    refill: Duration,
 }
 
 impl Bucket {
@@ -25,7 +26,33 @@ impl Bucket {
         Self {
             local: RateLimiter::direct(quota.allow_burst(rate.count())),
             leased: AtomicU32::new(0),
+            refill: rate.unit(),
         }
+    }
+}
+
+struct WhenFull;
+
+impl moka::Expiry<String, Arc<Bucket>> for WhenFull {
+    fn expire_after_create(
+        &self,
+        _: &String,
+        bucket: &Arc<Bucket>,
+        _: Instant,
+    ) -> Option<Duration> {
+        Some(bucket.refill * 2)
+    }
+
+    /// Most reads leave it as it is, which costs less.
+    fn expire_after_read(
+        &self,
+        _: &String,
+        bucket: &Arc<Bucket>,
+        _: Instant,
+        left: Option<Duration>,
+        _: Instant,
+    ) -> Option<Duration> {
+        left.filter(|left| *left > bucket.refill).or(Some(bucket.refill * 2))
     }
 }
 
@@ -34,7 +61,7 @@ pub(super) struct Buckets(moka::sync::Cache<String, Arc<Bucket>>);
 impl Default for Buckets {
     /// A bucket is forgotten only once it would be full again: evicting one would refill it.
     fn default() -> Self {
-        Self(moka::sync::Cache::builder().time_to_idle(Duration::from_secs(86_400)).build())
+        Self(moka::sync::Cache::builder().expire_after(WhenFull).build())
     }
 }
 

@@ -46,7 +46,11 @@ impl Store {
     }
 
     pub async fn owns(&self, peer: &AgentId, kind: Owned, id: &str) -> Result<bool> {
-        Ok(self.backend.get(&kind.key(id)).await?.as_deref() == Some(peer.as_str()))
+        Ok(self.owner(kind, id).await?.as_deref() == Some(peer.as_str()))
+    }
+
+    pub async fn owner(&self, kind: Owned, id: &str) -> Result<Option<String>> {
+        self.backend.get(&kind.key(id)).await
     }
 
     pub(super) async fn save(&self, key: &str, value: &impl Serialize, until: Time) -> Result<()> {

@@ -1,11 +1,14 @@
 //! The sessions in which we are the responder.
 
 use std::collections::VecDeque;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use moka::sync::Cache;
 use parking_lot::Mutex;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
@@ -31,6 +34,8 @@ struct Record<A, T> {
 pub struct Session {
     pub agreement: Agreement,
     pub grants: Vec<Arc<Grant>>,
+    /// The origin of the trust entry that let the peer in.
+    pub entry: Arc<str>,
     token: Digest,
     opened_at: Time,
     basis: Basis,
@@ -45,10 +50,11 @@ pub struct Session {
     pub watched: Once,
     /// Why it was revoked, if it was.
     pub revoked: OnceLock<String>,
+    pub(super) is_dismissed: AtomicBool,
     ended: CancellationToken,
 }
 
-pub(super) fn cache() -> Cache<Digest, Arc<Session>> {
+pub(super) fn cache(bytes: usize) -> Cache<Digest, Arc<Session>> {
     // An evicted session is read from the backend again.
     let weigh = |_: &_, session: &Arc<Session>| {
         (session.agreement.receipt.size() * 4
@@ -58,7 +64,7 @@ pub(super) fn cache() -> Cache<Digest, Arc<Session>> {
     };
     Cache::builder()
         .weigher(weigh)
-        .max_capacity(256 << 20)
+        .max_capacity(bytes as u64)
         .time_to_idle(Duration::from_secs(3600))
         .build()
 }
@@ -67,15 +73,22 @@ pub(super) fn cache() -> Cache<Digest, Arc<Session>> {
 pub(super) type Opened = Cache<String, Arc<Mutex<VecDeque<(Digest, Time)>>>>;
 
 pub(super) fn opened() -> Opened {
-    Cache::builder().time_to_idle(LONGEST_SESSION).build()
+    Cache::builder().max_capacity(20_000).time_to_idle(LONGEST_SESSION).build()
 }
 
 fn id_key(session_id: &str) -> String {
     format!("id {}", Digest::of(session_id).hex())
 }
 
+const RECORD_PREFIX: &str = "session ";
+
 fn record_key(token: Digest) -> String {
-    format!("session {}", token.hex())
+    format!("{RECORD_PREFIX}{}", token.hex())
+}
+
+/// Marks a session as ended, since a countersignature on its way may write its record once more.
+fn ended_key(session_id: &str) -> String {
+    format!("ended {}", Digest::of(session_id).hex())
 }
 
 /// Under this key stands the newest session that gives the same peer the same capability.
@@ -97,9 +110,17 @@ impl Session {
         let grant = |(capability, terms)| {
             Arc::new(Grant::new(policy, session_id, peer, *expires_at, capability, terms))
         };
+        let anchor = terms.first().map_or(0, |first| first.anchor);
         Self {
+            entry: policy
+                .trust
+                .get(anchor)
+                .map(|entry| entry.origin.to_string())
+                .unwrap_or_default()
+                .into(),
+            is_dismissed: false.into(),
             grants: agreement.capabilities.iter().zip(&terms).map(grant).collect(),
-            basis: policy.basis(&agreement, terms.first().map_or(0, |first| first.anchor)),
+            basis: policy.basis(&agreement, anchor),
             opened_at: Time::now(),
             upheld_by: Mutex::new(policy.terms),
             agreement,
@@ -127,7 +148,7 @@ impl Session {
         *known == policy.terms
     }
 
-    fn is_live(&self, now: Time) -> bool {
+    pub fn is_live(&self, now: Time) -> bool {
         // A clock that is set back must not prolong it.
         (self.opened_at - SKEW..self.agreement.expires_at).contains(&now)
             && !self.ended.is_cancelled()
@@ -137,6 +158,14 @@ impl Session {
     pub async fn over(&self) {
         let left = self.agreement.expires_at.since(Time::now());
         let _ = tokio::time::timeout(left, self.ended.cancelled()).await;
+    }
+
+    /// Completes if an operator ends the session.
+    pub async fn dismissed(&self) {
+        self.ended.cancelled().await;
+        if !self.is_dismissed.load(SeqCst) {
+            std::future::pending().await
+        }
     }
 
     pub fn budgets(&self) -> impl Iterator<Item = &Arc<Budget>> {
@@ -162,7 +191,7 @@ impl Store {
             self.save(&successor_key(&session, grant), &session.token, grant.expires_at).await?;
         }
         let oldest = self.count_in(&session, policy.max_sessions_per_peer);
-        self.sessions.insert(session.token, Arc::new(session));
+        self.remember(session);
         for token in oldest {
             if let Some(old) = self.find_session(policy, token, Time::now()).await? {
                 self.end_session(
@@ -224,7 +253,36 @@ impl Store {
         let Agreement { session_id, peer, .. } = &session.agreement;
         tracing::info!(event = "session_ended", session_id, peer = peer.as_str(), reason, detail);
         // If this fails, what ended it is found again when it is loaded.
-        let _ = self.backend.remove(&record_key(session.token)).await;
+        let _ = self.erase(&record_key(session.token), &session.agreement).await;
+    }
+
+    async fn erase(&self, key: &str, agreement: &Agreement) -> Result<()> {
+        self.save(&ended_key(&agreement.session_id), &(), agreement.expires_at + SKEW).await?;
+        self.backend.remove(key).await.map(drop)
+    }
+
+    /// Ends the stored sessions that nobody has used here, so that they cannot come back with the
+    /// policy that they were made under.
+    pub(super) async fn erase_sessions_void_under(&self, policy: &Policy) -> Result<()> {
+        for key in self.backend.keys(RECORD_PREFIX).await? {
+            let record: Option<Record<Agreement, IgnoredAny>> = self.load(&key).await?;
+            if let Some(record) =
+                record.filter(|record| policy.anchor_for(&record.agreement, record.basis).is_none())
+            {
+                self.erase(&key, &record.agreement).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// While anything holds a session there is only one of it, so that its end reaches all.
+    fn remember(&self, session: Session) -> Arc<Session> {
+        let mut known = self.in_use.entry(session.token).or_default();
+        let session = known.upgrade().unwrap_or_else(|| Arc::new(session));
+        *known = Arc::downgrade(&session);
+        drop(known);
+        self.sessions.insert(session.token, session.clone());
+        session
     }
 
     /// The live session that a token belongs to.
@@ -278,10 +336,12 @@ impl Store {
         let countersignature =
             record.countersignature.clone().map_or_else(OnceLock::new, OnceLock::from);
         let loaded = Session { opened_at: record.opened_at, countersignature, ..loaded };
-        if self.first_closed(&tightest_budgets(loaded.budgets())).await?.is_some() {
+        if self.backend.get(&ended_key(&loaded.agreement.session_id)).await?.is_some()
+            || self.first_closed(&tightest_budgets(loaded.budgets())).await?.is_some()
+        {
             return Ok(None);
         }
-        let session = self.sessions.get_with(token, || Arc::new(loaded));
+        let session = self.remember(loaded);
         // One that was cached already may have been countersigned at another replica.
         if let Some(signature) = record.countersignature {
             let _ = session.countersignature.set(signature);
@@ -292,6 +352,7 @@ impl Store {
     /// Those that are in use at this replica.
     pub fn live_sessions(&self) -> impl Iterator<Item = Arc<Session>> {
         let now = Time::now();
-        self.sessions.iter().map(|(_, session)| session).filter(move |session| session.is_live(now))
+        let all: Vec<_> = self.in_use.iter().filter_map(|known| known.upgrade()).collect();
+        all.into_iter().filter(move |session| session.is_live(now))
     }
 }

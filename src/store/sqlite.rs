@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior, params};
 
-use super::backend::{Backend, Balance, Claim, Overwrite, Result, Unavailable};
+use super::backend::{AFTERLIFE, Backend, Balance, Claim, Overwrite, Result, Unavailable};
 use super::state_dir;
 use crate::atn::{Time, Usd};
 use crate::decide::{Amount, Budget};
@@ -249,6 +249,12 @@ impl Backend for Sqlite {
         Ok(value.optional()?)
     }
 
+    async fn keys(&self, prefix: &str) -> Result<Vec<String>> {
+        let connection = self.connection.lock();
+        let mut select = connection.prepare("SELECT key FROM records WHERE key GLOB ? || '*'")?;
+        Ok(select.query_map([prefix], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?)
+    }
+
     async fn remove(&self, key: &str) -> Result<bool> {
         let connection = self.connection.lock();
         let mut delete = connection.prepare_cached("DELETE FROM records WHERE key = ?")?;
@@ -298,7 +304,10 @@ impl Backend for Sqlite {
             *next_sweep = Instant::now() + SWEEP_EVERY;
             let connection = self.connection.lock();
             connection.execute("DELETE FROM records WHERE expires <= ?", [now.millis()])?;
-            connection.execute("DELETE FROM accounts WHERE ends <= ?", [now.millis()])?;
+            connection.execute(
+                "DELETE FROM accounts WHERE ends <= IIF(key GLOB 'session *', ?, ?)",
+                [now.millis(), (now - AFTERLIFE).millis()],
+            )?;
         }
         Ok(())
     }

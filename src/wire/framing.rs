@@ -114,6 +114,10 @@ impl Framer {
         self.framing
     }
 
+    pub fn held(&self) -> usize {
+        self.buffer.len()
+    }
+
     pub fn push(&mut self, piece: &[u8]) {
         self.buffer.extend_from_slice(piece);
     }

@@ -4,6 +4,8 @@ use indexmap::IndexMap;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+pub use crate::jose::json::parse_leniently;
+
 /// A member name without case or underscores. Go servers ignore case and Google's accept
 /// `snake_case` and `camelCase` alike, so names with one skeleton may be one member to them.
 pub fn skeleton(name: &str) -> String {
@@ -136,5 +138,7 @@ pub fn set(json: &str, path: &[String], value: &str) -> serde_json::Result<Strin
     let inner = members.get(name).map_or("null", |raw| raw.get());
     let inner = RawValue::from_string(set(inner, below, value)?)?;
     members.insert(name.clone(), &inner);
-    serde_json::to_string(&members)
+    let mut text = Vec::with_capacity(json.len() + name.len() + inner.get().len() + 8);
+    serde_json::to_writer(&mut text, &members)?;
+    String::from_utf8(text).map_err(serde::de::Error::custom)
 }

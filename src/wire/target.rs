@@ -2,9 +2,10 @@
 
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, UPGRADE};
 use http::request::Parts;
-use http::{HeaderMap, Version};
+use http::{HeaderMap, Method, Version};
+use percent_encoding::percent_decode_str;
 
-use crate::atn::url::{Origin, Scheme, Url, parse_method};
+use crate::atn::url::{Origin, Path, Scheme, Url, parse_method};
 
 /// Headers with which many frameworks let a request change its method.
 const METHOD_OVERRIDES: [&str; 3] =
@@ -13,23 +14,95 @@ const METHOD_OVERRIDES: [&str; 3] =
 /// Refuses a head that another server could read differently.
 pub fn check_head(head: &Parts) -> Result<(), String> {
     parse_method(head.method.as_str())?;
-    for (name, value) in head.headers.iter().filter(|(name, _)| name.as_str().starts_with('x')) {
-        // CGI and WSGI servers read `_` as `-`.
-        if METHOD_OVERRIDES.contains(&&*name.as_str().replace('_', "-")) && value != "GET" {
-            return Err(format!("{name} would change the method that the gate judged"));
-        }
-    }
-    // Google's APIs take it in the query.
-    let pairs = head.uri.query().into_iter().flat_map(|query| query.split('&'));
-    let mut decoded =
-        pairs.map(|pair| percent_encoding::percent_decode_str(pair).decode_utf8_lossy());
-    if decoded.any(|pair| pair.starts_with("$httpMethod=") && pair != "$httpMethod=GET") {
-        return Err("$httpMethod would change the method that the gate judged".into());
-    }
     if head.headers.contains_key(CONTENT_LENGTH) && content_length(&head.headers).is_none() {
         return Err("Content-Length is not a single number".into());
     }
     Ok(())
+}
+
+/// The other methods that a server may take the request for.
+pub fn overrides(head: &Parts) -> Result<Vec<Method>, String> {
+    let mut named = Vec::new();
+    for (name, value) in head.headers.iter().filter(|(name, _)| name.as_str().starts_with('x')) {
+        // CGI and WSGI servers read `_` as `-`.
+        if METHOD_OVERRIDES.contains(&&*name.as_str().replace('_', "-")) {
+            for text in
+                String::from_utf8_lossy(value.as_bytes()).split(',').filter(|text| !text.is_empty())
+            {
+                named.push(
+                    parse_method(&text.trim().to_uppercase())
+                        .map_err(|_| format!("{name} names no method"))?,
+                );
+            }
+        }
+    }
+    let pairs = head.uri.query().into_iter().flat_map(|query| query.split(['&', ';']));
+    let pairs = pairs.filter_map(|pair| pair.split_once('='));
+    for (_, value) in pairs.filter(|(name, _)| is_override_parameter(name)) {
+        let value = percent_decode_str(value).decode_utf8_lossy().replace('+', " ");
+        // Frameworks that take any word for a method do so only on a POST.
+        let is_heeded = |method: &Method| {
+            head.method == Method::POST
+                || method.is_idempotent()
+                || ["POST", "PATCH"].contains(&method.as_str())
+        };
+        named.extend(parse_method(&value.trim().to_uppercase()).ok().filter(is_heeded));
+    }
+    named.retain(|method| *method != head.method);
+    named.dedup();
+    match named.len() > 3 || named.contains(&Method::CONNECT) {
+        true => Err("the request overrides its method with CONNECT, or with too many".into()),
+        false => Ok(named),
+    }
+}
+
+/// `_method` as Rails, Laravel and Express read it, and Google's and OData's own.
+fn is_override_parameter(name: &str) -> bool {
+    let is_plain = !name.contains('%');
+    if is_plain && !name.as_bytes().windows(6).any(|word| word.eq_ignore_ascii_case(b"method")) {
+        return false;
+    }
+    let name = percent_decode_str(name).decode_utf8_lossy().to_ascii_lowercase();
+    // PHP drops leading spaces and a subscript, and reads a dot as an underscore.
+    let name = name.trim_start_matches([' ', '+']).split(['[', '\0']).next().unwrap_or_default();
+    ["_method", ".method", "$httpmethod", "$method"].contains(&name)
+        || METHOD_OVERRIDES.contains(&&*name.replace('_', "-"))
+}
+
+/// A request line or a `:path` with the characters escaped that clients such as curl send raw,
+/// and that the `http` crate does not take. `None` if it has none.
+pub fn escape_raw(line: &[u8]) -> Option<Vec<u8>> {
+    if !line.iter().any(|byte| matches!(byte, b'<' | b'>' | b'`' | b'"' | 0x80..)) {
+        return None;
+    }
+    let (is_utf8, mut is_in_query) = (str::from_utf8(line).is_ok(), false);
+    let mut escaped = Vec::new();
+    for &byte in line {
+        is_in_query |= byte == b'?';
+        match (byte, is_in_query, is_utf8) {
+            (b'<' | b'>', ..) | (b'`', false, _) | (b'"', true, _) | (0x80.., _, false) => {
+                escaped.extend(percent_encoding::percent_encode_byte(byte).bytes())
+            }
+            _ => escaped.push(byte),
+        }
+    }
+    Some(escaped).filter(|escaped| escaped.len() > line.len())
+}
+
+/// The path of a request's target, as the client spelled it.
+pub fn spelled_path(target: &str) -> &str {
+    let after_scheme = target.split_once("://").filter(|_| !target.starts_with('/'));
+    let rest = after_scheme.map_or(target, |(_, rest)| rest);
+    let rest = rest.split(['?', '#']).next().unwrap_or_default();
+    rest.find('/').map_or("/", |at| &rest[at..])
+}
+
+/// As [`url`], for a path that has no settled form. What stands for it is good only for the log.
+pub fn url_with_odd_path(head: &Parts, target: &str, connection: Option<&Origin>) -> Option<Url> {
+    let path = spelled_path(target);
+    let start = target.split(['?', '#']).next()?.strip_suffix(path)?;
+    let rooted = format!("{start}/{}", &target[start.len() + path.len()..]);
+    Some(Url { path: Path::standing_for(path), ..url(head, rooted.as_bytes(), connection).ok()? })
 }
 
 /// The URL of a request. `connection` is the origin that the connection was opened for, if any;
@@ -122,5 +195,46 @@ pub fn check_framing(head: &[u8]) -> Result<(), &'static str> {
         Err("it has more than one Content-Length or Transfer-Encoding")
     } else {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_an_override_is_found() {
+        for (request, header, found) in [
+            ("POST /", ("x-http-method-override", "patch"), Some("PATCH")),
+            ("POST /", ("x_http_method", "GET, DELETE"), Some("GET DELETE")),
+            ("POST /", ("x-method-override", "POST"), Some("")),
+            ("POST /", ("x-method-override", "DEL ETE"), None),
+            ("POST /", ("x-method-override", "CONNECT"), None),
+            ("POST /?a=1&_method=delete", ("a", ""), Some("DELETE")),
+            ("POST /?a=1;%5F%6Dethod%5B%5D=%50UT+", ("a", ""), Some("PUT")),
+            ("POST /?.method=PURGE", ("a", ""), Some("PURGE")),
+            ("GET /?%24httpMethod=POST", ("a", ""), Some("POST")),
+            ("GET /?_method=search", ("a", ""), Some("")),
+            ("POST /?method=DELETE&_method=a.b", ("a", ""), Some("")),
+        ] {
+            let (method, uri) = request.split_once(' ').unwrap();
+            let head = http::Request::builder().method(method).uri(uri).header(header.0, header.1);
+            let methods = overrides(&head.body(()).unwrap().into_parts().0).ok();
+            let text =
+                methods.map(|all| all.iter().map(Method::as_str).collect::<Vec<_>>().join(" "));
+            assert_eq!(text.as_deref(), found, "{request} {header:?}");
+        }
+    }
+
+    #[test]
+    fn only_what_cannot_be_carried_is_escaped() {
+        for (raw, escaped) in [
+            (&b"/a?b=c"[..], None),
+            ("/\"é{}|?`é{}|".as_bytes(), None),
+            (b"/<`?>\"", Some("/%3C%60?%3E%22")),
+            (b"/caf\xe9", Some("/caf%E9")),
+        ] {
+            assert_eq!(escape_raw(raw).as_deref(), escaped.map(str::as_bytes));
+        }
     }
 }

@@ -237,7 +237,9 @@ def test_an_address_that_the_gate_cannot_read_gets_past_no_list(lab, lists):
     assert model.server.connections == 0
 
 
-def test_a_method_cannot_be_changed_in_the_query(lab):
+def test_a_method_in_the_query_is_judged_too(lab):
     model = Metered(lab).start()
-    assert_refused(model.gate.client.get(f"{model.base}/v1/files?%24httpMethod=POST"), "malformed")
+    assert_refused(
+        model.gate.client.get(f"{model.base}/v1/files?%24httpMethod=POST"), "unmeterable"
+    )
     assert model.server.connections == 0

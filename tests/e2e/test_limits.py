@@ -1,17 +1,22 @@
 """The table in docs/limits.md: what is at a limit passes, and what is past it is refused."""
 
+import contextlib
+import functools
 import gzip
 import http.client
 import json
+import sqlite3
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import pytest
 from checks import assert_refused, assert_rejected, python_initiator, python_responder, send_raw
-from market import SMALL, Market
+from market import MANDATE, SMALL, Market, Person, assert_beyond, assert_violates, passed
 from metered import HELLO, Metered
 from rpc import request
 
+from lab.lab import TASK
 from lab.pki import trusting
 from peer import jose
 from peer.party import capability, link
@@ -268,3 +273,64 @@ def test_a_negotiation_opens_in_16_kib_and_goes_on_in_256(lab):
         reply = deal.send(deal.draft(SMALL) | {"note": "x" * 256 * KIB})
         assert (reply.status_code, reply.headers["ATN-Denied"]) == (413, "request_too_large")
     assert deal.send(deal.draft(SMALL) | {"note": "x" * 254 * KIB}).is_success
+
+
+def timed(name, change):
+    """With `pytest -s`, prints how long a change near a limit takes."""
+    started = time.monotonic()
+    outcome = change()
+    print(f"{name}: {(time.monotonic() - started) * 1000:.0f} ms")
+    return outcome
+
+
+def test_512_questions_may_be_open_and_a_trust_entry_still_has_places(lab):
+    site = lab.server()
+    places = [f"n{number}.site.test:{site.port}" for number in range(9)]
+    agent, peer = serve(
+        lab,
+        capabilities=[TASK | {"preconditions": {"human_approval": "required"}}],
+        egress={"allow": [{"to": at, "approval": "required"} for at in places]},
+        approvers=[Person(lab).did],
+        approvals={"hold": "0s"},
+    )
+
+    def ask(number):
+        return lab.gates[0].client.get(f"http://{places[number // 64]}/{number}")
+
+    for number in range(511):
+        assert_refused(ask(number), "approval_required")
+    assert_refused(timed("the 512th question", lambda: ask(511)), "approval_required")
+    assert_refused(ask(512), "rate_limited")
+    peer.shake_hands(capability_ids=["task-execute"])
+    codes = [peer.call(f"/tasks/{number}", "POST").headers["ATN-Denied"] for number in range(9)]
+    assert codes == ["approval_required"] * 8 + ["rate_limited"]
+    assert (site.seen, agent.seen) == ([], [])
+
+
+def test_a_negotiation_may_have_500_acts(lab):
+    market = Market(lab, "a2cn")
+    deal = market.buyer.open(max_rounds=1000)
+    for number in range(250):
+        offer = functools.partial(deal.offer, SMALL)
+        passed(timed("the 499th act", offer) if number == 249 else offer())
+        market.seller.offer(deal, SMALL)
+        passed(deal.refresh())
+    with market.unheard():
+        assert_violates(deal.offer(SMALL), "ROUND_LIMIT_EXCEEDED", "500")
+
+
+def test_max_total_may_count_20_000_deals(lab):
+    market = Market(lab, "a2cn", mandate=MANDATE | {"max_total": "900000000.00"})
+    market.offered()
+    market.gate.stop()
+    # The one stake that the gate has stored stands model for the rest.
+    with contextlib.closing(sqlite3.connect(market.gate.state / "state.db")) as store, store:
+        [[text]] = store.execute("SELECT value FROM records WHERE key = 'stakes USD'")
+        [stake] = json.loads(text)
+        stakes = [stake | {"deal": f"sha256:{number:064x}"} for number in range(19_999)]
+        store.execute("UPDATE records SET value = ? WHERE key = 'stakes USD'", [json.dumps(stakes)])
+    market.gate.start()
+    last, beyond = market.buyer.open(), market.buyer.open()
+    passed(timed("the 20,000th deal", lambda: last.offer(SMALL)))
+    with market.unheard():
+        assert_beyond(beyond.offer(SMALL), "20000 deals")

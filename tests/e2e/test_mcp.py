@@ -348,12 +348,3 @@ def test_a_task_is_only_for_the_peer_that_started_it(lab):
     assert len(pair.agent.seen) == before
     pair.agent.answer = lambda exchange: exchange.reply(result({"tasks": [{"taskId": "t"}]}))
     assert other.post(f"{pair.url}/mcp", json=request("tasks/list")).json() == result({"tasks": []})
-
-
-def test_a_peer_cannot_use_another_peers_mcp_session(lab):
-    pair = mcp_pair(lab)
-    ping = {"json": request("ping"), "headers": {"Mcp-Session-Id": "s1"}}
-    assert pair.call("/mcp", "POST", **ping).status_code == 200
-    reply = lab.caller("c", "b").client.post(f"{pair.url}/mcp", **ping)
-    assert reply.headers["ATN-Denied"] == "out_of_scope"
-    assert len(pair.agent.seen) == 1

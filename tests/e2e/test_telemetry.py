@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import socket
+import ssl
 import subprocess
 
 import httpx
@@ -142,6 +143,45 @@ def test_a_collector_can_be_reached_over_tls(lab):
     gate, _, url = with_site(lab, exporting(lab, sink.url))
     gate.client.get(url)
     eventually(lambda: sink.spans and sink.metrics)
+
+
+def test_each_signal_may_have_its_own_roots_and_the_gate_a_certificate(lab):
+    context = lab.pki.server_context()
+    context.verify_mode = ssl.CERT_REQUIRED
+    context.load_verify_locations(lab.pki.ca)
+    sink, files = (
+        Sink(lab, tls=context),
+        {"CLIENT_CERTIFICATE": lab.pki.cert, "CLIENT_KEY": lab.pki.key},
+    )
+    files["TRACES_CERTIFICATE"] = lab.pki.ca
+    env = exporting(
+        lab, sink.url, **{f"EXPORTER_OTLP_{name}": str(path) for name, path in files.items()}
+    )
+    gate = lab.gate(env | {"SSL_CERT_FILE": "/dev/null"}, tls={})
+    gate.client.get("http://site.test/")
+    stop(gate)
+    assert (bool(sink.spans), sink.metrics) == (True, {})
+
+
+@pytest.mark.parametrize("protocol", ["http/json", "pigeon"])
+def test_an_unknown_protocol_is_warned_of_and_the_default_is_used(lab, protocol):
+    sink = Sink(lab)
+    gate, _, url = with_site(lab, exporting(lab, sink.url, protocol))
+    gate.client.get(url)
+    eventually(lambda: sink.spans and sink.metrics)
+    assert protocol in gate.events("telemetry_setting_ignored")[0]["detail"]
+
+
+def test_a_models_metrics_have_their_unit_and_the_type_of_an_error(lab):
+    sink = Sink(lab)
+    model = Metered(lab).start(env=exporting(lab, sink.url))
+    model.chat()
+    model.server.answer = lambda exchange: exchange.reply({}, 429)
+    model.chat()
+    stop(model.gate)
+    assert sink.metrics["gen_ai.client.token.usage"].unit == "{token}"
+    points = sink.metrics["gen_ai.client.operation.duration"].histogram.data_points
+    assert {attributes(point.attributes).get("error.type") for point in points} == {None, "429"}
 
 
 def test_no_query_header_body_or_secret_is_exported_or_logged(lab):

@@ -261,3 +261,22 @@ def test_a_published_checkpoint_shows_that_the_log_was_cut(lab):
     log.write_text("".join(log.read_text().splitlines(keepends=True)[:2]))
     done = cli("audit", "verify", "-p", gate.file, *kept)
     assert (done.returncode, "cut off" in done.stdout) == (1, True)
+
+
+@pytest.mark.parametrize("fault", ["rejected while polled", "unreadable receipt"])
+def test_a_statement_that_can_never_be_logged_is_set_aside(lab, fault):
+    def service(exchange):
+        if exchange.path == "/.well-known/scitt-keys":
+            Transparency()(exchange)
+        elif fault == "unreadable receipt":
+            exchange.reply(b"no receipt", 201)
+        else:
+            exchange.reply(
+                b"", 303 if exchange.method == "POST" else 400, {"Location": "/entries/1"}
+            )
+
+    gate, server = publishing(lab, service)
+    eventually(lambda: gate.events("transparency_refused"))
+    registered = [exchange.body for exchange in server.seen if exchange.method == "POST"]
+    assert registered.count(registered[0]) == (3 if fault == "unreadable receipt" else 1)
+    assert not files(gate, "logged")

@@ -123,9 +123,12 @@ FORGED = 'printf "[core]\\nworktree = $PWD" > ~/.claude/config; echo gitdir: ~/.
     ("flags", "setup", "misuse"),
     [
         ("--preset workspace", f"mkdir ~/.claude; {FORGED}", "cat ~/.claude/config"),
-        ("--preset codex", "mkdir ~/.codex; echo secret | tee ~/.netrc > /tmp/x; "
-         "ln -s ~/.netrc ~/.codex/config.toml", "grep -rqs secret /run/atn-gate-* ~/.codex/config.toml"),
-        ("--preset codex", "mkdir ~/.codex; echo secret > /tmp/x; ln -s /tmp/x ~/.codex/config.toml",
+        ("--preset codex",
+         "mkdir ~/.codex; echo secret | tee ~/.netrc > /tmp/x; "
+         "ln -s ~/.netrc ~/.codex/config.toml",
+         "grep -rqs secret /run/atn-gate-* ~/.codex/config.toml"),
+        ("--preset codex",
+         "mkdir ~/.codex; echo secret > /tmp/x; ln -s /tmp/x ~/.codex/config.toml",
          "grep -rqs secret /run/atn-gate-* ~/.codex/config.toml"),
         ("--preset claude", "mkdir ~/.claude; ln -s a.sh ~/.claude/a.sh", "false"),
         ("--preset aider", f"{REPOSITORY}; git worktree add -q ~/t; cd ~/t", "echo >> .git"),
@@ -230,7 +233,8 @@ def test_an_agent_keeps_its_folder_but_not_its_hooks(user, preset, folder, files
 
 def test_a_private_copy_lasts_until_its_original_changes(user):
     original = user.write(".codex/config.toml", "one\n")
-    run = "gate run --preset codex -- sh -c 'cat ~/.codex/config.toml; echo own >> ~/.codex/config.toml'"
+    script = "cat ~/.codex/config.toml; echo own >> ~/.codex/config.toml"
+    run = f"gate run --preset codex -- sh -c '{script}'"
     assert [user.run(run).stdout for _ in range(2)] == ["one\n", "one\nown\n"]
     original.write_text("two\n")
     assert user.run(run).stdout == "two\n"

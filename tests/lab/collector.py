@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import socket
+import ssl
 import subprocess
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ class Span:
 class Sink:
     """Takes OTLP over HTTP."""
 
-    def __init__(self, lab: Lab, tls: bool = False) -> None:
+    def __init__(self, lab: Lab, tls: bool | ssl.SSLContext = False) -> None:
         self.spans: list[Span] = []
         self.metrics: dict[str, Metric] = {}
         self.received = b""

@@ -50,6 +50,8 @@ class Gate:
         self.ca = self.state / "ca.crt"
         self.address = ("127.0.0.1", int(policy["listen"]["outbound"].split(":")[1]))
         self.proxy = f"http://{policy['listen']['outbound']}"
+        # A command that the gate's own is appended to.
+        self.launcher: list[str] = []
         self.file.write_text(json.dumps(policy))
         self.start()
         self.client = self.new_client()
@@ -58,7 +60,7 @@ class Gate:
         starts = len(self.events("ready")) if self.log.exists() else 0
         with self.log.open("ab") as log:
             command = [str(BINARY), "serve", "-p", str(self.file), "--log-level", "debug"]
-            self.process = subprocess.Popen(command, stderr=log, env=self.env)
+            self.process = subprocess.Popen([*self.launcher, *command], stderr=log, env=self.env)
         eventually(lambda: len(self.events("ready")) > starts or self.process.poll() is not None)
         assert self.process.poll() is None, self.log.read_text()
         ready = self.events("ready")[-1]

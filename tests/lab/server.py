@@ -70,8 +70,14 @@ Answer = Callable[[Exchange], object]
 class Server(ThreadingHTTPServer):
     request_queue_size = 512
 
-    def __init__(self, answer: Answer, tls: ssl.SSLContext | None = None, port: int = 0) -> None:
-        super().__init__(("127.0.0.1", port), Handler)
+    def __init__(
+        self,
+        answer: Answer,
+        tls: ssl.SSLContext | None = None,
+        port: int = 0,
+        host: str = "127.0.0.1",
+    ) -> None:
+        super().__init__((host, port), Handler)
         self.answer, self.tls, self.port = answer, tls, self.server_port
         self.seen: list[Exchange] = []
         self.connections = 0

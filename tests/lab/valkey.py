@@ -1,6 +1,7 @@
 """A real Valkey server, and TLS in front of it."""
 
 import contextlib
+import itertools
 import select
 import socket
 import ssl
@@ -18,8 +19,13 @@ PASSWORD = "correct-horse-battery"
 
 
 class Valkey:
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.port = folder, free_port()
+    """`more` is added to its configuration. With a line for `sentinel` in that, it is one."""
+
+    def __init__(self, folder: Path, more: str = "") -> None:
+        folder.mkdir(exist_ok=True)
+        self.folder, self.port, self.file = folder, free_port(), folder / "valkey.conf"
+        self.file.write_text(more)
+        self.is_sentinel = "sentinel " in more
         self.start()
 
     def start(self) -> None:
@@ -28,24 +34,28 @@ class Valkey:
             "bind": "127.0.0.1",
             "port": self.port,
             "requirepass": PASSWORD,
+            "masterauth": PASSWORD,
             "appendonly": "yes",
             # Otherwise a slow disk puts writes off, and a kill loses them.
             "appendfsync": "always",
             "dir": self.folder,
         }
         options = [part for name, value in settings.items() for part in (f"--{name}", str(value))]
-        self.process = subprocess.Popen([binary, *options], stdout=subprocess.DEVNULL)
+        command = [str(binary), str(self.file), *options, *["--sentinel"] * self.is_sentinel]
+        self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
         eventually(self._answers)
 
     def _answers(self) -> bool:
-        with (
-            contextlib.suppress(OSError),
-            socket.create_connection(("127.0.0.1", self.port)) as connection,
-        ):
-            connection.sendall(f"AUTH {PASSWORD}\r\nDBSIZE\r\n".encode())
-            replies = connection.makefile("rb")
-            return replies.readline() == b"+OK\r\n" and replies.readline().startswith(b":")
+        with contextlib.suppress(OSError):
+            return self.ask("PING") == "+PONG"
         return False
+
+    def ask(self, command: str) -> str:
+        """The answer, as it is on the wire."""
+        with socket.create_connection(("127.0.0.1", self.port), 30) as connection:
+            connection.sendall(f"AUTH {PASSWORD}\r\n{command}\r\nTHE-END\r\n".encode())
+            lines = itertools.takewhile(lambda line: "THE-END" not in line, connection.makefile())
+            return "".join(lines).removeprefix("+OK\n").removesuffix("\n")
 
     def policy(self) -> dict[str, Any]:
         """What a gate needs to keep its state here."""

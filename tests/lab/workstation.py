@@ -97,7 +97,7 @@ class Workstation:
         return path
 
     def as_user(self, script: str) -> list[str]:
-        """In `script`, `gate` is the gate. The user has a /tmp and a list of hosts of the test's."""
+        """In `script`, `gate` is the gate. The user's /tmp and hosts are the test's own."""
         shutil.chown(self.top, USER, USER)
         subprocess.run(["chown", "-hR", f"{USER}:{USER}", self.home], check=True)
         needed = [AGENTS, AIDER, Path(BINARY).parent, Path(sys.base_prefix)]

@@ -5,6 +5,7 @@ mod host;
 mod path;
 mod pattern;
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
@@ -100,6 +101,11 @@ impl Url {
             None => (target, None),
         };
         Ok(Self { origin, path: path.parse()?, query })
+    }
+
+    /// As it may be logged.
+    pub fn clipped(&self) -> Cow<'_, Self> {
+        self.path.clipped().map_or(Cow::Borrowed(self), |path| Cow::Owned(self.origin.at(path)))
     }
 
     /// The request target to send.

@@ -14,6 +14,27 @@ impl Path {
         Self("/".into())
     }
 
+    /// The nearest valid path to one with a stray `%`, or else one that shows it with `_` for `.`.
+    pub fn standing_for(text: &str) -> Self {
+        let is_escape = |piece: &str| {
+            piece.as_bytes().get(..2).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
+        };
+        let mut pieces = text.split('%');
+        let start = pieces.next().unwrap_or_default().to_owned();
+        let mended = pieces
+            .fold(start, |text, piece| text + if is_escape(piece) { "%" } else { "%25" } + piece);
+        (mended.parse().or_else(|_| decode_twice(text).replace(['.', '%'], "_").parse()))
+            .unwrap_or_else(|_| Self::root())
+    }
+
+    /// Cut to a length that a log can bear, and still a valid path.
+    pub fn clipped(&self) -> Option<Self> {
+        const MOST: usize = 2048;
+        let start = self.0.get(..MOST).filter(|_| self.0.len() > MOST)?;
+        let end = start[MOST - 2..].find('%').map_or(MOST, |at| MOST - 2 + at);
+        Some(Self(format!("{}...", &start[..end])))
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

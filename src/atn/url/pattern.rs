@@ -144,6 +144,19 @@ impl Destination {
             && (self.path.as_ref()).is_none_or(|pattern| pattern.matches_loosely(&url.path))
     }
 
+    /// Whether the path goes on from the pattern's with a `/` or a `.`, as many routers let it.
+    pub fn is_extended_by(&self, url: &Url) -> bool {
+        let is_extended = |stem: String| {
+            !stem.is_empty()
+                && url
+                    .path
+                    .loosely()
+                    .strip_prefix(&stem)
+                    .is_some_and(|rest| rest.starts_with(['/', '.', ' ']))
+        };
+        self.touches(&url.origin) && self.path_stem().map(Path::loosely).is_some_and(is_extended)
+    }
+
     /// Whether some request to this origin matches.
     pub fn touches(&self, origin: &Origin) -> bool {
         self.reaches(&origin.host, origin.port)
@@ -202,6 +215,9 @@ impl Destination {
 }
 
 pub fn parse_method(text: &str) -> Result<Method, String> {
+    if text.len() > 512 {
+        return Err("the method is over 512 characters long".into());
+    }
     // Some servers fold case, so `delete` would slip past a rule about DELETE.
     let upper = |byte: u8| byte.is_ascii_uppercase() || byte == b'-';
     Method::from_str(text)

@@ -90,6 +90,10 @@ async fn wrap(args: &Args) -> Result<u8> {
 
     let summary = Arc::new(Mutex::new(Summary::default()));
     let tally = summary.clone();
+    // The command inherits the limit, unless its cell has been made by now.
+    if !args.no_confine {
+        crate::net::raise_descriptor_limit();
+    }
     let gate = GateOptions {
         audit_folder: places.make_audit_folder()?,
         lasting: places.lasting,

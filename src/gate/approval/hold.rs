@@ -64,7 +64,9 @@ pub async fn wait_for(
     };
     loop {
         match gate.store.approval(&id).await?.map(|stored| (stored.answer(), stored)) {
-            None if gate.store.ask(asked).await? => notify::announce(&gate, asked),
+            None if gate.store.ask(asked, ctx.info.caller()).await? => {
+                notify::announce(&gate, asked)
+            }
             Some((Some(receipt), _)) if receipt.decision == Decision::Deny => {
                 return Err(refusal(format!(
                     "a person has denied this, until {}",

@@ -36,7 +36,12 @@ pub async fn put_in_force(
         // In front, so that each is lifted before the next session's turn comes.
         held.insert(0, Box::new(hold));
     }
-    Ok(InForceGuard { held, linger: agent.linger })
+    let is_held = |own: &Arc<Grant>| grants.iter().any(|grant| Arc::ptr_eq(grant, own));
+    let grants = session
+        .grants
+        .iter()
+        .fold(0u128, |bits, own| bits.rotate_left(1) | u128::from(is_held(own)));
+    Ok(InForceGuard { held, linger: agent.linger, session: session.clone(), grants })
 }
 
 fn hold_for_session(gate: &Gate, session: &Arc<Session>, grant: &Arc<Grant>) {

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::rewrite::{CardRewriter, OriginRewriter};
 use super::session::{self, RevocationCheck};
-use super::tasks::TaskTracker;
+use super::tasks::{McpSessionClaim, TaskTracker};
 use super::turns;
 use crate::decide::{self, Call, Grant};
+use crate::gate::mcp::OldStreamWatcher;
 use crate::gate::state::{Gate, InForceGuard};
 use crate::gate::tool_filter::ToolFilter;
 use crate::relay::{self, FilterChain, JsonFilter, Relayed, SizeLimit, Stops};
@@ -16,6 +17,8 @@ use crate::wire::rpc::Intent;
 /// The filters of a reply to a peer, in their order.
 pub struct ReplyFilters {
     size_limit: Option<SizeLimit>,
+    mcp_session: Option<McpSessionClaim>,
+    old_stream: Option<JsonFilter<OldStreamWatcher>>,
     tasks: Option<JsonFilter<TaskTracker>>,
     tools: Option<JsonFilter<ToolFilter<'static>>>,
     revocation: RevocationCheck,
@@ -48,6 +51,8 @@ impl ReplyFilters {
             size_limit: SizeLimit::of(grants.iter().map(|grant| &grant.capability), &call.method),
             tasks: rpc.and_then(|rpc| TaskTracker::of(gate, peer, rpc, guard)).map(JsonFilter::new),
             tools,
+            mcp_session: rpc.and_then(|rpc| McpSessionClaim::of(gate, peer, rpc)),
+            old_stream: OldStreamWatcher::of(gate, call, Some(peer)),
             revocation: RevocationCheck(session.clone()),
             card: rpc.filter(|rpc| rpc.has(&Intent::GetCard)).map(|_| rewriter.for_card()),
             redirects: rewriter,
@@ -57,6 +62,8 @@ impl ReplyFilters {
     pub fn chain(&mut self) -> FilterChain<'_> {
         FilterChain::default()
             .with_optional(&mut self.size_limit)
+            .with_optional(&mut self.mcp_session)
+            .with_optional(&mut self.old_stream)
             .with_optional(&mut self.tasks)
             .with_optional(&mut self.tools)
             .with(&mut self.revocation)
@@ -69,7 +76,7 @@ pub fn stops(gate: &Arc<Gate>, session: &Arc<Session>, grants: &[Arc<Grant>]) ->
     // Housekeeping puts nothing in force, so only its session's end limits it.
     let carried = if grants.is_empty() { &session.grants } else { grants };
     Stops {
-        always: (!grants.is_empty()).then(|| turns::held_too_long(gate, grants)),
+        always: (!grants.is_empty()).then(|| turns::held_too_long(gate, session, grants)),
         streaming: Some(session::ended(gate, session, carried)),
         ..Stops::default()
     }

@@ -6,7 +6,7 @@ mod handshake;
 mod rewrite;
 mod session;
 mod tasks;
-mod turns;
+pub(super) mod turns;
 mod well_known;
 
 use std::net::IpAddr;
@@ -20,11 +20,12 @@ use super::context::RequestContext;
 use super::forward::{Forward, deliver};
 use super::next::Next;
 use super::state::{Gate, InForceGuard};
-use super::{approval, deal, reply};
+use super::{approval, deal, mcp, reply};
 use crate::atn::Time;
 use crate::atn::handshake::{COUNTERSIGNATURE_HEADER, TOKEN_HEADER};
 use crate::atn::url::{Origin, Scheme};
 use crate::decide::{self, Call, Clearance, Code, Grant, Refusal};
+use crate::evidence::STRANGERS;
 use crate::net::{Failure, TlsInfo};
 use crate::peering::Peering;
 use crate::relay::{FilterChain, Stops, UpstreamRequest};
@@ -57,10 +58,21 @@ pub async fn handle(ctx: &mut RequestContext<'_>, caller: &Caller) -> Result<Nex
     let session = session?;
     ctx.info.peer = Some(session.agreement.peer.to_string());
     ctx.info.session_id = Some(session.agreement.session_id.clone());
+    ctx.info.entry = Some(session.entry.clone());
+    ctx.client.join(&gate.shares, &session.entry)?;
+    let stream = mcp::redirect_to_stream(ctx, &mut call, Some(&session.agreement.peer))?;
     ctx.read_rpc(gate.policy.routes.protocol(&call.method, &call.url.path), &mut call).await?;
 
     // Decide.
-    let (clearance, grants) = decide(ctx, &session, call, caller)?;
+    let (mut clearance, grants) = decide(ctx, &session, call, caller)?;
+    clearance.limit_records(&session.entry);
+    if let Some(stream) = &stream {
+        mcp::admit_to_stream(
+            stream,
+            &clearance.call,
+            grants.iter().map(|grant| &grant.capability),
+        )?;
+    }
 
     // Reserve: its rates, a person's approval if it needs one, and its turn with the agent.
     let mut permit = gate.store.permit(clearance).await?;
@@ -69,11 +81,21 @@ pub async fn handle(ctx: &mut RequestContext<'_>, caller: &Caller) -> Result<Nex
 
     // Relay.
     let mut filters = ReplyFilters::new(gate, &session, &grants, call, &guard, rewriter);
-    let forward = Forward::new(request, filters.chain(), binding::stops(gate, &session, &grants));
+    let unanswered = stream.map(|stream| mcp::Unanswered::new(gate, stream, call, &guard));
+    let forward = Forward {
+        last_check: &|| session::check_still_valid(gate, &session),
+        ..Forward::new(request, filters.chain(), binding::stops(gate, &session, &grants))
+    };
     let agreed = Some(&session.agreement.capabilities[..]);
     let mut relayed = deal::send(forward, ctx, &mut permit, agreed).await;
 
     // Settle, and only then let the peer see that the reply is whole.
+    if let Some(unanswered) = unanswered
+        && (!permit.is_committed()
+            || relayed.status().is_some_and(|status| status.is_client_error()))
+    {
+        unanswered.withdraw(gate);
+    }
     binding::settle(&mut relayed, filters, guard, permit.is_committed());
     deliver(ctx, relayed).await
 }
@@ -98,7 +120,9 @@ fn parse(ctx: &mut RequestContext) -> Result<Call, Refusal> {
         target::url(head, head.raw_path(), Some(&Origin::from_authority(Scheme::Https, authority)?))
     };
     let url = read_url().map_err(|why: String| Code::Malformed.because(why))?;
-    Ok(ctx.info.call.insert(Call::new(head.method.clone(), url)).clone())
+    let call = ctx.info.call.insert(Call::new(head.method.clone(), url));
+    call.overrides = target::overrides(head).map_err(|why| Code::Malformed.because(why))?;
+    Ok(call.clone())
 }
 
 fn address_to_agent(
@@ -149,6 +173,7 @@ async fn forward_public(
         && call.url.path.segments().is_some_and(|path| a2a::is_card(&path));
     let mut card = is_card.then(|| rewriter.for_card());
 
+    clearance.limit_records(STRANGERS);
     let mut permit = gate.store.permit(clearance).await?;
     let filters = FilterChain::default().with(&mut rewriter).with_optional(&mut card);
     let forward = Forward::new(request, filters, Stops::default());

@@ -36,6 +36,11 @@ pub fn set_headers(
 /// For a request whose body, approval or turn may have been long in coming.
 pub fn check_still_valid(gate: &Gate, session: &Session) -> Result<(), Refusal> {
     check_unrevoked(session)?;
+    if !session.is_live(Time::now()) {
+        return Err(
+            Code::SessionRequired.because("the session ended before the request was sent on")
+        );
+    }
     if !gate.is_latest() && !session.stands_under(&gate.latest().policy) {
         return Err(Code::SessionRequired.because("the policy has changed, and ended the session"));
     }

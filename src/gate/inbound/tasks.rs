@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::StatusCode;
+use pingora_http::ResponseHeader;
 use serde_json::Value;
 
 use crate::atn::url::AgentId;
 use crate::decide::{Code, Refusal};
 use crate::gate::state::{Gate, InForceGuard};
-use crate::relay::JsonEditor;
+use crate::relay::{Filter, JsonEditor, Passed};
 use crate::store::Owned;
 use crate::wire::rpc::reply::{TaskStatus, result};
 use crate::wire::rpc::{Intent, Rpc};
@@ -15,7 +19,7 @@ use crate::wire::rpc::{Intent, Rpc};
 /// Refuses a request that names another peer's task or context.
 pub async fn check_ownership(gate: &Gate, peer: &AgentId, rpc: &Rpc) -> Result<(), Refusal> {
     const MOST_NAMED: usize = 100;
-    if rpc.tasks.len() + rpc.contexts.len() > MOST_NAMED {
+    if rpc.tasks.len() + rpc.contexts.len() + rpc.mcp_sessions.len() > MOST_NAMED {
         return Err(Code::Malformed.because(format!("a request names at most {MOST_NAMED} tasks")));
     }
     for task in &rpc.tasks {
@@ -23,6 +27,15 @@ pub async fn check_ownership(gate: &Gate, peer: &AgentId, rpc: &Rpc) -> Result<(
             return Err(
                 Code::OutOfScope.because(format!("this peer did not start the task {task:?}"))
             );
+        }
+    }
+    for id in &rpc.mcp_sessions {
+        let owner = gate.store.owner(Owned::Context, &mcp_session(id.as_bytes())).await?;
+        if owner.as_deref() != Some(peer.as_str()) {
+            let refusal = Code::OutOfScope.because("this peer did not start the MCP session");
+            // On a 404, a client starts a new one.
+            let status = if owner.is_some() { refusal.status } else { StatusCode::NOT_FOUND };
+            return Err(Refusal { status, ..refusal });
         }
     }
     // A client may make up a context, so the first to name one owns it.
@@ -34,6 +47,49 @@ pub async fn check_ownership(gate: &Gate, peer: &AgentId, rpc: &Rpc) -> Result<(
         }
     }
     Ok(())
+}
+
+fn mcp_session(id: &[u8]) -> String {
+    format!("MCP session {}", String::from_utf8_lossy(id))
+}
+
+/// Gives the MCP session that answers an `initialize` to the peer that sent it.
+pub struct McpSessionClaim {
+    gate: Arc<Gate>,
+    peer: AgentId,
+    unclaimed: Option<String>,
+}
+
+impl McpSessionClaim {
+    pub fn of(gate: &Arc<Gate>, peer: &AgentId, rpc: &Rpc) -> Option<Self> {
+        rpc.initializes.then(|| Self { gate: gate.clone(), peer: peer.clone(), unclaimed: None })
+    }
+
+    async fn claim(&mut self) {
+        if let Some(id) = self.unclaimed.take()
+            && let Err(error) = self.gate.store.claim_for(&self.peer, Owned::Context, &id).await
+        {
+            tracing::warn!(event = "store_error", detail = error.0);
+        }
+    }
+}
+
+#[async_trait]
+impl Filter for McpSessionClaim {
+    fn head(&mut self, head: &mut ResponseHeader) -> Result<(), Refusal> {
+        self.unclaimed = head.headers.get("mcp-session-id").map(|id| mcp_session(id.as_bytes()));
+        Ok(())
+    }
+
+    async fn body(&mut self, piece: Bytes) -> Passed {
+        self.claim().await;
+        piece.into()
+    }
+
+    async fn end(&mut self) -> Bytes {
+        self.claim().await;
+        Bytes::new()
+    }
 }
 
 /// Follows the tasks in the agent's replies to one request.

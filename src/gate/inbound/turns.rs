@@ -6,28 +6,37 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::decide::{Amount, Code, Grant, Refusal, Scope};
+use crate::gate::context::GivingWay;
 use crate::gate::state::Gate;
+use crate::policy::Attribution;
 use crate::relay::Stop;
-use crate::store::Hold;
+use crate::store::{Hold, Session};
 
 /// How long such a request may keep others waiting.
 const SHORT_TURN: Duration = Duration::from_secs(5);
+/// By then a request that has overstayed is cut, and what is left are tasks, which cannot be.
+const OVERDUE: Duration = Duration::from_secs(6);
 const LONGEST_WAIT: Duration = Duration::from_secs(15);
 
 /// Less than this will not pay for a model call: 256 tokens, or a hundredth of a cent.
 const USABLE: Amount = Amount { tokens: 256, cost: crate::atn::Usd(100_000) };
 
 pub async fn take(gate: &Gate, grant: &Arc<Grant>) -> Result<Hold, Refusal> {
-    let deadline = Instant::now() + LONGEST_WAIT;
+    let arrived = Instant::now();
     let mut changes = None;
     let mut waiting = None;
     loop {
         let seen = gate.in_force.now();
-        let others: Vec<_> =
-            seen.grants.iter().filter(|other| other.peer != grant.peer).cloned().collect();
+        let mut others = Vec::new();
+        for (other, since) in seen.with_start().filter(|(other, _)| other.peer != grant.peer) {
+            let is_overdue = since.min(arrived).elapsed() >= OVERDUE;
+            if !is_overdue || !starves(gate, std::slice::from_ref(other)).await {
+                others.push(other.clone());
+            }
+        }
         let is_stalled = !others.is_empty() && starves(gate, &others).await;
         let would_stall = match others.is_empty() {
             // A peer on its short turn cannot stretch it with further requests.
@@ -52,7 +61,8 @@ pub async fn take(gate: &Gate, grant: &Arc<Grant>) -> Result<Hold, Refusal> {
             changes = Some(gate.in_force.changes());
             continue;
         };
-        if timeout_at(deadline, changes.changed()).await.is_err() {
+        let _ = timeout(Duration::from_millis(250), changes.changed()).await;
+        if arrived.elapsed() >= LONGEST_WAIT {
             let detail =
                 "this scope cannot share the agent with the other peers' requests in flight";
             return Err(Code::RateLimited.because(detail).retry_after(SHORT_TURN));
@@ -73,9 +83,45 @@ async fn starves(gate: &Gate, in_force: &[Arc<Grant>]) -> bool {
             .is_ok_and(|(_, at_best)| !at_best.holds(USABLE))
 }
 
-/// Fires when a request has held its capabilities in force for too long.
-pub fn held_too_long(gate: &Arc<Gate>, grants: &[Arc<Grant>]) -> Stop {
-    Box::pin(overstay(gate.clone(), grants.to_vec()))
+/// For one of the agent's calls that a peer's bounds have refused, while another peer is being
+/// served whose call it may be. Waits for the first to leave or to become overdue, and then has it
+/// give way. Says whether to judge the call again.
+pub async fn make_way(gate: &Gate, refusal: &Refusal, way: &mut GivingWay) -> bool {
+    let is_shared = gate.policy.agent.attribution == Attribution::Shared;
+    let Some(cause) = refusal.imposed_by.as_deref().filter(|_| is_shared) else { return false };
+    let (refused, mut changes) =
+        (*way.since.get_or_insert_with(Instant::now), gate.in_force.changes());
+    let mut has_waited = false;
+    loop {
+        let now = gate.in_force.now().under(&gate.policy);
+        let others = || now.with_start().filter(|(grant, _)| !way.peers.contains(&grant.peer));
+        let imposing: Vec<_> = others().filter(|(grant, _)| grant.imposes(cause)).collect();
+        let Some(since) = imposing.iter().map(|&(_, since)| since).max() else {
+            return has_waited;
+        };
+        let peers: Vec<_> = imposing.iter().map(|(grant, _)| grant.peer.clone()).collect();
+        if others().all(|(grant, _)| peers.contains(&grant.peer)) {
+            return false;
+        }
+        let due = since.min(refused) + OVERDUE;
+        if Instant::now() >= due {
+            way.peers.extend(peers);
+            return true;
+        }
+        let _ = timeout(due - Instant::now(), changes.changed()).await;
+        has_waited = true;
+    }
+}
+
+/// Fires when a request has held its capabilities in force for too long, or an operator says so.
+pub fn held_too_long(gate: &Arc<Gate>, session: &Arc<Session>, grants: &[Arc<Grant>]) -> Stop {
+    let (overstay, session) = (overstay(gate.clone(), grants.to_vec()), session.clone());
+    Box::pin(async move {
+        tokio::select! {
+            refusal = overstay => refusal,
+            () = session.dismissed() => Code::OutOfScope.because("an operator has ended the session"),
+        }
+    })
 }
 
 async fn overstay(gate: Arc<Gate>, grants: Vec<Arc<Grant>>) -> Refusal {
@@ -83,7 +129,13 @@ async fn overstay(gate: Arc<Gate>, grants: Vec<Arc<Grant>>) -> Refusal {
     let max_hold = gate.policy.max_hold;
     sleep(SHORT_TURN.min(max_hold)).await;
     let keeps_others_waiting = async {
-        while !(gate.in_force.is_anyone_waiting() && starves(&gate, &grants).await) {
+        let has_company = || {
+            let is_other = |other: &Arc<Grant>| grants.iter().all(|own| own.peer != other.peer);
+            gate.in_force.is_anyone_waiting()
+                || (gate.policy.agent.attribution == Attribution::Shared
+                    && gate.in_force.now().grants.iter().any(is_other))
+        };
+        while !(has_company() && starves(&gate, &grants).await) {
             sleep(Duration::from_millis(500)).await;
         }
     };

@@ -6,11 +6,11 @@ mod plain;
 
 use http::StatusCode;
 
-use super::approval;
 use super::context::RequestContext;
 use super::forward::deliver;
 use super::next::Next;
-use crate::atn::url::Origin;
+use super::{approval, mcp};
+use crate::atn::url::{Origin, Url, has_dot_segment};
 use crate::decide::{Call, Clearance, Code, Lane, Refusal, Scope};
 use crate::net::Failure;
 use crate::wire::target;
@@ -26,7 +26,12 @@ pub async fn handle(
     let mut call = parse(ctx, tunnel)?;
 
     // Classify: a rule may name a protocol, such as MCP, whose body says what is asked for.
-    let rpc_rule = Scope { policy: &gate.policy, in_force: &[] }.rpc_rule(&call);
+    let standing = Scope { policy: &gate.policy, in_force: &[] };
+    mcp::recognise_login(ctx, &mut call).await?;
+    if let Some(stream) = mcp::redirect_to_stream(ctx, &mut call, None)? {
+        standing.check_denied(&Call::new(call.method.clone(), stream.endpoint.clone()))?;
+    }
+    let rpc_rule = standing.rpc_rule(&call);
     ctx.read_rpc(rpc_rule.and_then(|rule| rule.protocol), &mut call).await?;
 
     // Decide, under the policy and every capability in force.
@@ -38,12 +43,16 @@ pub async fn handle(
         _ => None,
     };
 
-    approval::require_by_rule(ctx, &clearance.call).await?;
+    if !ctx.is_approved {
+        approval::require_by_rule(ctx, &clearance.call).await?;
+        ctx.is_approved = true;
+    }
 
     // Reserve, relay, settle and record, each kind of call in its own way.
     let relayed = match (clearance.lane.clone(), model_request) {
         (Lane::Peer(peer), _) => Box::pin(peer::call(ctx, clearance, peer)).await?,
         (Lane::Model(call), Some(request)) => {
+            ctx.target = None;
             Box::pin(model::call(ctx, &snapshot, clearance, call, request)).await?
         }
         _ => plain::call(ctx, &snapshot, clearance, rpc_rule).await?,
@@ -54,15 +63,41 @@ pub async fn handle(
 }
 
 fn parse(ctx: &mut RequestContext, tunnel: Option<&Origin>) -> Result<Call, Refusal> {
-    let head = ctx.client.head();
-    let url =
-        target::url(head, head.raw_path(), tunnel).map_err(|why| Code::Malformed.because(why))?;
+    let (gate, head) = (ctx.gate, ctx.client.head());
+    let malformed = |why| Code::Malformed.because(why);
+    let text = String::from_utf8_lossy(head.raw_path());
+    let spelled = target::spelled_path(&text);
+    let may_keep_spelling = |url: &Url| {
+        let snapshot = gate.in_force.now();
+        let scope = gate.scope(&snapshot);
+        // A model's endpoint is known by its path, at any host.
+        let may_hide_spending =
+            !head.method.is_safe() && has_dot_segment(spelled) && !scope.budgets().is_empty();
+        !may_hide_spending && !scope.reads_paths_at(&url.origin)
+    };
+    let url = target::url(head, head.raw_path(), tunnel);
+    let has_odd_path = url.is_err();
+    let url = url.or_else(|why| {
+        target::url_with_odd_path(head, &text, tunnel)
+            .filter(may_keep_spelling)
+            .ok_or_else(|| malformed(why))
+    })?;
     if head.method == "CONNECT" {
         return Err(Code::Malformed.because("a tunnel cannot hold another"));
     }
-    let call =
-        Call { is_websocket: target::is_websocket(head), ..Call::new(head.method.clone(), url) };
-    Ok(ctx.info.call.insert(call).clone())
+    ctx.target =
+        (spelled != url.path.as_str() && may_keep_spelling(&url)).then(|| match &url.query {
+            Some(query) => format!("{spelled}?{query}"),
+            None => spelled.to_owned(),
+        });
+    let call = Call {
+        is_websocket: target::is_websocket(head),
+        has_odd_path,
+        ..Call::new(head.method.clone(), url)
+    };
+    let call = ctx.info.call.insert(call);
+    call.overrides = target::overrides(head).map_err(malformed)?;
+    Ok(call.clone())
 }
 
 fn decide<'a>(

@@ -12,6 +12,7 @@ use crate::atn::handshake::{COUNTERSIGNATURE_HEADER, TOKEN_HEADER};
 use crate::decide::{self, Clearance, Code, Fit, Refusal};
 use crate::gate::context::RequestContext;
 use crate::gate::forward::Forward;
+use crate::gate::mcp::{self, OldStreamWatcher};
 use crate::gate::stops::{self, SESSION_GRACE};
 use crate::gate::tool_filter::ToolFilter;
 use crate::gate::{approval, deal};
@@ -87,6 +88,9 @@ impl Attempt<'_> {
         let fit = decide::fit(agreed.iter(), routes, call, Time::now())?;
         let under: Vec<_> = fit.capabilities().into_iter().map(|at| &agreed[at]).collect();
         ctx.info.acts.clone_from(&fit.acts);
+        if let Some(stream) = &ctx.old_stream {
+            mcp::admit_to_stream(stream, call, under.iter().copied())?;
+        }
         if self.is_first {
             approval::require(ctx, call, std::future::pending()).await?;
         }
@@ -108,6 +112,8 @@ impl Attempt<'_> {
             ToolFilter::allowing(move |tool| decide::allows_tool(agreed, routes, &call, tool))
         });
 
+        let mut old_stream = OldStreamWatcher::of(gate, call, None);
+
         // Reserve.
         if self.is_first {
             let rates = fit.positions.iter().flat_map(|&at| &session.throttles[at]);
@@ -119,8 +125,11 @@ impl Attempt<'_> {
         let mut permit = gate.store.permit(clearance).await?;
 
         // Relay.
-        let filters = FilterChain::default().with(&mut peer_reply).with_optional(&mut tools);
-        let forward = Forward { request, filters, stops, under: &under };
+        let filters = FilterChain::default()
+            .with(&mut peer_reply)
+            .with_optional(&mut old_stream)
+            .with_optional(&mut tools);
+        let forward = Forward { under: &under, ..Forward::new(request, filters, stops) };
         let mut relayed = deal::send(forward, ctx, &mut permit, Some(agreed)).await;
         if let Some(splice) = relayed.splice() {
             splice.limit = peer_reply.limit;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::decide::{Clearance, Kind};
 use crate::gate::context::RequestContext;
 use crate::gate::forward::Forward;
+use crate::gate::mcp::{LoginReader, OldStreamWatcher};
 use crate::gate::tool_filter::ToolFilter;
 use crate::gate::{deal, secrets, stops};
 use crate::net::Failure;
@@ -29,6 +30,14 @@ pub async fn call(
     let mut tools = rpc_rule
         .filter(|rule| lists_tools && rule.tools.is_some() && gate.policy.mode == Mode::Enforce)
         .map(|rule| ToolFilter::allowing(|tool| rule.allows_tool(tool)));
+    let (mut login, mut old_stream) = (
+        LoginReader::of(gate, &clearance.call, &mut request),
+        OldStreamWatcher::of(gate, &clearance.call, None),
+    );
+    if old_stream.is_some() {
+        request.accept_readable_codings();
+    }
+    ctx.client.expects_half_close = true;
     let uploads = request.is_websocket || ctx.client.has_body();
     let stops = Stops {
         uploading: uploads.then(|| stops::scope_narrowed(gate, snapshot, &clearance.call)),
@@ -39,7 +48,11 @@ pub async fn call(
     let mut permit = gate.store.permit(clearance).await?;
 
     // Relay.
-    let filters = FilterChain::default().with_optional(&mut tools).with_optional(&mut redactor);
+    let filters = FilterChain::default()
+        .with_optional(&mut login)
+        .with_optional(&mut old_stream)
+        .with_optional(&mut tools)
+        .with_optional(&mut redactor);
     let relayed = deal::send(Forward::new(request, filters, stops), ctx, &mut permit, None).await;
 
     // Settle and record.

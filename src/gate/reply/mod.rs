@@ -5,4 +5,4 @@ mod send;
 mod shape;
 
 pub use problem::{document, problem};
-pub use send::{cut, fail, refuse_unreadable, respond};
+pub use send::{cut, fail, refusal_text, refuse_at_once, respond};

@@ -65,11 +65,20 @@ pub async fn cut(ctx: &mut RequestContext<'_>, failure: &Failure, progress: Prog
     Next::Close
 }
 
-/// Answers bytes that are not a request.
-pub async fn refuse_unreadable(ctx: &mut RequestContext<'_>, refusal: &Refusal) -> Next {
-    ctx.info.log_refusal("refuse", refusal);
-    send(&mut ctx.client, refusal_reply(refusal, None), false).await;
-    Next::Close
+/// Refuses with a head alone, which no flow control can hold up.
+pub async fn refuse_at_once(client: &mut Downstream<'_>, refusal: &Refusal) -> Next {
+    send(client, refusal_reply(refusal, None).map(|_| Bytes::new()), true).await
+}
+
+/// A refusal as the last words on an HTTP/1 connection.
+pub fn refusal_text(refusal: &Refusal) -> Vec<u8> {
+    let (parts, body) = refusal_reply(refusal, None).into_parts();
+    let (status, length) = (parts.status, body.len());
+    let mut text =
+        format!("HTTP/1.1 {status}\r\nContent-Length: {length}\r\nConnection: close\r\n")
+            .into_bytes();
+    ResponseHeader::from(parts).header_to_h1_wire(&mut text);
+    [&text[..], b"\r\n", &body].concat()
 }
 
 pub async fn respond(client: &mut Downstream<'_>, response: Response<Bytes>) -> Next {

@@ -11,7 +11,7 @@ use crate::atn::Time;
 use crate::decide::{Code, Refusal};
 use crate::gate::context::RequestContext;
 use crate::net::{Downstream, Failure};
-use crate::wire::rpc::{is_a2a_call, json_rpc_error, shape_rest_error};
+use crate::wire::rpc::{is_a2a_call, json_rpc_error, outline, shape_rest_error};
 use crate::wire::target::{content_length, has_content_type, is_grpc};
 use crate::wire::{Protocol, commerce};
 
@@ -51,17 +51,17 @@ fn for_negotiation(ctx: &RequestContext, response: &mut Response<Bytes>, failure
 /// would show.
 async fn for_rpc(ctx: &mut RequestContext<'_>, response: &mut Response<Bytes>) {
     const MAX_SNIFFED: usize = 1 << 20;
-    let RequestContext { client, info, .. } = ctx;
+    let RequestContext { client, info, old_stream, .. } = ctx;
     let headers = &client.head().headers;
     let is_small_json = has_content_type(headers, "application/json")
         && content_length(headers).is_some_and(|length| length <= MAX_SNIFFED as u64);
     if is_small_json && info.api.is_none() && !client.awaits_continue() {
         let _ = timeout(Downstream::DISCARD_FOR, client.read_body(MAX_SNIFFED)).await;
+        client.room.shrink(0);
     }
     let rpc = info.call.as_ref().and_then(|call| call.rpc.as_ref());
     let request = client.body.as_ref().filter(|body| rpc.is_some() || body.len() <= MAX_SNIFFED);
-    let request: Value =
-        request.and_then(|body| serde_json::from_slice(body).ok()).unwrap_or_default();
+    let request = request.map(|body| outline(body)).unwrap_or_default();
     let mut problem: Value = serde_json::from_slice(response.body()).unwrap_or_default();
 
     // A request may be refused before it is read, and then only its path says what it is.
@@ -75,8 +75,15 @@ async fn for_rpc(ctx: &mut RequestContext<'_>, response: &mut Response<Bytes>) {
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         // A2A's clients read no body under an error status. A peer's gate needs its 401.
         let is_a2a = rpc.map_or(is_a2a_call(&request), |rpc| rpc.protocol == Protocol::A2a);
-        if is_a2a && response.status() != StatusCode::UNAUTHORIZED {
-            *response.status_mut() = StatusCode::OK;
+        let event = || format!("event: message\ndata: {error}\n\n").into();
+        match old_stream {
+            _ if response.status() == StatusCode::UNAUTHORIZED => {}
+            _ if is_a2a => *response.status_mut() = StatusCode::OK,
+            // Its client reads answers only on its stream, and may give that up on an error status.
+            Some(stream) if stream.events.try_send(event()).is_ok() => {
+                *response.status_mut() = StatusCode::ACCEPTED
+            }
+            _ => {}
         }
     }
 }

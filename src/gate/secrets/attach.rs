@@ -33,7 +33,7 @@ pub fn attach(
     if clearance.secret.is_none() {
         return Ok(None);
     }
-    if clearance.call.method == Method::TRACE {
+    if clearance.call.methods().any(|method| method == Method::TRACE) {
         let detail = format!("TRACE would send the secret of {} back", clearance.rule);
         return Err(Code::DestinationNotListed.because(detail));
     }

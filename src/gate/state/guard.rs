@@ -1,12 +1,18 @@
 //! Keeps an inbound request's capabilities in force.
 
+use std::sync::Arc;
 use std::time::Duration;
+
+use crate::store::Session;
 
 /// All that a request holds while the agent works on it. It lets go `linger` after it is dropped.
 pub struct InForceGuard {
     /// Dropped in this order.
     pub held: Vec<Box<dyn Send + Sync>>,
     pub linger: Duration,
+    pub session: Arc<Session>,
+    /// Which of the session's capabilities it holds, one bit for each.
+    pub grants: u128,
 }
 
 impl Drop for InForceGuard {

@@ -3,12 +3,13 @@
 mod guard;
 mod held;
 mod models;
+mod old_streams;
 mod queue;
 mod running;
 mod traces;
 
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 use rustls::ServerConfig;
@@ -18,22 +19,27 @@ pub use self::guard::InForceGuard;
 pub use self::held::Held;
 use self::held::HeldCalls;
 use self::models::ModelMemory;
+pub use self::old_streams::OldStream;
+use self::old_streams::OldStreams;
 use self::queue::SessionQueue;
 use self::running::RunningTasks;
 use self::traces::Traces;
+use crate::atn::url::Origin;
 use crate::atn::{Identity, Time};
 use crate::decide::{Scope, Widening};
 use crate::evidence::Journal;
 use crate::jose::{PrivateKey, PublicKey};
-use crate::net::{Dialer, Fetcher};
+use crate::net::{Dialer, Fetcher, Shares};
 use crate::peering::{DnsResolver, Documents, OutboundSessions, Peering};
 use crate::policy::Policy;
 use crate::store::{InForce, Snapshot, Store};
+use crate::wire::rpc::oauth;
 
 /// The part of a gate that lasts as long as its process.
 pub struct Core {
     pub store: Arc<Store>,
     pub journal: Journal,
+    pub shares: Shares,
     /// The agent's.
     pub key: PublicKey,
     /// Signs Concordia's attestations, which take Ed25519 alone.
@@ -43,8 +49,11 @@ pub struct Core {
     pub held: HeldCalls<Gate>,
     pub(super) queue: SessionQueue,
     pub(super) traces: Arc<Traces>,
-    pub(super) running: Arc<RunningTasks>,
+    pub running: Arc<RunningTasks>,
     pub(super) models: ModelMemory,
+    pub(super) old_streams: OldStreams,
+    /// By URL, the steps that MCP servers have named for logging in to them.
+    pub(super) logins: OnceLock<moka::sync::Cache<String, (Origin, oauth::Step)>>,
     /// Why the policy in the files is not the one in force, if it is not.
     pub reload_error: ArcSwapOption<String>,
     latest: ArcSwapOption<Gate>,
@@ -88,11 +97,13 @@ impl Core {
         config: Config,
         store: Arc<Store>,
         journal: Journal,
+        shares: Shares,
         (key, attestation_key): (PublicKey, PrivateKey),
     ) -> Arc<Self> {
         let core = Arc::new(Self {
             store,
             journal,
+            shares,
             key,
             attestation_key,
             opened: Arc::default(),
@@ -102,6 +113,8 @@ impl Core {
             traces: Default::default(),
             running: Default::default(),
             models: Default::default(),
+            old_streams: Default::default(),
+            logins: Default::default(),
             reload_error: Default::default(),
             latest: Default::default(),
         });
@@ -112,6 +125,7 @@ impl Core {
     /// Puts a policy in force for every request from now on, and for the streams that are open.
     pub async fn install(self: &Arc<Self>, config: Config) {
         let Config { policy, dialer, fetcher, identity, resolver, inbound_tls } = config;
+        self.shares.divide_among(policy.calling_entries());
         let documents = Documents::new(policy.clone(), fetcher.clone());
         let peering = identity.map(|identity| {
             let lasting = (self.store.clone(), self.journal.clone(), self.opened.clone());
@@ -132,8 +146,8 @@ impl Core {
         if let Some(old) = self.latest.swap(Some(Arc::new(gate))) {
             old.replaced.cancel();
             self.in_force.announce();
-            self.store.end_sessions_void_under(&policy).await;
         }
+        self.store.end_sessions_void_under(&policy).await;
     }
 
     pub fn latest(&self) -> Arc<Gate> {

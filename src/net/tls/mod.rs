@@ -2,11 +2,13 @@
 
 mod authority;
 mod config;
+mod listed;
 mod listener;
 mod probe;
 pub mod roots;
 
 pub use authority::Authority;
 pub use config::{HANDSHAKE_TIMEOUT, client_builder, provider};
+pub use listed::roots_naming;
 pub use listener::{client_verifier, configured, self_signed, spiffe_id};
 pub use probe::presented_certificates;

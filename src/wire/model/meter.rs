@@ -1,15 +1,13 @@
 //! Follows one model reply and works out what it used.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use bytes::Bytes;
 use http::HeaderMap;
 use serde_json::Value;
 
 use super::skim::Skimmed;
 use super::usage::{MOST_TOKENS, Report, count, invocation, is_usage_chunk, output_bytes};
 use super::{Format, Statement, Usage};
-use crate::wire::coding::Coding;
-use crate::wire::object::items;
+use crate::wire::object::{items, parse_leniently};
 
 /// The largest reply that is read for its usage when it does not come as a stream of events.
 const MAX_WHOLE: usize = 128 << 20;
@@ -65,7 +63,7 @@ impl Meter {
             self.report.has_finished = true;
             self.report.is_final |= self.report.usage.is_some();
         }
-        let Ok(event) = serde_json::from_slice::<Value>(data) else {
+        let Some(event) = parse_leniently(data) else {
             return true;
         };
         let event = unwrap_chunk(&event).unwrap_or(event);
@@ -78,20 +76,21 @@ impl Meter {
         !(self.hides_usage && is_usage_chunk(&event))
     }
 
-    /// Takes in a piece of a reply that is not a stream of events, still encoded.
+    /// Takes in a piece of a reply that is not a stream of events.
     pub fn piece(&mut self, piece: &[u8]) {
         if self.whole.len() <= MAX_WHOLE {
             self.whole.extend_from_slice(piece);
         }
     }
 
+    pub fn held(&self) -> usize {
+        self.whole.len()
+    }
+
     /// Notes that the body ended cleanly.
-    pub fn end(&mut self, coding: Coding) {
+    pub fn end(&mut self) {
         self.report.is_final |= self.report.has_finished;
-        let whole = Bytes::from(std::mem::take(&mut self.whole));
-        let Ok(body) = coding.decode(whole, MAX_WHOLE) else {
-            return;
-        };
+        let body = std::mem::take(&mut self.whole);
         // Without `alt=sse`, Gemini streams one JSON array.
         let Ok(Skimmed(reply)) = serde_json::from_slice(&body) else { return };
         for part in items(&reply) {

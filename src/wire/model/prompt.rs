@@ -3,6 +3,10 @@
 //! An agent sends its whole conversation each time. The provider has said how large the part is
 //! that was sent before, so only the rest has to be bounded.
 
+use std::collections::{BTreeMap, HashSet};
+use std::io;
+
+use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::content::{Content, ProviderCall};
@@ -98,8 +102,7 @@ impl Prompt {
             return prompt;
         }
         let names: Vec<_> = prompt.holders.iter().map(|(_, name)| name).collect();
-        let options = Value::from(prompt.options.clone());
-        let mut key = Digest::of(format!("{place} {format:?} {names:?} {options}"));
+        let mut key = Digest::of_json(&(place, format!("{format:?}"), names, &prompt.options));
         for message in &prompt.messages {
             key = Digest::of([*key.as_bytes(), *digest(message).as_bytes()].as_flattened());
             prompt.keys.push(key);
@@ -146,45 +149,62 @@ impl Prompt {
         let mut starts = self.keys.iter().enumerate().rev().take(LOOK_BACK);
         let (last, (then, tokens)) = starts.find_map(|(at, key)| Some((at, known(key)?)))?;
         let is_new = |at: &usize| then.preamble.get(*at) != now.preamble.get(*at);
-        let preamble = (0..self.preamble.len()).filter(is_new).map(|at| &self.preamble[at]);
-        let rest = self.remainder(Map::new(), preamble, &self.messages[last + 1..]);
+        let preamble = (0..self.preamble.len()).filter(is_new).map(|at| self.preamble[at].clone());
+        let rest =
+            Remainder::of(self.format, Map::new(), preamble, self.messages[last + 1..].to_vec());
         // These bring in tools whose definitions were sent before, but not counted.
         let loads_tools = ["\"tool_reference\"", "\"tool_search", "\"tool_addition\""];
         (!loads_tools.iter().any(|mark| rest.text.contains(mark))).then_some((tokens, rest))
     }
 
-    pub fn whole(&self) -> Remainder {
-        self.remainder(self.options.clone(), self.preamble.iter(), &self.messages)
+    pub fn whole(self) -> Remainder {
+        Remainder::of(self.format, self.options, self.preamble.into_iter(), self.messages)
+    }
+}
+
+/// Leaves out the inline media, which it knows by their place in memory.
+struct WithoutMedia {
+    text: Vec<u8>,
+    media: HashSet<(usize, usize)>,
+}
+
+impl io::Write for WithoutMedia {
+    fn write(&mut self, piece: &[u8]) -> io::Result<usize> {
+        if piece.len() < 16 || !self.media.contains(&(piece.as_ptr().addr(), piece.len())) {
+            self.text.extend_from_slice(piece);
+        }
+        Ok(piece.len())
     }
 
-    fn remainder<'a>(
-        &self,
-        mut request: Map<String, Value>,
-        preamble: impl Iterator<Item = &'a (String, Value)>,
-        messages: &[Value],
-    ) -> Remainder {
-        let messages = messages.iter().map(|message| ("messages", message));
-        for (name, part) in preamble.map(|(name, part)| (name.as_str(), part)).chain(messages) {
-            match request.entry(name).or_insert(Value::Array(Vec::new())) {
-                Value::Array(list) => list.push(part.clone()),
-                other => *other = Value::Array(vec![other.take(), part.clone()]),
-            }
-        }
-        let request = Value::from(request);
-        let (inventory, media) = Inventory::with_media(self.format, &request);
-        // Writing it out again undoes the escapes, which the model never sees.
-        let (written, mut text) = (request.to_string(), String::new());
-        let mut rest = written.as_str();
-        for data in media {
-            let Some((before, after)) = rest.split_once(data) else { break };
-            text.push_str(before);
-            rest = after;
-        }
-        Remainder { content: inventory.content, text: text + rest, format: self.format }
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 
 impl Remainder {
+    fn of(
+        format: Format,
+        mut request: Map<String, Value>,
+        preamble: impl Iterator<Item = (String, Value)>,
+        messages: Vec<Value>,
+    ) -> Self {
+        let messages = messages.into_iter().map(|message| ("messages".into(), message));
+        for (name, part) in preamble.chain(messages) {
+            match request.entry(name).or_insert(Value::Array(Vec::new())) {
+                Value::Array(list) => list.push(part),
+                other => *other = Value::Array(vec![other.take(), part]),
+            }
+        }
+        let request = Value::from(request);
+        let (inventory, media) = Inventory::with_media(format, &request);
+        let media = media.iter().map(|data| (data.as_ptr().addr(), data.len())).collect();
+        let mut out = WithoutMedia { text: Vec::new(), media };
+        // Writing it out again undoes the escapes, which the model never sees.
+        serde_json::to_writer(&mut out, &request).expect("writing to memory cannot fail");
+        let text = String::from_utf8(out.text).expect("only whole strings are left out");
+        Self { content: inventory.content, text, format }
+    }
+
     /// No token is shorter than a byte.
     pub fn text_bound(&self) -> u64 {
         self.text.len() as u64 + estimate::TEMPLATE + self.tool_prompt()
@@ -200,20 +220,41 @@ impl Remainder {
     }
 }
 
-/// Agents move their cache marks along from call to call, which changes no count.
-fn digest(part: &Value) -> Digest {
-    let unmarked = |block: &Value| match block.get("cache_control") {
-        Some(_) => crate::jose::json::without(block, &["cache_control"]),
-        None => block.clone(),
-    };
-    let mut part = unmarked(part);
-    if let Some(content) = part.get_mut("content") {
-        *content = match content.take() {
-            // To mark a plain string, an agent has to turn it into a block.
-            Value::String(text) => serde_json::json!([{"type": "text", "text": text}]),
-            Value::Array(blocks) => blocks.iter().map(unmarked).collect(),
-            other => other,
-        };
+/// A message or a block as it is compared. Agents move their cache marks along from call to call,
+/// which changes no count.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Unmarked<'a> {
+    Whole(&'a Value),
+    Text(&'a str),
+    List(Vec<Unmarked<'a>>),
+    Object(BTreeMap<&'a str, Unmarked<'a>>),
+}
+
+impl<'a> Unmarked<'a> {
+    fn block(block: &'a Value) -> Self {
+        let Some(members) = block.as_object() else { return Self::Whole(block) };
+        let kept = members.iter().filter(|(name, _)| *name != "cache_control");
+        Self::Object(kept.map(|(name, value)| (name.as_str(), Self::Whole(value))).collect())
     }
-    Digest::of(part.to_string())
+}
+
+fn digest(part: &Value) -> Digest {
+    let mut unmarked = Unmarked::block(part);
+    if let (Unmarked::Object(members), Some(content)) = (&mut unmarked, part.get("content")) {
+        let as_block =
+            |text| Unmarked::Object([("type", Unmarked::Text("text")), ("text", text)].into());
+        members.insert(
+            "content",
+            match content {
+                // To mark a plain string, an agent has to turn it into a block.
+                Value::String(text) => Unmarked::List(vec![as_block(Unmarked::Text(text))]),
+                Value::Array(blocks) => {
+                    Unmarked::List(blocks.iter().map(Unmarked::block).collect())
+                }
+                other => Unmarked::Whole(other),
+            },
+        );
+    }
+    Digest::of_json(&unmarked)
 }

@@ -1,7 +1,6 @@
 use serde_json::{Value, json};
 
 use super::*;
-use crate::wire::coding::Coding;
 
 fn request(format: Format, body: &str) -> Result<ModelRequest, String> {
     ModelRequest::parse(
@@ -273,7 +272,7 @@ fn geminis_thinking_counts_once_whether_apart_or_folded_in() {
         let stated = json!({"promptTokenCount": 10, "candidatesTokenCount": candidates, "thoughtsTokenCount": 40, "totalTokenCount": 55});
         let mut meter = Meter::new(Format::Gemini, false);
         meter.piece(json!([{}, {"usageMetadata": stated}]).to_string().as_bytes());
-        meter.end(Coding::Identity);
+        meter.end();
         assert_eq!(meter.reading(), Reading::Reported(usage(10, 0, 0, 45)));
     }
 }
@@ -289,7 +288,7 @@ fn usage_that_is_missing_or_nonsense_is_not_taken_for_zero() {
     ] {
         let mut meter = Meter::new(Format::Chat, false);
         meter.piece(body.as_bytes());
-        meter.end(Coding::Identity);
+        meter.end();
         assert_eq!(meter.reading(), Reading::Unknown, "{body}");
     }
 }

@@ -1,5 +1,10 @@
 //! Refusals in the shapes that MCP and A2A clients show.
 
+use std::collections::HashMap;
+
+use serde::Deserializer;
+use serde::de::{IgnoredAny, SeqAccess, Visitor};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::a2a;
@@ -7,6 +12,47 @@ use super::a2a;
 fn message(problem: &Value) -> String {
     let text = |member| problem[member].as_str().unwrap_or_default();
     format!("atn-gate: {}: {}", text("code"), text("detail"))
+}
+
+/// As much of a request as its error depends on. Anyone can send one, so no more is built.
+pub fn outline(body: &[u8]) -> Value {
+    fn members(text: &str) -> HashMap<String, &RawValue> {
+        serde_json::from_str(text).unwrap_or_default()
+    }
+
+    fn one(text: &str) -> Value {
+        let short = |all: &HashMap<String, &RawValue>, name: &str| -> Option<Value> {
+            serde_json::from_str(all.get(name).filter(|raw| raw.get().len() <= 1024)?.get()).ok()
+        };
+        let all = members(text);
+        let params = members(all.get("params").map_or("", |params| params.get()));
+        let [jsonrpc, id, method] = ["jsonrpc", "id", "method"].map(|name| short(&all, name));
+        json!({"jsonrpc": jsonrpc, "id": id, "method": method, "params": {"id": short(&params, "id")}})
+    }
+
+    struct Batch;
+
+    impl<'de> Visitor<'de> for Batch {
+        type Value = Value;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+            f.write_str("a batch")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut batch: A) -> Result<Value, A::Error> {
+            let mut kept = Vec::new();
+            while kept.len() < super::MAX_BATCH
+                && let Some(member) = batch.next_element::<&RawValue>()?
+            {
+                kept.push(one(member.get()));
+            }
+            while batch.next_element::<IgnoredAny>()?.is_some() {}
+            Ok(kept.into())
+        }
+    }
+
+    let text = str::from_utf8(body).unwrap_or_default().trim_start();
+    serde_json::Deserializer::from_str(text).deserialize_seq(Batch).unwrap_or_else(|_| one(text))
 }
 
 /// The JSON-RPC reply that gives an RFC 9457 `problem` for `request`, if that is JSON-RPC.

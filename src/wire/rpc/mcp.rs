@@ -1,7 +1,8 @@
-//! MCP over Streamable HTTP, from 2025-03-26 to 2026-07-28.
+//! MCP's messages, from 2024-11-05 to 2026-07-28.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http::HeaderMap;
+use http::{HeaderMap, HeaderValue};
+use serde_json::Value;
 
 use super::{Intent, Rpc, strings};
 use crate::atn::url::has_dot_segment;
@@ -75,11 +76,23 @@ impl Rpc {
             method if method.starts_with("notifications/") => Intent::Housekeeping,
             method => Intent::Unknown(method.to_owned()),
         };
+        self.initializes |= method == Some("initialize");
+        let wants_answer = method.is_some() && !message.get(&["id"])?.is_null();
+        self.requests += usize::from(wants_answer || intent != Intent::Housekeeping);
         self.intents.push(intent);
 
         // Something behind us may route by these headers, and older servers never compare them.
         check_header(headers, "mcp-method", method)?;
         check_header(headers, "mcp-name", name)?;
+        // Only the tool's schema says which argument each mirrors, so any will do.
+        for (name, value) in
+            headers.iter().filter(|(name, _)| name.as_str().starts_with("mcp-param-"))
+        {
+            let arguments = params.get(&["arguments"])?;
+            if !stated(value).is_some_and(|stated| holds(arguments, &stated)) {
+                return Err(format!("the {name} header matches no argument in the body"));
+            }
+        }
         match meta["io.modelcontextprotocol/protocolVersion"].as_str() {
             Some(version) => check_header(headers, "mcp-protocol-version", Some(version)),
             None => Ok(()),
@@ -95,15 +108,31 @@ fn resource(uri: String) -> Result<Intent, String> {
     Ok(Intent::ReadResource(uri))
 }
 
+fn stated(value: &HeaderValue) -> Option<String> {
+    let value = value.as_bytes();
+    let wrapped = value.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
+    let bytes =
+        wrapped.map_or(Some(value.to_vec()), |encoded| BASE64_STANDARD.decode(encoded).ok());
+    String::from_utf8(bytes?).ok()
+}
+
 fn check_header(headers: &HeaderMap, name: &str, in_body: Option<&str>) -> Result<(), String> {
-    for value in headers.get_all(name) {
-        let value = value.as_bytes();
-        let wrapped = value.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
-        let stated =
-            wrapped.map_or(Some(value.to_vec()), |encoded| BASE64_STANDARD.decode(encoded).ok());
-        if stated.is_none() || stated.as_deref() != in_body.map(str::as_bytes) {
-            return Err(format!("the {name} header contradicts the body"));
-        }
+    match headers
+        .get_all(name)
+        .iter()
+        .all(|value| in_body.is_some() && stated(value).as_deref() == in_body)
+    {
+        true => Ok(()),
+        false => Err(format!("the {name} header contradicts the body")),
     }
-    Ok(())
+}
+
+fn holds(arguments: &Value, stated: &str) -> bool {
+    match arguments {
+        Value::Object(members) => members.values().any(|inner| holds(inner, stated)),
+        Value::String(text) => text == stated,
+        Value::Number(number) => stated.parse().is_ok_and(|stated| number.as_f64() == Some(stated)),
+        Value::Bool(flag) => stated.parse() == Ok(*flag),
+        Value::Null | Value::Array(_) => false,
+    }
 }

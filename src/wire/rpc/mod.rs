@@ -3,9 +3,10 @@
 pub mod a2a;
 mod error;
 mod mcp;
+pub mod oauth;
 pub mod reply;
 
-pub use error::{is_a2a_call, json_rpc_error, shape_rest_error};
+pub use error::{is_a2a_call, json_rpc_error, outline, shape_rest_error};
 use http::{HeaderMap, Method};
 use serde_json::Value;
 
@@ -45,10 +46,15 @@ pub struct Rpc {
     /// The existing tasks and the A2A contexts that it names.
     pub tasks: Vec<String>,
     pub contexts: Vec<String>,
+    pub mcp_sessions: Vec<String>,
+    /// Whether it starts an MCP session.
+    pub initializes: bool,
+    /// How many of its messages set the server to work, or want an answer.
+    pub requests: usize,
     /// Whether work may go on after its reply.
     pub may_start_task: bool,
     pub is_rest: bool,
-    /// A stream that is resumed may replay a list, too.
+    /// A stream may carry a list too, if it is resumed or is the old transport's.
     pub may_list_tools: bool,
     /// The task whose result is asked for.
     pub collected: Option<String>,
@@ -70,14 +76,18 @@ impl Rpc {
             intents: Vec::new(),
             tasks: Vec::new(),
             contexts: Vec::new(),
+            mcp_sessions: Vec::new(),
+            initializes: false,
+            requests: 0,
             may_start_task: false,
             is_rest: false,
-            may_list_tools: protocol == Protocol::Mcp && headers.contains_key("last-event-id"),
+            may_list_tools: protocol == Protocol::Mcp
+                && (method == Method::GET || headers.contains_key("last-event-id")),
             collected: None,
             deal: None,
         };
         for id in headers.get_all("mcp-session-id").iter().filter(|_| protocol == Protocol::Mcp) {
-            rpc.contexts.push(format!("MCP session {}", String::from_utf8_lossy(id.as_bytes())));
+            rpc.mcp_sessions.push(String::from_utf8_lossy(id.as_bytes()).into());
         }
         if method != Method::POST && !body.is_empty() {
             return Err(format!("a {method} to {protocol} has no body"));
@@ -122,6 +132,14 @@ impl Rpc {
             }
         }
         Ok(())
+    }
+
+    /// Whether the gate may have to remember something of it.
+    pub fn leaves_records(&self) -> bool {
+        self.initializes
+            || self.may_start_task
+            || !self.contexts.is_empty()
+            || self.protocol.is_commerce()
     }
 
     pub fn has(&self, intent: &Intent) -> bool {

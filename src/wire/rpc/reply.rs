@@ -43,6 +43,11 @@ pub fn publish_card(card: &mut Value, public: &Origin) -> bool {
             interfaces.retain_mut(|interface| !is_grpc(interface) && point(interface));
         }
     }
+    let carried = card.pointer("/additionalInterfaces/0").cloned().unwrap_or_default();
+    if card["preferredTransport"] == "GRPC" && carried.is_object() {
+        card["preferredTransport"] = carried["transport"].clone();
+        card["url"] = carried["url"].clone();
+    }
     true
 }
 

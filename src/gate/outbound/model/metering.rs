@@ -7,12 +7,9 @@ use pingora_http::ResponseHeader;
 
 use crate::decide::{Code, Refusal};
 use crate::relay::{Filter, Passed};
-use crate::wire::coding::{Coding, Decoder};
+use crate::wire::coding::{Coding, Decoder, MAX_EXPANSION};
 use crate::wire::framing::{Framer, Framing};
 use crate::wire::model::{Format, Meter};
-
-/// The most that one piece of a stream may expand to.
-const MAX_EXPANSION: usize = 32 << 20;
 
 const MAX_ERROR: usize = 1 << 20;
 
@@ -28,7 +25,7 @@ enum Body {
     /// The provider turned the call down. What it says may tell whether it bills all the same.
     Error { status: u16, coding: Option<Coding>, start: Vec<u8>, is_whole: bool },
     /// Passed on as it is, and read at its end.
-    Whole(Coding),
+    Whole(Decoder),
     /// Decoded and passed on event by event, so that one can be left out or added.
     Events(Decoder, Framer),
 }
@@ -91,7 +88,8 @@ impl Filter for Metering {
                 head.remove_header(&CONTENT_LENGTH);
                 Body::Events(decoder, Framer::new(framing))
             }
-            _ => Body::Whole(coding),
+            (None, Ok(decoder)) => Body::Whole(decoder),
+            (_, Err(_)) => Body::Unread,
         };
         Ok(())
     }
@@ -102,7 +100,10 @@ impl Filter for Metering {
                 start.extend_from_slice(&piece)
             }
             Body::Unread | Body::Error { .. } => {}
-            Body::Whole(_) => self.meter.piece(&piece),
+            Body::Whole(decoder) => match decoder.push(piece.clone()) {
+                Ok(text) => self.meter.piece(&text),
+                Err(_) => self.body = Body::Unread,
+            },
             Body::Events(..) => {
                 let mut passed = BytesMut::new();
                 let cut = self.pass_events(piece, &mut passed).err();
@@ -112,21 +113,29 @@ impl Filter for Metering {
         piece.into()
     }
 
+    fn held(&self) -> usize {
+        match &self.body {
+            Body::Error { start, .. } => start.len(),
+            Body::Events(_, framer) => framer.held(),
+            _ => self.meter.held(),
+        }
+    }
+
     async fn end(&mut self) -> Bytes {
-        let (coding, rest) = match &mut self.body {
+        let rest = match &mut self.body {
             Body::Unread => return Bytes::new(),
             Body::Error { start, is_whole, .. } => {
                 *is_whole = start.len() <= MAX_ERROR;
                 return Bytes::new();
             }
-            Body::Whole(coding) => (*coding, Bytes::new()),
+            Body::Whole(_) => Bytes::new(),
             Body::Events(_, framer) => {
                 let rest = framer.rest();
                 let is_wanted = self.meter.event(&framer.framing().payload(&rest));
-                (Coding::Identity, if is_wanted { rest } else { Bytes::new() })
+                if is_wanted { rest } else { Bytes::new() }
             }
         };
-        self.meter.end(coding);
+        self.meter.end();
         rest
     }
 }

@@ -69,6 +69,9 @@ pub async fn call(
     }
     if !traits.is_signed {
         rewrite(&mut request, &parsed, quote.cap_to_write(cap))?;
+        if let Some(body) = request.body.take() {
+            (ctx.client.body, request.body) = (None, Some(ctx.client.room.keep(body)));
+        }
     }
     let mut metering = Metering::new(parsed.format, parsed.lacks_usage, quote.output_limit(cap));
     let mut reserved = Reserved::new(ctx, permit, quote, cap, &parsed, traits, print);
@@ -81,7 +84,10 @@ pub async fn call(
     read_backlog(&mut relayed, &mut metering).await;
 
     // Settle and record.
-    reserved.settle(ctx, &call, &metering).await;
+    let status = relayed.status().filter(|status| status.as_u16() >= 400);
+    let error = (relayed.failure().map(|failure| failure.code().into()))
+        .or(status.map(|status| status.as_u16().min(599).to_string()));
+    reserved.settle(ctx, &call, &metering, error).await;
     Ok(relayed)
 }
 

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde_json::Value;
 
 use crate::decide::{Clearance, Code, Lane, Notice};
-use crate::gate::body;
+use crate::gate::body::{self, Body};
 use crate::gate::context::RequestContext;
 use crate::net::Failure;
 use crate::wire::coding::MAX_BODY;
@@ -41,7 +41,12 @@ pub async fn read(
                 };
                 parsed.map_err(|why| format!("the model request cannot be read: {why}"))
             };
-            body::parse(ctx.head(), body, parse).await
+            body::parse(
+                &mut ctx.client,
+                Body { bytes: body, limit: MAX_BODY, stays_parsed: false },
+                parse,
+            )
+            .await
         }
     };
     let parsed = match parsed {
@@ -70,5 +75,11 @@ async fn may_name_model(ctx: &mut RequestContext<'_>) -> Result<bool, Failure> {
             Err(_) => memchr::memmem::find(&text, b"model").is_some(),
         })
     };
-    Ok(body::parse(ctx.head(), body, names_model).await.unwrap_or(true))
+    Ok(body::parse(
+        &mut ctx.client,
+        Body { bytes: body, limit: MOST_READ, stays_parsed: false },
+        names_model,
+    )
+    .await
+    .unwrap_or(true))
 }

@@ -7,7 +7,6 @@ use pingora_http::RequestHeader;
 
 use crate::atn::url::Origin;
 use crate::decide::{Clearance, Limit, ModelCall, Quote};
-use crate::gate::body::offload;
 use crate::gate::info::RequestInfo;
 use crate::gate::state::Gate;
 use crate::relay::UpstreamRequest;
@@ -59,7 +58,7 @@ impl<'a> Refiner<'a> {
     }
 
     pub async fn refine(&mut self, quote: &mut Quote, room: Limit) {
-        let Some(mut uncounted) = self.since_known(quote).await else { return };
+        let Some(uncounted) = self.since_known(quote).await else { return };
         if quote.is_open_ended(room)
             && let Some(counted) = self.ask_provider().await
         {
@@ -67,7 +66,9 @@ impl<'a> Refiner<'a> {
         }
         if quote.is_worth_recounting(room) {
             let has_o200k = self.has_o200k;
-            if let Some(tokens) = offload(move || uncounted().text_estimate(has_o200k)).await {
+            if let Some(tokens) =
+                self.gate.shares.agent.offload(move || uncounted().text_estimate(has_o200k)).await
+            {
                 quote.recount(tokens);
             }
         }
@@ -78,17 +79,21 @@ impl<'a> Refiner<'a> {
     async fn since_known(
         &mut self,
         quote: &mut Quote,
-    ) -> Option<impl FnMut() -> Remainder + use<>> {
+    ) -> Option<impl FnOnce() -> Remainder + use<>> {
         let (gate, parsed, origin) =
             (self.gate.clone(), self.parsed.clone(), self.origin.to_string());
-        let (prompt, known) = offload(move || {
-            let prompt = parsed.prompt(&origin);
-            let known = prompt.since_known(|key| gate.models.prompt(key));
-            (prompt, known)
-        })
-        .await?;
+        let (prompt, known) = self
+            .gate
+            .shares
+            .agent
+            .offload(move || {
+                let prompt = parsed.prompt(&origin);
+                let known = prompt.since_known(|key| gate.models.prompt(key));
+                (prompt, known)
+            })
+            .await?;
         self.print = prompt.print().cloned();
-        let mut rest = known.and_then(|(tokens, rest)| {
+        let rest = known.and_then(|(tokens, rest)| {
             let stored = self.gate.models.stored_tokens(&self.origin, &rest.content.stored);
             let input =
                 tokens.saturating_add(quote.input_of(rest.text_bound(), &rest.content, stored)?);
@@ -97,7 +102,7 @@ impl<'a> Refiner<'a> {
                 rest
             })
         });
-        Some(move || rest.take().unwrap_or_else(|| prompt.whole()))
+        Some(move || rest.unwrap_or_else(|| prompt.whole()))
     }
 
     /// The provider counts for nothing, and knows the files and the replies that it keeps.
@@ -106,7 +111,7 @@ impl<'a> Refiner<'a> {
         self.print.as_ref()?;
         let (clearance, mut head) = *self.counter.take()?;
         let parsed = self.parsed.clone();
-        let counting = offload(move || parsed.counting()).await??;
+        let counting = self.gate.shares.agent.offload(move || parsed.counting()).await??;
         head.remove_header(&CONTENT_ENCODING);
         head.remove_header(&ACCEPT_ENCODING);
         let mut info = self.info.clone();

@@ -55,6 +55,7 @@ impl<'a> Reserved<'a> {
         ctx: &mut RequestContext<'_>,
         call: &ModelCall<'_>,
         metering: &Metering,
+        error: Option<String>,
     ) {
         let (models, meter) = (&ctx.gate.models, &metering.meter);
         if call.is_free {
@@ -97,7 +98,7 @@ impl<'a> Reserved<'a> {
             ))
         });
         ctx.info.record_settlement(basis, spent.cost, Some((model, spent.tokens)), notice);
-        ctx.telemetry.note_model_call(call.target.format, model, usage, spent.cost);
+        ctx.telemetry.note_model_call(call.target.format, model, usage, spent.cost, error);
         let reserved = quote.amount(*cap);
         tracing::info!(
             event = "settled",

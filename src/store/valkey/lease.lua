@@ -1,13 +1,14 @@
 -- Takes tokens from a bucket that replicas share. The key holds the time, in microseconds, at
 -- which the bucket will be full again.
 --
--- KEYS: the bucket. ARGV: its size, the microseconds in which it refills, the tokens wanted.
+-- KEYS: the bucket. ARGV: its size, the microseconds in which it refills, the tokens wanted, and the
+--       gate's time in milliseconds, for a user that may not ask the server's.
 -- Returns the tokens granted and, if there were none, the microseconds until the next.
 
 local size, refill, wanted = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3])
 local interval = math.ceil(refill / size)
-local clock = redis.call("TIME")
-local now = clock[1] * 1000000 + clock[2]
+local clock = redis.pcall("TIME")
+local now = clock.err and ARGV[4] * 1000 or clock[1] * 1000000 + clock[2]
 
 local debt = math.max(0, (redis.call("GET", KEYS[1]) or 0) - now)
 local available = size - math.ceil(debt / interval)

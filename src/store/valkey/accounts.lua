@@ -1,16 +1,19 @@
 -- Every operation on accounts, as one atomic script.
 --
--- KEYS: the hash of live replicas, then one hash for each account.
+-- KEYS: the hash of live replicas, one hash for each account, and the claim's tombstone.
 -- ARGV: operation, replica, claim id, tokens, cost; then three values for each account: its
---       period, and either its token and cost limits (-1 for none) or its period's start and 0.
+--       period, and either its token and cost limits (-1 for none) or its period's start and
+--       whether it is closed; then how long an account outlives its period, and the gate's time.
 -- Returns 1 or 0 for success, then for each account: started, spent tokens and cost, held tokens
 -- and cost, closed.
 --
 -- An account holds `started`, `closed`, the four totals, and a field for each open claim.
 
 local operation, replica, claim, tokens, cost = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5]
-local clock = redis.call("TIME")
-local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+-- One clock for all replicas is best, but an ACL may not allow it.
+local clock = redis.pcall("TIME")
+local now = clock.err and tonumber(ARGV[#ARGV]) or clock[1] * 1000 + math.floor(clock[2] / 1000)
+local afterlife, last_account = tonumber(ARGV[#ARGV - 1]), #KEYS - 1
 local REPLICA_DEAD_AFTER = 5000
 
 local function whole(number)
@@ -67,7 +70,7 @@ end
 
 local function report(success)
   local result = { success and 1 or 0 }
-  for account = 2, #KEYS do
+  for account = 2, last_account do
     for _, value in ipairs((read(account))) do
       table.insert(result, value)
     end
@@ -76,7 +79,7 @@ local function report(success)
 end
 
 -- Marks a claim that has been settled or given up on, so that it is not made or charged again.
-local tombstone = KEYS[1] .. claim
+local tombstone = KEYS[#KEYS]
 
 local function open(account)
   local key, balance, is_new = KEYS[account], read(account)
@@ -84,20 +87,21 @@ local function open(account)
     redis.call("DEL", key)
     redis.call("HSET", key, "started", whole(now))
   end
-  redis.call("PEXPIREAT", key, whole(balance[1] + argument(account, 1)))
+  local is_lasting = not string.find(key, "}:account:session ", 1, true)
+  redis.call("PEXPIREAT", key, whole(balance[1] + argument(account, 1) + (is_lasting and afterlife or 0)))
   return key
 end
 
 local function reserve()
   local all_fit = redis.call("EXISTS", tombstone) == 0
-  for account = 2, #KEYS do
+  for account = 2, last_account do
     if not fits(account) then
       all_fit = false
       write_off_dead_claims(KEYS[account])
     end
   end
   local before = report(all_fit)
-  for account = 2, all_fit and #KEYS or 1 do
+  for account = 2, all_fit and last_account or 1 do
     local key = open(account)
     redis.call("HSET", key, claim, table.concat({ "held", replica, tokens, cost }, " "))
     add(key, "held", "", tokens, cost)
@@ -107,7 +111,7 @@ end
 
 local function settle()
   local is_first = redis.call("SET", tombstone, "", "EX", 600, "NX")
-  for account = 2, #KEYS do
+  for account = 2, last_account do
     local key = KEYS[account]
     local total, held_tokens, held_cost =
       string.match(redis.call("HGET", key, claim) or "", "^(%a+) %S+ (%d+) (%d+)$")
@@ -129,6 +133,28 @@ local function close()
   end
 end
 
+-- Raises an account to what a gate last saw of it, while that period runs.
+local function restore()
+  local started, is_closed = argument(2, 2), argument(2, 3) == 1
+  if now >= started + argument(2, 1) or (tokens == "0" and cost == "0" and not is_closed) then
+    return
+  end
+  local balance, is_new = read(2)
+  local key = open(2)
+  if is_new then
+    redis.call("HSET", key, "started", whole(started))
+  end
+  if balance[2] < tonumber(tokens) then
+    redis.call("HSET", key, "spent_tokens", tokens)
+  end
+  if balance[3] < tonumber(cost) then
+    redis.call("HSET", key, "spent_cost", cost)
+  end
+  if is_closed then
+    redis.call("HSET", key, "closed", 1)
+  end
+end
+
 local function forget_dead_replicas()
   local seen = redis.call("HGETALL", KEYS[1])
   for at = 1, #seen, 2 do
@@ -147,6 +173,8 @@ elseif operation == "settle" then
   settle()
 elseif operation == "close" then
   close()
+elseif operation == "restore" then
+  restore()
 elseif operation == "heartbeat" then
   forget_dead_replicas()
 end

@@ -1,18 +1,17 @@
 //! The shared store: Valkey or Redis, with every change made by one atomic script.
 
+mod link;
+mod servers;
+
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
 use async_trait::async_trait;
-use redis::aio::MultiplexedConnection;
-use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, FromRedisValue,
-    IntoConnectionInfo, RedisResult, Script, TlsCertificates,
-};
-use tokio::sync::Mutex;
+use redis::{FromRedisValue, RedisResult, Script, ScriptInvocation};
 
-use super::backend::{Backend, Balance, Claim, Overwrite, Result, Unavailable};
+use self::link::{Connection, Link, Password};
+pub use self::servers::Servers;
+use super::backend::{AFTERLIFE, Backend, Balance, Claim, Overwrite, Result, Unavailable};
 use crate::atn::{Time, Usd};
 use crate::decide::{Amount, Budget, Throttle};
 use crate::jose;
@@ -20,111 +19,87 @@ use crate::jose;
 /// Part of every key, so that a later format can live beside this one.
 const FORMAT_VERSION: u32 = 1;
 const MAX_IN_DOUBT: usize = 10_000;
-const TIMEOUT: Duration = Duration::from_secs(2);
 
 static ACCOUNTS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("accounts.lua")));
 static LEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lease.lua")));
 
-/// Reads the password again for each new connection, so that it can be rotated.
-pub type Password = Box<dyn Fn() -> std::result::Result<String, String> + Send + Sync>;
-
 pub struct Valkey {
-    address: ConnectionInfo,
-    password: Option<Password>,
-    /// In PEM.
-    roots: Vec<u8>,
+    link: Link,
     prefix: String,
     replica: String,
-    connection: Mutex<Option<MultiplexedConnection>>,
     /// Claims whose answer never came. The server may have made them, or may yet.
     in_doubt: parking_lot::Mutex<Vec<Claim>>,
+    /// Each account as it last was, and on which connection. A failover may have lost some of that.
+    seen: moka::sync::Cache<String, (usize, Balance)>,
 }
 
 impl Valkey {
-    /// Checks a `store.url`. Errors do not repeat it, in case it holds a password after all.
-    pub fn address(url: &str) -> anyhow::Result<ConnectionInfo> {
-        let address = url.into_connection_info().ok();
-        let address = address.context("store.url is not a redis://, rediss:// or valkey:// URL")?;
-        ensure!(
-            address.redis_settings().password().is_none(),
-            "store.url holds a password; name it with store.password: {{env: NAME}} instead"
-        );
-        ensure!(
-            !matches!(address.addr(), ConnectionAddr::TcpTls { insecure: true, .. }),
-            "store.url turns certificate checks off; add the server's CA to tls.extra_roots instead"
-        );
-        Ok(address)
-    }
-
-    /// Gates that give the same `namespace` are replicas of one another.
+    /// Gates that give the same `namespace` are replicas of one another. `roots` are in PEM.
     pub fn new(
-        address: ConnectionInfo,
+        servers: Servers,
         password: Option<Password>,
         roots: Vec<u8>,
         namespace: &str,
     ) -> Self {
         Self {
-            address,
-            password,
-            roots,
+            link: Link::new(servers, password, roots),
             prefix: format!("atn-gate:{FORMAT_VERSION}:{{{namespace}}}:"),
             replica: jose::random_text(),
-            connection: Mutex::default(),
             in_doubt: Default::default(),
+            seen: moka::sync::Cache::new(10_000),
         }
-    }
-
-    async fn connect(&self) -> Result<MultiplexedConnection> {
-        let mut address = self.address.clone();
-        if let Some(password) = &self.password {
-            let settings = address.redis_settings().clone();
-            address =
-                address.set_redis_settings(settings.set_password(password().map_err(Unavailable)?));
-        }
-        let client = if matches!(address.addr(), ConnectionAddr::TcpTls { .. }) {
-            let certificates =
-                TlsCertificates { client_tls: None, root_cert: Some(self.roots.clone()) };
-            Client::build_with_tls(address, certificates)?
-        } else {
-            Client::open(address)?
-        };
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT));
-        Ok(client.get_multiplexed_async_connection_with_config(&config).await?)
-    }
-
-    /// Runs one command. After a failure, the next one gets a new connection.
-    async fn run<T, F>(&self, command: impl FnOnce(MultiplexedConnection) -> F) -> Result<T>
-    where
-        F: Future<Output = RedisResult<T>>,
-    {
-        let connection = tokio::time::timeout(TIMEOUT, async {
-            let mut slot = self.connection.lock().await;
-            match &*slot {
-                Some(connection) => Ok::<_, Unavailable>(connection.clone()),
-                None => Ok(slot.insert(self.connect().await?).clone()),
-            }
-        });
-        let connection =
-            connection.await.map_err(|_| Unavailable("no connection in time".into()))??;
-        let outcome = command(connection).await;
-        // A lock that is taken means that a new connection is already on its way.
-        if let (Err(_), Ok(mut slot)) = (&outcome, self.connection.try_lock()) {
-            *slot = None;
-        }
-        Ok(outcome?)
     }
 
     async fn query<T: FromRedisValue>(&self, command: &redis::Cmd) -> Result<T> {
-        self.run(|mut connection| async move { command.query_async(&mut connection).await }).await
+        self.link
+            .run(|mut connection| async move { command.query_async(&mut connection.inner).await })
+            .await
     }
 
     fn key(&self, kind: &str, name: &str) -> String {
         format!("{}{kind}:{name}", self.prefix)
     }
 
-    /// Calls `accounts.lua`, which documents the arguments.
+    /// A call of `accounts.lua`, which documents the arguments.
+    fn script(
+        &self,
+        operation: &str,
+        claim: &str,
+        amount: Amount,
+        budgets: &[Arc<Budget>],
+        arguments: impl Fn(usize) -> [i64; 2],
+    ) -> ScriptInvocation<'static> {
+        let mut script = ACCOUNTS.key(self.key("replicas", ""));
+        script.arg(operation).arg(&self.replica).arg(format!("claim {claim}"));
+        script.arg(amount.tokens).arg(amount.cost.0);
+        for (at, budget) in budgets.iter().enumerate() {
+            script.key(self.key("account", &budget.key));
+            script.arg(budget.period.as_millis() as u64).arg(&arguments(at));
+        }
+        script.key(self.key("replicas", &format!("claim {claim}")));
+        script.arg(AFTERLIFE.as_millis() as u64).arg(Time::now().millis());
+        script
+    }
+
+    /// Tells the server what was spent, of those accounts that were last seen on another connection.
+    async fn restore(
+        &self,
+        connection: &mut Connection,
+        budgets: &[Arc<Budget>],
+    ) -> RedisResult<()> {
+        for budget in budgets {
+            if let Some((_, known)) =
+                self.seen.get(&budget.key).filter(|(on, _)| *on != connection.number)
+            {
+                let period = |_| [known.started.millis(), known.closed.into()];
+                let script =
+                    self.script("restore", "", known.spent, std::slice::from_ref(budget), period);
+                script.invoke_async::<()>(&mut connection.inner).await?;
+            }
+        }
+        Ok(())
+    }
+
     async fn accounts(
         &self,
         operation: &str,
@@ -133,16 +108,12 @@ impl Valkey {
         budgets: &[Arc<Budget>],
         arguments: impl Fn(usize) -> [i64; 2],
     ) -> Result<(bool, Vec<Balance>)> {
-        let mut script = ACCOUNTS.key(self.key("replicas", ""));
-        script.arg(operation).arg(&self.replica).arg(format!("claim {claim}"));
-        script.arg(amount.tokens).arg(amount.cost.0);
-        for (at, budget) in budgets.iter().enumerate() {
-            script.key(self.key("account", &budget.key));
-            script.arg(budget.period.as_millis() as u64).arg(&arguments(at));
-        }
-        let numbers: Vec<i64> = self
-            .run(|mut connection| async move { script.invoke_async(&mut connection).await })
-            .await?;
+        let script = &self.script(operation, claim, amount, budgets, arguments);
+        let call = |mut connection: Connection| async move {
+            self.restore(&mut connection, budgets).await?;
+            Ok((connection.number, script.invoke_async(&mut connection.inner).await?))
+        };
+        let (on, numbers): (_, Vec<i64>) = self.link.run(call).await?;
 
         let amount = |tokens: i64, cost: i64| Amount {
             tokens: tokens.max(0) as u64,
@@ -156,16 +127,14 @@ impl Valkey {
         };
         match numbers.split_first() {
             Some((success, rows)) if rows.len() == budgets.len() * 6 => {
-                Ok((*success == 1, rows.as_chunks().0.iter().map(balance).collect()))
+                let balances: Vec<_> = rows.as_chunks().0.iter().map(balance).collect();
+                for (budget, balance) in budgets.iter().zip(&balances) {
+                    self.seen.insert(budget.key.clone(), (on, *balance));
+                }
+                Ok((*success == 1, balances))
             }
             _ => Err(Unavailable("the accounts script gave an unexpected reply".into())),
         }
-    }
-}
-
-impl From<redis::RedisError> for Unavailable {
-    fn from(error: redis::RedisError) -> Self {
-        Self(error.to_string())
     }
 }
 
@@ -185,6 +154,30 @@ impl Backend for Valkey {
 
     async fn get(&self, key: &str) -> Result<Option<String>> {
         self.query(redis::cmd("GET").arg(self.key("record", key))).await
+    }
+
+    async fn keys(&self, prefix: &str) -> Result<Vec<String>> {
+        let (start, mut cursor, mut keys) = (self.key("record", ""), 0u64, Vec::new());
+        let literal: String = start
+            .chars()
+            .flat_map(|c| "*?[]\\".contains(c).then_some('\\').into_iter().chain([c]))
+            .collect();
+        // A scan names no key, so in a cluster it would not be sent on to the node that has ours.
+        self.get("").await?;
+        loop {
+            let mut scan = redis::cmd("SCAN");
+            scan.arg(cursor)
+                .arg("MATCH")
+                .arg(format!("{literal}{prefix}*"))
+                .arg("COUNT")
+                .arg(10_000);
+            let (next, found): (u64, Vec<String>) = self.query(&scan).await?;
+            keys.extend(found.iter().filter_map(|key| Some(key.strip_prefix(&start)?.to_owned())));
+            cursor = next;
+            if cursor == 0 {
+                return Ok(keys);
+            }
+        }
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {
@@ -231,9 +224,12 @@ impl Backend for Valkey {
         script
             .arg(size)
             .arg(throttle.rate.unit().as_micros() as u64)
-            .arg((size / 100).clamp(1, 32));
+            .arg((size / 100).clamp(1, 32))
+            .arg(Time::now().millis());
+        let script = &script;
         let (granted, wait): (u32, u64) = self
-            .run(|mut connection| async move { script.invoke_async(&mut connection).await })
+            .link
+            .run(|mut connection| async move { script.invoke_async(&mut connection.inner).await })
             .await?;
         Ok(Some(if granted > 0 { Ok(granted) } else { Err(Duration::from_micros(wait)) }))
     }
