@@ -1,7 +1,6 @@
 //! A streamed reply. However it is cut into reads, it must give the same events and lose no byte.
 #![no_main]
 
-use atn_gate::wire::coding::Coding;
 use atn_gate::wire::framing::{Framer, Framing};
 use atn_gate::wire::model::{Format, Meter};
 
@@ -32,7 +31,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 meter.least_output();
             }
             meter.piece(bytes);
-            meter.end(Coding::Identity);
+            meter.end();
             meter.reading();
         }
     }

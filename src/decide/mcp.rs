@@ -25,7 +25,12 @@ impl<'a> Scope<'a> {
         let peer_at =
             |url: &Url| self.policy.peers.at(&url.origin, &url.path).map(|peer| &peer.name);
         stream.origin == endpoint.origin
-            && terms.is_none_or(|terms| own.is_some_and(|own| std::ptr::eq(own, terms)))
+            && terms.is_none_or(|terms| {
+                own.is_some_and(|own| {
+                    std::ptr::eq(own, terms)
+                        || (terms.protocol.is_none() && terms.to.covers_posts_to(&own.to))
+                })
+            })
             && peer_at(endpoint).is_none_or(|peer| Some(peer) == peer_at(stream))
             && !Endpoint::of(None, &Method::POST, &endpoint.path, false).is_priced()
     }

@@ -17,6 +17,7 @@ mod quote;
 mod refusal;
 mod remedy;
 mod session;
+mod spelling;
 
 use std::sync::Arc;
 

@@ -120,33 +120,6 @@ impl<'a> Scope<'a> {
         Ok(clearance)
     }
 
-    /// Whether anything that binds a call to this origin depends on its path.
-    pub fn reads_paths_at(self, origin: &Origin) -> bool {
-        let egress = &self.policy.egress;
-        let names_path =
-            |to: &Destination| to.names_path() && to.reaches(&origin.host, origin.port);
-        let reads = |rule: &Rule| {
-            names_path(&rule.to)
-                || ((rule.api.is_some() || rule.protocol.is_some())
-                    && rule.to.reaches(&origin.host, origin.port))
-        };
-        let lists = [&egress.allow, &egress.deny, &egress.models, &egress.internal];
-        let mut in_sessions = self.in_force.iter().flat_map(|grant| {
-            grant
-                .capability
-                .conditions
-                .destinations
-                .iter()
-                .flatten()
-                .chain(&grant.schema_destinations)
-        });
-        self.policy.mandate.is_some()
-            || self.policy.peers.origin_for(origin).is_some()
-            || Provider::at(&origin.host).is_some()
-            || lists.iter().any(|rules| rules.first(&origin.host, reads).is_some())
-            || in_sessions.any(names_path)
-    }
-
     /// Whether the owner expects this call to be refused. That never holds for one that the rules
     /// let through, and that a budget or its body then stops.
     pub fn is_quiet(self, call: &Call) -> bool {
@@ -285,56 +258,6 @@ impl<'a> Scope<'a> {
             }
         }
         self.meter_however_reached(clearance, rule)
-    }
-
-    /// For a call that a protocol's rule has taken from the one that matched it first.
-    fn add_terms_of_wider_rule(self, clearance: &mut Clearance<'a>, rule: &'a Rule) {
-        let call = &clearance.call;
-        if !rule.to.matches_loosely(&call.method, &call.url) {
-            clearance.secret = None;
-        }
-        if let Some(wider) =
-            find(&self.policy.egress.allow, call).filter(|first| !std::ptr::eq(*first, rule))
-        {
-            clearance.secret = clearance.secret.or(wider.secret.as_ref());
-            clearance.fee = clearance.fee.max(wider.cost);
-            clearance.throttles.extend(self.rate_of(wider));
-        }
-    }
-
-    /// The rule of `egress.allow` for a call. A rule with terms for a path binds each spelling of
-    /// that path, and a plainer rule that also lets the call through does not void it.
-    pub(super) fn allow_rule(self, call: &Call) -> Option<&'a Rule> {
-        let Some(first) = find(&self.policy.egress.allow, call) else {
-            let is_free = self.policy.egress.external_calls == crate::atn::ExternalCalls::Free;
-            return self.terms_for(call).filter(|_| is_free);
-        };
-        let prevails = |terms: &&Rule| {
-            let is_exception = !first.to.covers(&terms.to)
-                && (terms.to.covers(&first.to)
-                    || (first.to.names_path() && terms.to.is_extended_by(&call.url)));
-            let is_stricter = match terms.protocol {
-                Some(_) => first.protocol.is_none() || terms.tools.is_some(),
-                None => !first.has_terms() && first.secret.is_none(),
-            };
-            is_stricter && !is_exception
-        };
-        self.terms_for(call).filter(prevails).or(Some(first))
-    }
-
-    /// The first rule that sets terms for the call's path, however that is spelled.
-    pub(super) fn terms_for(self, call: &Call) -> Option<&'a Rule> {
-        let allow = &self.policy.egress.allow;
-        let binds = |rule: &Rule| {
-            rule.has_terms()
-                && rule.to.names_path()
-                && (rule.to.matches_loosely(&call.method, &call.url)
-                    || (rule.tools.is_some()
-                        && call.method == "POST"
-                        && rule.to.is_extended_by(&call.url)))
-        };
-        (allow.has_path_terms() && !call.is_tunnel())
-            .then(|| allow.first(&call.url.origin.host, binds))?
     }
 
     pub(super) fn apply(self, clearance: &mut Clearance<'a>, rule: &'a Rule) {

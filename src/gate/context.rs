@@ -113,7 +113,7 @@ impl<'a> RequestContext<'a> {
                 .into());
         }
         let limit = if protocol.is_commerce() { commerce::MAX_MESSAGE } else { MAX_BODY };
-        let body = self.client.read_body(limit).await?;
+        let body = self.client.read_body_to_parse(limit).await?;
         let path = call.url.path.segments();
         let path = path.ok_or_else(|| Code::Malformed.because("the path is ambiguous"))?;
         let (method, headers) = (call.method.clone(), self.head().headers.clone());

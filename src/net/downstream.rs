@@ -109,12 +109,22 @@ impl<'a> Downstream<'a> {
         Ok(())
     }
 
-    /// Reads the body whole, and keeps it. The request's room is then enough to parse or rewrite it.
+    /// Reads the body whole, and keeps it.
     pub async fn read_body(&mut self, limit: usize) -> Result<Bytes, Failure> {
+        let body = self.read_body_to_parse(limit).await;
+        self.room.shrink(usize::MAX);
+        body
+    }
+
+    /// The same, for a caller that decodes it next. One that will expand keeps its turn till then.
+    pub async fn read_body_to_parse(&mut self, limit: usize) -> Result<Bytes, Failure> {
         if let Some(body) = &self.body {
             return Ok(body.clone());
         }
         let too_large = || Code::RequestTooLarge.because(format!("the body is over {limit} bytes"));
+        let too_slow =
+            || Code::Malformed.because(format!("the body took over {} s", BODY_TIMEOUT.as_secs()));
+        // Besides the body itself, enough to parse or rewrite it.
         let with_copy = |length: usize| 2 * length + length / 4;
         let length = content_length(&self.head().headers).unwrap_or(0);
         let length = usize::try_from(length).ok().filter(|&length| length <= limit);
@@ -125,30 +135,25 @@ impl<'a> Downstream<'a> {
             false => self.room.reserve(with_copy(length)).await?,
         }
         self.invite_body().await?;
-        let read = async {
-            let mut body = BytesMut::with_capacity(length);
-            while let Some(piece) = self
-                .session
-                .read_request_body()
-                .await
-                .map_err(|error| Failure::of_client(&error))?
-            {
-                if body.len() + piece.len() > limit {
-                    return Err(too_large().into());
-                }
-                self.room.extend(with_copy(body.len() + piece.len())).await?;
-                body.extend_from_slice(&piece);
+        // Only the time spent waiting for the client counts.
+        let (mut body, mut time_left) = (BytesMut::with_capacity(length), BODY_TIMEOUT);
+        loop {
+            let started = Instant::now();
+            let read = timeout(time_left, self.session.read_request_body()).await;
+            let piece =
+                read.map_err(|_| too_slow())?.map_err(|error| Failure::of_client(&error))?;
+            let Some(piece) = piece else { break };
+            time_left = time_left.saturating_sub(started.elapsed());
+            if body.len() + piece.len() > limit {
+                return Err(too_large().into());
             }
-            if !will_expand {
-                self.room.shrink(with_copy(body.len()));
-            }
-            Ok(self.room.keep(body.freeze()))
-        };
-        let too_slow =
-            || Code::Malformed.because(format!("the body took over {} s", BODY_TIMEOUT.as_secs()));
-        let body: Result<Bytes, Failure> =
-            timeout(BODY_TIMEOUT, read).await.map_err(|_| too_slow())?;
-        Ok(self.body.insert(body?).clone())
+            self.room.extend(with_copy(body.len() + piece.len())).await?;
+            body.extend_from_slice(&piece);
+        }
+        if !will_expand {
+            self.room.shrink(with_copy(body.len()));
+        }
+        Ok(self.body.insert(self.room.keep(body.freeze())).clone())
     }
 
     pub async fn discard_body(&mut self) {

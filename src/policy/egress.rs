@@ -275,7 +275,9 @@ impl Egress {
     /// A server may offer its tools at paths that the gate cannot guess.
     fn way_around(&self, rule: &Rule) -> Option<String> {
         let is_wider = |other: &&Rule| {
-            !std::ptr::eq(*other, rule) && other.tools.is_none() && other.to.covers(&rule.to)
+            !std::ptr::eq(*other, rule)
+                && other.tools.is_none()
+                && other.to.covers_posts_to(&rule.to)
         };
         rule.tools.as_ref()?;
         let mut others =

@@ -88,6 +88,11 @@ impl Relay<'_, '_, '_> {
             Err(failure) => Err(failure),
         };
 
+        // A meter that reads on must find no gap.
+        while matches!(outcome, Err(Failure::ClientGone)) && !exchange.undecoded.is_empty() {
+            let piece = exchange.next_step();
+            exchange.relay.filters.body(piece).await;
+        }
         let Exchange { relay: Relay { mut upstream, stops, .. }, progress, is_half_closed, .. } =
             exchange;
         let (mut unfinished, lapse) = (None, upstream.reply.lapse.filter(|_| !is_half_closed));
@@ -188,7 +193,7 @@ impl Exchange<'_, '_, '_> {
             room.shrink(2 * held);
         }
         // What is there already must not wait, uncounted, for its memory.
-        let made = room.extend(2 * held);
+        let made = room.reserve(2 * held);
         let made = if held > before + LEAP { made.now_or_never() } else { Some(made.await) };
         let why = match made {
             Some(Ok(())) => return Ok(()),
@@ -223,7 +228,11 @@ impl Exchange<'_, '_, '_> {
                 part => return Ok(part),
             }
         }
-        Ok(Part::Body(self.undecoded.split_to(self.undecoded.len().min(STEP))))
+        Ok(Part::Body(self.next_step()))
+    }
+
+    fn next_step(&mut self) -> Bytes {
+        self.undecoded.split_to(self.undecoded.len().min(STEP))
     }
 
     /// Waits for one read of the reply. Meanwhile it uploads, and watches the stops and the client.

@@ -43,7 +43,7 @@ def _framed(message: Message) -> bytes:
 def _read(source: BinaryIO, body: str) -> Message:
     """`body` is "none", "framed", or "any" if it may also run to the connection's end."""
     if not (line := source.readline()):
-        raise http.client.RemoteDisconnected
+        raise http.client.RemoteDisconnected("the other end hung up")
     message = Message(tuple(line.split(b" ")[:2]))
     while line := source.readline().rstrip(b"\r\n"):
         name, value = line.split(b":", 1)
@@ -93,7 +93,7 @@ class Http2:
     def _receive(self) -> None:
         self.flush()
         if not (data := self.connection.recv(1 << 16)):
-            raise http.client.RemoteDisconnected
+            raise http.client.RemoteDisconnected("the other end hung up")
         self.events += self.state.receive_data(data)
 
     def read(self) -> tuple[int, Message]:

@@ -185,6 +185,14 @@ impl Destination {
                 .is_none_or(|pattern| other.path.as_ref().is_some_and(|path| pattern.covers(path)))
     }
 
+    /// As [`Self::covers`], but for POSTs alone, and under either scheme.
+    pub fn covers_posts_to(&self, other: &Self) -> bool {
+        let method = self.method.clone().filter(|method| method != Method::POST);
+        let ports =
+            if matches!(self.ports, Ports::One(80 | 443)) { Ports::Web } else { self.ports };
+        Self { method, scheme: None, ports, ..self.clone() }.covers(other)
+    }
+
     fn has_port(&self, port: u16) -> bool {
         match self.ports {
             Ports::One(only) => only == port,

@@ -18,6 +18,7 @@ use crate::wire::target::content_length;
 
 /// Answers a request of which no reply has been sent.
 pub async fn fail(ctx: &mut RequestContext<'_>, failure: Failure) -> Next {
+    ctx.client.room.shrink(0);
     ctx.info.log_failure("refuse", &failure);
     ctx.telemetry.note_failure(&failure);
     let (api, is_inbound) = (ctx.info.api, ctx.info.is_inbound());

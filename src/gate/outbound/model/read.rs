@@ -32,7 +32,7 @@ pub async fn read(
     let parsed = match is_guess && is_upload && !is_bounded {
         true => Ok(None),
         false => {
-            let body = ctx.client.read_body(MAX_BODY).await?;
+            let body = ctx.client.read_body_to_parse(MAX_BODY).await?;
             let parse = move |text: Bytes| {
                 let parsed = match (is_guess, is_free && text.is_empty()) {
                     (true, _) => ModelRequest::recognise(&target, text),
@@ -68,7 +68,7 @@ async fn may_name_model(ctx: &mut RequestContext<'_>) -> Result<bool, Failure> {
     if content_length(&ctx.head().headers).is_none_or(|length| length > MOST_READ as u64) {
         return Ok(true);
     }
-    let body = ctx.client.read_body(MOST_READ).await?;
+    let body = ctx.client.read_body_to_parse(MOST_READ).await?;
     let names_model = |text: Bytes| {
         Ok(match serde_json::from_slice::<Value>(&text) {
             Ok(value) => !member(&value, "model").is_null(),
