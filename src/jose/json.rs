@@ -21,12 +21,7 @@ pub fn parse(bytes: &[u8]) -> Result<Value, Error> {
         .map_err(|error| Error(format!("invalid JSON: {error}")))
 }
 
-/// For what others wrote and is only looked at, in which a member may come twice.
-pub fn parse_leniently(bytes: &[u8]) -> Option<Value> {
-    (!has_too_many_values(bytes)).then(|| serde_json::from_slice(bytes).ok())?
-}
-
-fn has_too_many_values(bytes: &[u8]) -> bool {
+pub fn has_too_many_values(bytes: &[u8]) -> bool {
     bytes.len() > MAX_VALUES && count_values(bytes) > MAX_VALUES
 }
 

@@ -4,7 +4,12 @@ use indexmap::IndexMap;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-pub use crate::jose::json::parse_leniently;
+use crate::jose::json::has_too_many_values;
+
+/// For what others wrote and is only looked at, in which a member may come twice.
+pub fn parse_leniently(bytes: &[u8]) -> Option<Value> {
+    (!has_too_many_values(bytes)).then(|| serde_json::from_slice(bytes).ok())?
+}
 
 /// A member name without case or underscores. Go servers ignore case and Google's accept
 /// `snake_case` and `camelCase` alike, so names with one skeleton may be one member to them.
