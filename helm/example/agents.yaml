@@ -1,4 +1,8 @@
-# Neither agent knows of the gate. One label and two annotations put it there.
+# Neither agent knows of the gate. One label and one annotation put it there.
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: librarian, namespace: library}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata: {name: librarian, namespace: library}
@@ -12,8 +16,8 @@ spec:
         atn-gate/inject: enabled
       annotations:
         atn-gate/policy: librarian
-        atn-gate/secret: librarian-identity
     spec:
+      serviceAccountName: librarian
       automountServiceAccountToken: false
       securityContext: {runAsUser: 1000, runAsGroup: 1000}
       containers:
@@ -36,6 +40,7 @@ spec:
           readinessProbe:
             httpGet: {path: /healthz, port: http}
 ---
+# Named like the service account, since the gate's certificate is for that name.
 apiVersion: v1
 kind: Service
 metadata: {name: librarian, namespace: library}
@@ -44,6 +49,10 @@ spec:
   ports:
     # The gate's port. The fence closes the agent's own.
     - {name: atn, port: 8443, targetPort: 8443}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: scout, namespace: research}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -58,8 +67,8 @@ spec:
         atn-gate/inject: enabled
       annotations:
         atn-gate/policy: scout
-        atn-gate/secret: scout-identity
     spec:
+      serviceAccountName: scout
       automountServiceAccountToken: false
       securityContext: {runAsUser: 1000, runAsGroup: 1000}
       containers:

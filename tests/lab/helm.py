@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from .gate import BINARY, ROOT
+from .gate import ROOT
 
 Object = dict[str, Any]
 
@@ -29,8 +29,10 @@ def load(text: str) -> list[Object]:
     return [document for document in yaml.safe_load_all(text) if document]
 
 
-def render(*flags: object, **options: Any) -> list[Object]:
-    done = helm("template", "atn-gate", CHART, "-n", "gates", *flags, **options)
+def render(*flags: object, tests: bool = False, **options: Any) -> list[Object]:
+    """What `helm install` would make, and with `tests`, what `helm test` would too."""
+    skip = f"--skip-tests={not tests}"
+    done = helm("template", "atn-gate", CHART, "-n", "gates", skip, *flags, **options)
     assert done.returncode == 0, done.stderr
     return load(done.stdout)
 
@@ -40,13 +42,10 @@ def find(objects: list[Object], kind: str, name: str | None = None) -> Object:
     return found
 
 
-def example(folder: Path) -> list[Object]:
+def example(*flags: object) -> list[Object]:
     """All that following the example's steps would put in a cluster."""
-    env = {"PATH": f"{BINARY.parent}:{os.environ['PATH']}"}
-    subprocess.run([EXAMPLE / "keys.sh", folder], env=env, check=True)
-    chart = render("-f", EXAMPLE / "values.yaml", "-f", folder / "pins.yaml")
-    secrets, agents = folder / "secrets.yaml", EXAMPLE / "agents.yaml"
-    return [*load(secrets.read_text()), *chart, *load(agents.read_text())]
+    chart = render("-f", EXAMPLE / "values.yaml", *flags)
+    return [*chart, *load((EXAMPLE / "agents.yaml").read_text())]
 
 
 def validate(objects: list[Object], folder: Path, version: str = "1.37") -> None:

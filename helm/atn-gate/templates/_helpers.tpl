@@ -13,7 +13,35 @@
 
 {{/* Two names, so that Helm and cert-manager never contend for one Secret. */}}
 {{- define "atn-gate.tlsSecret" -}}
-{{ include "atn-gate.injector" . }}-{{ ternary "issued" "tls" .Values.webhook.certManager.enabled }}
+{{- $suffix := ternary "issued" "tls" .Values.webhook.certManager.enabled -}}
+{{ .Values.webhook.existingSecret | default (printf "%s-%s" (include "atn-gate.injector" .) $suffix) }}
+{{- end }}
+
+{{/* Empty unless something needs the issuer. */}}
+{{- define "atn-gate.issuer" -}}
+{{- if or .Values.identity.enabled .Values.valkey.bundled }}{{ include "atn-gate.name" . }}-issuer{{ end -}}
+{{- end }}
+
+{{- define "atn-gate.issuerHost" -}}
+{{ include "atn-gate.issuer" . }}.{{ .Release.Namespace }}.svc
+{{- end }}
+
+{{- define "atn-gate.rootSecret" -}}
+{{ .Values.identity.existingSecret | default (printf "%s-root" (include "atn-gate.name" .)) }}
+{{- end }}
+
+{{/* A StatefulSet's name may have 52 characters. */}}
+{{- define "atn-gate.valkey" -}}
+{{ include "atn-gate.name" . | trunc 45 | trimSuffix "-" }}-valkey
+{{- end }}
+
+{{- define "atn-gate.valkeySecret" -}}
+{{ .Values.valkey.existingSecret | default (include "atn-gate.valkey" .) }}
+{{- end }}
+
+{{/* Never compulsory, so that the cluster and the injector can start without the injector. */}}
+{{- define "atn-gate.exemptNamespaces" -}}
+{{ list "kube-system" .Release.Namespace | uniq | toJson }}
 {{- end }}
 
 {{- define "atn-gate.image" -}}
@@ -41,36 +69,27 @@ labels:
 {{- end }}
 
 {{/*
-Takes the name and the entry of a policy, and the valkey values. Gives, as JSON, the policy with
-its Secrets and store filled in, its text, and the Secrets that a pod must name.
+The next three take the context and the name of a part other than the injector. The injector's
+selector is immutable and has only name and instance, so each other part has a name of its own.
 */}}
-{{- define "atn-gate.policy" -}}
-{{- $written := .entry.policy -}}
-{{- $policy := deepCopy $written -}}
-{{- if kindIs "string" $written -}}
-  {{- $policy = fromYaml $written -}}
-  {{- with $policy.Error }}{{ fail (printf "policies.%s.policy: %s" $.name .) }}{{ end -}}
-{{- end -}}
-{{- $folder := "/run/atn-gate/secrets" -}}
-{{- $added := dict -}}
-{{- $secrets := list -}}
-{{- with .entry.identitySecret -}}
-  {{- $_ := set $added "agent" (dict "key" (printf "%s/%s/agent.jwk" $folder .)) -}}
-  {{- $secrets = append $secrets . -}}
-{{- end -}}
-{{- with .entry.tlsSecret -}}
-  {{- $_ := set $added "tls" (dict "cert" (printf "%s/%s/tls.crt" $folder .) "key" (printf "%s/%s/tls.key" $folder .)) -}}
-  {{- $secrets = append $secrets . -}}
-{{- end -}}
-{{- if and .valkey.url (not $policy.store) -}}
-  {{- $store := dict "url" .valkey.url -}}
-  {{- with .valkey.passwordSecret -}}
-    {{- $_ := set $store "password" (dict "file" (printf "%s/%s/%s" $folder . $.valkey.passwordKey)) -}}
-    {{- $secrets = append $secrets . -}}
-  {{- end -}}
-  {{- $_ := set $added "store" $store -}}
-{{- end -}}
-{{- $policy = mergeOverwrite $policy $added -}}
-{{- $text := ternary $written (printf "%s\n" (toYaml $policy)) (and (kindIs "string" $written) (empty $added)) -}}
-{{- dict "policy" $policy "text" $text "secrets" (uniq $secrets) | toJson -}}
+{{- define "atn-gate.partSelector" -}}
+app.kubernetes.io/name: atn-gate-{{ last . }}
+app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
+{{- end }}
+
+{{- define "atn-gate.partLabels" -}}
+{{ merge (include "atn-gate.partSelector" . | fromYaml) (include "atn-gate.labels" (first .) | fromYaml) | toYaml }}
+{{- end }}
+
+{{- define "atn-gate.partMetadata" -}}
+name: {{ include (printf "atn-gate.%s" (last .)) (first .) }}
+namespace: {{ (first .).Release.Namespace | quote }}
+labels:
+  {{- include "atn-gate.partLabels" . | nindent 2 }}
+{{- end }}
+
+{{/* Annotations for an object that must outlive the release. */}}
+{{- define "atn-gate.kept" -}}
+helm.sh/resource-policy: keep
+argocd.argoproj.io/sync-options: Prune=false,Delete=false
 {{- end }}

@@ -1,9 +1,19 @@
+{{- $port := int .Values.injector.port }}
+{{- $hasIssuer := include "atn-gate.issuer" . }}
+{{- if and .Values.injector.hostNetwork (eq $port 10250) }}
+  {{- fail "injector.port: on the host's network, 10250 is the kubelet's" }}
+{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "atn-gate.metadata" . | nindent 2 }}
 spec:
   replicas: {{ .Values.injector.replicas }}
+  {{- if .Values.injector.hostNetwork }}
+  # A new pod may have no node to go to until an old one gives up the port.
+  strategy:
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+  {{- end }}
   selector:
     matchLabels:
       {{- include "atn-gate.selector" . | nindent 6 }}
@@ -15,23 +25,13 @@ spec:
       # It only answers the API server, and never calls it.
       automountServiceAccountToken: false
       enableServiceLinks: false
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 1337
-        runAsGroup: 1337
-        seccompProfile: {type: RuntimeDefault}
-      {{- with .Values.imagePullSecrets }}
-      imagePullSecrets: {{ toJson . }}
+      {{- if .Values.injector.hostNetwork }}
+      hostNetwork: true
       {{- end }}
-      {{- with .Values.injector.nodeSelector }}
-      nodeSelector: {{ toJson . }}
-      {{- end }}
-      {{- with .Values.injector.tolerations }}
-      tolerations: {{ toJson . }}
-      {{- end }}
-      {{- with .Values.injector.priorityClassName }}
-      priorityClassName: {{ quote . }}
-      {{- end }}
+      # It serves on for 5 s after SIGTERM, until the API server has stopped choosing it.
+      terminationGracePeriodSeconds: 30
+      {{- include "atn-gate.podSecurity" (list . 1337) | nindent 6 }}
+      {{- include "atn-gate.placement" (list . .Values.injector) | indent 6 }}
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
@@ -53,27 +53,66 @@ spec:
             {{- range $name, $value := .Values.sidecar.env }}
             - {{ printf "--env=%s=%v" $name $value | quote }}
             {{- end }}
+            {{- if ne $port 9443 }}
+            - "--listen=[::]:{{ $port }}"
+            {{- end }}
+            {{- range .Values.imagePullSecrets }}
+            - --image-pull-secret={{ .name }}
+            {{- end }}
+            {{- range .Values.image.mirrors }}
+            - {{ printf "--image-mirror=%s" . | quote }}
+            {{- end }}
+            {{- if ne .Values.clusterDomain "cluster.local" }}
+            - --cluster-domain={{ .Values.clusterDomain }}
+            {{- end }}
+            {{- if .Values.cni.enabled }}
+            - --cni
+            {{- end }}
+            {{- if .Values.openshift.enabled }}
+            - --assigned-uid
+            {{- end }}
+            {{- if $hasIssuer }}
+            - --issuer=https://{{ include "atn-gate.issuerHost" . }}
+            - --cluster-root=/etc/atn-gate/root/tls.crt
+            {{- end }}
+            {{- if .Values.identity.enabled }}
+            - --identity
+            {{- end }}
+            {{- if .Values.valkey.bundled }}
+            - --bundled-store
+            {{- end }}
+            {{- if .Values.ceilings }}
+            - --ceilings=/etc/atn-gate/ceilings
+            {{- end }}
           ports:
-            - {name: https, containerPort: 9443}
-          readinessProbe:
-            httpGet: {path: /readyz, port: https, scheme: HTTPS}
-            periodSeconds: 5
-            timeoutSeconds: 3
-          livenessProbe:
-            httpGet: {path: /livez, port: https, scheme: HTTPS}
-            timeoutSeconds: 3
+            - {name: https, containerPort: {{ $port }}}
+          {{- include "atn-gate.probes" . | nindent 10 }}
           resources: {{ .Values.injector.resources | default dict | toJson }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-          terminationMessagePolicy: FallbackToLogsOnError
+          {{- include "atn-gate.containerSecurity" . | nindent 10 }}
           volumeMounts:
             - {name: tls, mountPath: /etc/atn-gate/tls, readOnly: true}
+            {{- if $hasIssuer }}
+            - {name: root, mountPath: /etc/atn-gate/root, readOnly: true}
+            {{- end }}
+            {{- if .Values.ceilings }}
+            - {name: ceilings, mountPath: /etc/atn-gate/ceilings, readOnly: true}
+            {{- end }}
       volumes:
         - name: tls
           secret:
             secretName: {{ include "atn-gate.tlsSecret" . }}
+        {{- if $hasIssuer }}
+        - name: root
+          secret:
+            secretName: {{ include "atn-gate.rootSecret" . }}
+            # The key is the issuer's alone.
+            items: [{key: tls.crt, path: tls.crt}]
+        {{- end }}
+        {{- if .Values.ceilings }}
+        - name: ceilings
+          configMap:
+            name: {{ include "atn-gate.name" . }}-ceilings
+        {{- end }}
 ---
 apiVersion: v1
 kind: Service

@@ -3,7 +3,8 @@
 {{- $own := include "atn-gate.policy" (dict "name" $name "entry" $entry "valkey" $.Values.valkey) | fromJson }}
 {{- with $own.policy.store }}
   {{- /* A store keeps agents apart by their ids. */}}
-  {{- if not ($own.policy.agent).id }}
+  {{- $isNamedByIssuer := and $.Values.identity.enabled (or $own.policy.peers $own.policy.trust) }}
+  {{- if not (or ($own.policy.agent).id $isNamedByIssuer) }}
     {{- with get $accounts .url }}
       {{- fail (printf "the policies %s and %s would draw on one budget, since they share a store and have no agent.id; give each an id" . $name) }}
     {{- end }}
