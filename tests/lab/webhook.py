@@ -15,6 +15,44 @@ from .helm import Object
 from .pki import trusting
 from .waiting import eventually
 
+ENVELOPE = {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview"}
+
+
+def creation(item: object, kind: str = "Pod") -> Object:
+    """The request of a review, for a new object of a core kind."""
+    resource = {"group": "", "version": "v1", "resource": f"{kind.lower()}s"}
+    return {
+        "uid": str(uuid.uuid4()),
+        "kind": {"group": "", "version": "v1", "kind": kind},
+        "resource": resource,
+        "requestResource": resource,
+        "namespace": "default",
+        "operation": "CREATE",
+        "userInfo": {"username": "kubernetes-admin", "groups": ["system:authenticated"]},
+        "object": item,
+        "oldObject": None,
+        "dryRun": False,
+    }
+
+
+def response_to(request: Object, reply: httpx.Response) -> Object:
+    assert reply.headers["content-type"] == "application/json", reply.text
+    review = reply.json()
+    response: Object = review.pop("response")
+    assert (review, response["uid"]) == (ENVELOPE, request["uid"])
+    return response
+
+
+def patched(pod: Object, response: Object) -> Object:
+    pod = copy.deepcopy(pod)
+    if "patch" in response:
+        assert response["patchType"] == "JSONPatch"
+        for step in json.loads(base64.b64decode(response["patch"])):
+            _, part, key = step["path"].split("/")
+            assert step["op"] == "add"
+            pod[part][key] = step["value"]
+    return pod
+
 
 class Webhook:
     def __init__(self, log: Path, arguments: list[str], ca: Path, name: str = "a.test") -> None:
@@ -35,37 +73,13 @@ class Webhook:
             url, names = f"https://127.0.0.1:{self.port}{path}", {"sni_hostname": self.name}
             return client.request(method, url, extensions=names, **options)
 
-    def review(self, pod: object, **changes: object) -> Object:
-        uid, pods = str(uuid.uuid4()), {"group": "", "version": "v1", "resource": "pods"}
-        request = {
-            "uid": uid,
-            "kind": {"group": "", "version": "v1", "kind": "Pod"},
-            "resource": pods,
-            "requestResource": pods,
-            "namespace": "default",
-            "operation": "CREATE",
-            "userInfo": {"username": "kubernetes-admin", "groups": ["system:authenticated"]},
-            "object": pod,
-            "oldObject": None,
-            "dryRun": False,
-            **changes,
-        }
-        envelope = {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview"}
-        reply = self.request("POST", "/mutate?timeout=10s", json={**envelope, "request": request})
-        assert reply.headers["content-type"] == "application/json", reply.text
-        review = reply.json()
-        response: Object = review.pop("response")
-        assert (review, response["uid"]) == (envelope, uid)
-        return response
+    def review(self, pod: object, path: str = "/mutate", **changes: object) -> Object:
+        request = creation(pod) | changes
+        reply = self.request("POST", f"{path}?timeout=10s", json={**ENVELOPE, "request": request})
+        return response_to(request, reply)
 
-    def admit(self, pod: Object, **changes: object) -> Object:
+    def admit(self, pod: Object, path: str = "/mutate", **changes: object) -> Object:
         """The pod as the API server would store it."""
-        response, pod = self.review(pod, **changes), copy.deepcopy(pod)
+        response = self.review(pod, path, **changes)
         assert response["allowed"], response
-        if "patch" in response:
-            assert response["patchType"] == "JSONPatch"
-            for step in json.loads(base64.b64decode(response["patch"])):
-                _, part, key = step["path"].split("/")
-                assert step["op"] == "add"
-                pod[part][key] = step["value"]
-        return pod
+        return patched(pod, response)
