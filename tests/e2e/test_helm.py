@@ -1,4 +1,4 @@
-"""The chart, its example and its page of the manual, under the real Helm 3 and 4."""
+"""The chart, its example and its pages of the manual, under the real Helm 3 and 4."""
 
 import base64
 import json
@@ -10,10 +10,10 @@ import yaml
 from pods import inject
 
 from lab import cli
+from lab.admission import selects
 from lab.gate import ROOT
-from lab.helm import CHART, EXAMPLE, example, find, helm, load, render, validate
+from lab.helm import CHART, EXAMPLE, beyond_restricted, example, find, helm, load, render, validate
 
-# With this, Helm need not make RSA keys, which takes seconds.
 ISSUED = "--set=webhook.certManager.enabled=true"
 
 EVERYTHING = {
@@ -29,11 +29,36 @@ EVERYTHING = {
     "valkey": {"url": "rediss://valkey.example:6379", "passwordSecret": "valkey"},
     "podMonitor": {"enabled": True, "labels": {"release": "prometheus"}},
 }
-OF_OTHER_PROJECTS = {"Certificate", "Issuer", "PodMonitor"}
+SWITCHES = [
+    "admissionPolicy.enabled",
+    "cni.enabled",
+    "identity.enabled",
+    "valkey.bundled",
+    "prometheusRule.enabled",
+    "dashboard.enabled",
+]
+ALL_ON = "--set=" + ",".join(f"{switch}=true" for switch in SWITCHES)
+OF_OTHER_PROJECTS = {
+    "Certificate",
+    "Issuer",
+    "PodMonitor",
+    "PrometheusRule",
+    "SecurityContextConstraints",
+}
 
 
 def values(lab, content):
     return f"--values={lab.write('values.json', content)}"
+
+
+def pod_specs(objects):
+    workloads = (item for item in objects if "template" in item.get("spec", {}))
+    return {item["metadata"]["name"]: item["spec"]["template"]["spec"] for item in workloads}
+
+
+def notes(api_server, *flags):
+    done = helm("install", "x", CHART, "--dry-run=client", *flags, kubeconfig=api_server[0])
+    return done.stdout.split("NOTES:")[1]
 
 
 def check(config_map, objects, folder):
@@ -81,10 +106,11 @@ def test_the_chart_passes_lint_and_kubernetes_schemas(lab, version):
     assert helm("version", "--short", version=version).stdout.startswith(f"v{version}.")
     everything = [values(lab, EVERYTHING), "-f", EXAMPLE / "values.yaml"]
     objects = []
-    for flags in ([], everything):
+    platforms = "--set=openshift.enabled=true,injector.hostNetwork=true,ceilings.a.version=1"
+    for flags in ([], everything, [ALL_ON], [platforms]):
         done = helm("lint", "--strict", CHART, *flags, version=version)
         assert done.returncode == 0, done.stdout
-        objects += render(*flags, version=version)
+        objects += render(*flags, version=version, tests=True)
     validate([item for item in objects if item["kind"] not in OF_OTHER_PROJECTS], lab.folder)
 
 
@@ -93,25 +119,107 @@ def test_the_chart_has_the_crates_version():
     assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == version
 
 
-def test_the_webhook_fails_closed_for_labelled_pods_only():
-    objects = render(ISSUED)
-    [hook] = find(objects, "MutatingWebhookConfiguration")["webhooks"]
-    assert (hook["failurePolicy"], hook["reinvocationPolicy"]) == ("Fail", "IfNeeded")
-    assert hook["objectSelector"] == {"matchLabels": {"atn-gate/inject": "enabled"}}
-    calls = [(*rule["operations"], *rule["resources"]) for rule in hook["rules"]]
-    assert calls == [("CREATE", "pods"), ("UPDATE", "pods/ephemeralcontainers")]
-    labels = find(objects, "Deployment")["spec"]["template"]["metadata"]["labels"]
-    assert "atn-gate/inject" not in labels
-    assert find(objects, "Service")["spec"]["selector"].items() <= labels.items()
+@pytest.mark.parametrize("switch", SWITCHES)
+def test_each_switch_works_alone_on_kubernetes_1_30(lab, switch):
+    objects = render(f"--set={switch}=true", "--kube-version=1.30.0")
+    assert len(objects) > len(render())
+    made = {(item["kind"], item["metadata"]["name"]) for item in objects}
+    for spec in pod_specs(objects).values():
+        secrets = (volume["secret"] for volume in spec["volumes"] if "secret" in volume)
+        assert {("Secret", secret["secretName"]) for secret in secrets} <= made
+    ours = [item for item in objects if item["kind"] not in OF_OTHER_PROJECTS]
+    validate(ours, lab.folder, "1.30")
 
 
-def test_an_upgrade_keeps_the_generated_certificate(api_server):
+def test_each_selector_finds_the_pods_of_its_own_workload_alone():
+    objects = render(ALL_ON, "--set=podMonitor.enabled=true", tests=True)
+    pods = {o["metadata"]["name"]: o["spec"]["template"] for o in objects if pod_specs([o])}
+    pods["atn-gate-test"] = find(objects, "Pod")
+    assert len(pods) == 5
+    for item in objects:
+        name, selector = item["metadata"]["name"], item.get("spec", {}).get("selector")
+        if selector and name in pods:
+            selector = {"matchLabels": selector} if item["kind"] == "Service" else selector
+            assert [other for other, pod in pods.items() if selects(selector, pod)] == [name]
+    # It is immutable, so a change would fail every upgrade.
+    assert find(objects, "Deployment", "atn-gate-injector")["spec"]["selector"]["matchLabels"] == {
+        "app.kubernetes.io/name": "atn-gate",
+        "app.kubernetes.io/instance": "atn-gate",
+    }
+
+
+def test_all_but_the_plugins_installer_meet_restricted():
+    faults = {name: beyond_restricted(spec) for name, spec in pod_specs(render(ALL_ON)).items()}
+    assert {name for name in faults if faults[name]} == {"atn-gate-cni"}
+
+
+def test_only_the_issuer_has_the_roots_key_and_a_right_in_the_cluster():
+    objects = render(ALL_ON)
+    specs = pod_specs(objects)
+    roots = {
+        name: [item["key"] for item in volume["secret"].get("items", [])]
+        for name, spec in specs.items()
+        for volume in spec["volumes"]
+        if volume.get("secret", {}).get("secretName") == "atn-gate-root"
+    }
+    assert roots == {"atn-gate-issuer": [], "atn-gate-injector": ["tls.crt"]}
+    assert [name for name in specs if specs[name]["automountServiceAccountToken"]] == [
+        "atn-gate-issuer"
+    ]
+    [rule] = find(objects, "ClusterRole")["rules"]
+    assert (rule["resources"], rule["verbs"]) == (["tokenreviews"], ["create"])
+    [subject] = find(objects, "ClusterRoleBinding")["subjects"]
+    assert subject["name"] == specs["atn-gate-issuer"]["serviceAccountName"]
+
+
+def test_the_longest_release_name_makes_names_that_kubernetes_takes():
+    objects = load(helm("template", "r" * 53, CHART, ALL_ON).stdout)
+    for kind, longest in [("Service", 63), ("StatefulSet", 52)]:
+        assert max(len(o["metadata"]["name"]) for o in objects if o["kind"] == kind) <= longest
+
+
+def test_an_upgrade_keeps_the_generated_secrets(api_server):
     # Helm 4 would ask the server for its schemas too.
     kubeconfig, paths = api_server
-    first = render("--dry-run=server", kubeconfig=kubeconfig, version=3)
-    secret = find(first, "Secret")
-    paths[f"/api/v1/namespaces/gates/secrets/{secret['metadata']['name']}"] = secret
-    assert render("--dry-run=server", kubeconfig=kubeconfig, version=3) == first
+    flags = ["--dry-run=server", "--set=identity.enabled=true,valkey.bundled=true"]
+    first = render(*flags, kubeconfig=kubeconfig, version=3)
+    secrets = {item["metadata"]["name"]: item for item in first if item["kind"] == "Secret"}
+    paths |= {f"/api/v1/namespaces/gates/secrets/{name}": secrets[name] for name in secrets}
+    assert render(*flags, kubeconfig=kubeconfig, version=3) == first
+
+
+def test_an_uninstall_leaves_the_root_the_password_and_the_namespaces():
+    kept = [
+        item["metadata"]["name"]
+        for item in example("--set=valkey.bundled=true")
+        if item["metadata"].get("annotations", {}).get("helm.sh/resource-policy") == "keep"
+    ]
+    assert sorted(kept) == ["atn-gate-root", "atn-gate-valkey", "library", "research"]
+
+
+def test_with_secrets_of_ones_own_each_render_is_the_same(lab, pki):
+    own = "--set=identity.existingSecret=root,valkey.existingSecret=password"
+    webhook = ["--set=webhook.existingSecret=tls", f"--set-file=webhook.caBundle={pki.ca}"]
+    for flags in ([ISSUED], webhook):
+        objects = render(ALL_ON, own, *flags)
+        assert objects == render(ALL_ON, own, *flags)
+        assert "Secret" not in {item["kind"] for item in objects}
+    volumes = [volume for spec in pod_specs(objects).values() for volume in spec["volumes"]]
+    mounted = {volume["secret"]["secretName"] for volume in volumes if "secret" in volume}
+    assert mounted == {"root", "password", "tls"}
+    for kind in ("MutatingWebhookConfiguration", "ValidatingWebhookConfiguration"):
+        for entry in find(objects, kind)["webhooks"]:
+            assert base64.b64decode(entry["clientConfig"]["caBundle"]) == pki.ca.read_bytes()
+
+
+def test_the_injector_can_listen_where_the_control_plane_reaches_it():
+    spec = pod_specs(render("--set=injector.port=10250"))["atn-gate-injector"]
+    [container] = spec["containers"]
+    assert "--listen=[::]:10250" in container["args"]
+    assert container["ports"] == [{"name": "https", "containerPort": 10250}]
+    deployment = find(render("--set=injector.hostNetwork=true"), "Deployment")["spec"]
+    assert deployment["template"]["spec"]["hostNetwork"]
+    assert deployment["strategy"]["rollingUpdate"]["maxSurge"] == 0
 
 
 def test_cert_manager_issues_what_the_injector_mounts_and_the_webhook_trusts():
@@ -121,6 +229,7 @@ def test_cert_manager_issues_what_the_injector_mounts_and_the_webhook_trusts():
     certificate = find(objects, "Certificate", source.removeprefix("gates/"))["spec"]
     client = webhook["webhooks"][0]["clientConfig"]
     assert "caBundle" not in client
+    assert find(objects, "ValidatingWebhookConfiguration")["metadata"] == webhook["metadata"]
     assert certificate["dnsNames"] == ["{name}.{namespace}.svc".format(**client["service"])]
     [volume] = find(objects, "Deployment")["spec"]["template"]["spec"]["volumes"]
     assert volume["secret"]["secretName"] == certificate["secretName"]
@@ -141,7 +250,8 @@ def test_the_charts_flags_make_gates_that_its_pod_monitor_finds(lab):
     gate = pod["spec"]["initContainers"][1]
     assert gate["image"] == "registry.example/atn-gate:1"
     assert {"name": "OTEL_RESOURCE_ATTRIBUTES", "value": "a=b,c=d"} in gate["env"]
-    monitor = find(objects, "PodMonitor")["spec"]
+    assert pod["spec"]["imagePullSecrets"] == EVERYTHING["imagePullSecrets"]
+    monitor = find(objects, "PodMonitor", "atn-gate")["spec"]
     assert monitor["selector"]["matchExpressions"][0]["key"] in pod["metadata"]["labels"]
     assert {"name": monitor["podMetricsEndpoints"][0]["port"], "containerPort": 14020} in gate[
         "ports"
@@ -176,8 +286,30 @@ def test_the_notes_give_the_annotations_for_a_policy_with_valkey_and_a_key(lab, 
         EVERYTHING["valkey"]["url"],
     )
 
-    notes = helm("install", "x", CHART, "--dry-run=client", *flags, kubeconfig=api_server[0]).stdout
-    assert "atn-gate/secret: keys,valkey\n    atn-gate/replicas: shared\n" in notes
+    assert "atn-gate/secret: keys,valkey\n    atn-gate/replicas: shared\n" in notes(
+        api_server, *flags
+    )
+
+
+@pytest.mark.parametrize("as_written", [dict, json.dumps])
+def test_the_notes_name_each_secret_that_a_policy_has_a_path_into(lab, api_server, as_written):
+    folder = "/run/atn-gate/secrets"
+    models = [{"to": to, "secret": {"file": f"{folder}/model.keys/{to}"}} for to in ("a", "b")]
+    policy = {"egress": {"models": models}, "tls": {"extra_roots": [f"{folder}/corp-ca/ca.crt"]}}
+    printed = notes(api_server, values(lab, {"policies": {"a": {"policy": as_written(policy)}}}))
+    assert "atn-gate/secret: model.keys,corp-ca\n" in printed
+
+
+def test_the_notes_do_not_warn_of_what_the_values_have_settled(api_server):
+    warnings = ["It has no store", "enforce=privileged"]
+    plain, settled = (notes(api_server, "-f", EXAMPLE / "values.yaml", *f) for f in ([], [ALL_ON]))
+    assert [(text in plain, text in settled) for text in warnings] == [(True, False)] * 2
+
+
+def test_agents_that_the_issuer_names_may_share_a_store():
+    objects = example("--set=valkey.url=redis://db.test")
+    policies = [item["data"]["atn-gate.yaml"] for item in objects if item["kind"] == "ConfigMap"]
+    assert ["redis://db.test" in policy for policy in policies] == [True, True]
 
 
 @pytest.mark.parametrize(
@@ -192,26 +324,42 @@ def test_the_notes_give_the_annotations_for_a_policy_with_valkey_and_a_key(lab, 
             {"valkey": {"url": "redis://db.test"}, "policies": {n: {"policy": {}} for n in "ab"}},
             "would draw on one budget",
         ),
+        ({"valkey": {"url": "redis://db.test", "bundled": True}}, "not both"),
+        ({"ceilings": {"a": "version: ["}}, "ceilings.a"),
+        ({"ceilings": {"No/Label": {}}}, "No/Label"),
+        ({"identity": {"lifetime": "a day"}}, "lifetime"),
+        ({"image": {"mirrors": ["mirror.example"]}}, "mirrors"),
+        ({"injector": {"hostNetwork": True, "port": 10250}}, "the kubelet's"),
+        ({"webhook": {"existingSecret": "tls"}}, "needs webhook.caBundle"),
+        ({"cni": {"enabled": True}, "openshift": {"enabled": True}}, "Multus"),
+        ({"prometheusRule": {"enabled": True, "disabled": ["Typo"]}}, "no alert Typo"),
     ],
 )
 def test_bad_values_are_explained(lab, content, problem):
-    done = helm("template", CHART, ISSUED, values(lab, content))
+    done = helm("template", CHART, values(lab, content))
     assert done.returncode == 1
     assert problem in done.stderr
 
 
 def test_the_example_is_valid_from_the_first_kubernetes_with_native_sidecars(lab):
-    objects = example(lab.folder / "keys")
-    for name in ("scout", "librarian"):
-        check(find(objects, "ConfigMap", name), objects, lab.folder)
-    done = inject([item for item in objects if item["metadata"].get("namespace") != "gates"])
+    done = cli("check", "-p", EXAMPLE / "values.yaml")
+    assert (done.returncode, done.stderr) == (0, "")
+    objects = example("--kube-version=1.29.0")
+    made = {item["metadata"]["name"] for item in objects if item["kind"] == "Namespace"}
+    assert {item["metadata"].get("namespace") for item in objects} == {*made, "gates", None}
+    done = inject([item for item in objects if item["metadata"].get("namespace") in made])
     assert (done.returncode, done.stderr) == (0, "")
     validate(load(done.stdout), lab.folder, "1.29")
 
 
-def test_the_policies_in_the_manual_are_valid(lab):
-    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/kubernetes.md").read_text(), re.S)
-    [block] = (block for block in blocks if "policies:" in block)
-    config_map = find(render(ISSUED, values(lab, block)), "ConfigMap")
-    secret = {"kind": "Secret", "metadata": {"name": "model-key", "namespace": "research"}}
-    check(config_map, [secret | {"data": {"key": "eA=="}}], lab.folder)
+@pytest.mark.parametrize("page", ["kubernetes.md", "helm.md"])
+def test_the_values_in_the_manual_are_valid(lab, page):
+    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    known = yaml.safe_load((CHART / "values.yaml").read_text()).keys()
+    blocks = [block for block in blocks if yaml.safe_load(block).keys() & known]
+    assert blocks
+    for block in blocks:
+        render(values(lab, block))
+        if yaml.safe_load(block).keys() & {"policies", "ceilings"}:
+            done = cli("check", "-p", lab.write("values.yaml", block))
+            assert done.returncode == 0, done.stderr

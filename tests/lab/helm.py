@@ -57,3 +57,24 @@ def validate(objects: list[Object], folder: Path, version: str = "1.37") -> None
     # It passes over a kind that it has no schema for.
     assert done.stdout.count("INFO") == len(objects), done.stdout + done.stderr
     assert done.returncode == 0, done.stdout
+
+
+def beyond_restricted(spec: Object) -> list[str]:
+    """Where a pod's spec breaks Pod Security's `restricted`, in the fields that the chart uses."""
+    allowed = {"name", "configMap", "emptyDir", "persistentVolumeClaim", "projected", "secret"}
+    faults = [key for key in ("hostNetwork", "hostPID", "hostIPC") if spec.get(key)]
+    faults += [volume["name"] for volume in spec.get("volumes", []) if volume.keys() - allowed]
+    for container in spec.get("initContainers", []) + spec["containers"]:
+        context = spec.get("securityContext", {}) | container.get("securityContext", {})
+        capabilities = context.get("capabilities", {})
+        if not (
+            context.get("runAsNonRoot")
+            and context.get("runAsUser") != 0
+            and context.get("allowPrivilegeEscalation") is False
+            and not context.get("privileged")
+            and context.get("seccompProfile") == {"type": "RuntimeDefault"}
+            and "ALL" in capabilities.get("drop", [])
+            and not capabilities.get("add")
+        ):
+            faults.append(container["name"])
+    return faults

@@ -60,6 +60,11 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
 {{- end }}
 
+{{/* Takes the context and a user's labels. */}}
+{{- define "atn-gate.labelsWith" -}}
+{{ merge (dict) (last . | default dict) (include "atn-gate.labels" (first .) | fromYaml) | toYaml }}
+{{- end }}
+
 {{/* The metadata of the injector's objects. */}}
 {{- define "atn-gate.metadata" -}}
 name: {{ include "atn-gate.injector" . }}

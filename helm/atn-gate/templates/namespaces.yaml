@@ -5,7 +5,7 @@ kind: Namespace
 metadata:
   name: {{ $name | quote }}
   labels:
-    {{- merge (dict) ($entry.labels | default dict) (include "atn-gate.labels" $ | fromYaml) | toYaml | nindent 4 }}
+    {{- include "atn-gate.labelsWith" (list $ $entry.labels) | nindent 4 }}
   annotations:
     {{- include "atn-gate.kept" $ | nindent 4 }}
 {{- end }}

@@ -1,0 +1,91 @@
+{{/*
+What the injector refuses (src/kube/vet.rs) or takes away (src/kube/agent.rs), once more in CEL.
+Each fault has an expression that finds it, and what to say of it.
+*/}}
+
+{{/* Of the pod's spec. */}}
+{{- define "atn-gate.podFaults" -}}
+{{- range list "hostNetwork" "hostPID" "hostIPC" "shareProcessNamespace" }}
+- found: has(object.spec.{{ . }}) && object.spec.{{ . }}
+  text: sets {{ . }}, which a gated pod may not
+{{- end }}
+- found: has(object.spec.os) && object.spec.os.name == 'windows'
+  text: is for Windows, and the gate needs Linux
+- found: >-
+    has(object.spec.securityContext) && has(object.spec.securityContext.runAsUser)
+    && object.spec.securityContext.runAsUser == 1337
+  text: has runAsUser 1337, the gate's uid, whose packets pass the fence
+{{- end }}
+
+{{/* Of a volume v. */}}
+{{- define "atn-gate.volumeFaults" -}}
+- found: has(v.hostPath)
+  text: "is a hostPath: the node holds the gate's files and its runtime"
+- found: >-
+    v.name != 'atn-gate-token' && has(v.projected) && has(v.projected.sources)
+    && v.projected.sources.exists(s, has(s.serviceAccountToken)
+    && has(s.serviceAccountToken.audience) && s.serviceAccountToken.audience == 'atn-gate')
+  text: has a token for the audience atn-gate, which is the gate's
+- found: >-
+    !v.name.startsWith('atn-gate-') && has(v.persistentVolumeClaim)
+    && v.persistentVolumeClaim.claimName in variables.gateClaims
+  text: uses the gate's claim
+- found: >-
+    !v.name.startsWith('atn-gate-') && (
+    has(v.projected) && has(v.projected.sources) && v.projected.sources.exists(s,
+    has(s.secret) && has(s.secret.name) && s.secret.name in variables.gateSecrets)
+    {{- range list "secret" "azureFile" }}
+    || has(v.{{ . }}) && has(v.{{ . }}.secretName) && v.{{ . }}.secretName in variables.gateSecrets
+    {{- end }}
+    {{- range list "csi.nodePublishSecretRef" "cephfs.secretRef" "cinder.secretRef" "flexVolume.secretRef" "iscsi.secretRef" "rbd.secretRef" "scaleIO.secretRef" "storageos.secretRef" }}
+    || has(v.{{ splitList "." . | first }}) && has(v.{{ . }}) && has(v.{{ . }}.name) && v.{{ . }}.name in variables.gateSecrets
+    {{- end }})
+  text: uses one of the gate's Secrets
+{{- end }}
+
+{{/* Of a container c that is not ours. */}}
+{{- define "atn-gate.containerFaults" -}}
+- found: has(c.securityContext) && has(c.securityContext.runAsUser) && c.securityContext.runAsUser == 1337
+  text: has runAsUser 1337, the gate's uid, whose packets pass the fence
+- found: has(c.securityContext) && has(c.securityContext.privileged) && c.securityContext.privileged
+  text: is privileged, so it could take the fence down
+- found: >-
+    has(c.securityContext) && has(c.securityContext.capabilities) && has(c.securityContext.capabilities.add)
+    && c.securityContext.capabilities.add.exists(added, added.matches(
+    '(?i)^[[:space:]]*(CAP_)?(ALL|NET_(ADMIN|RAW)|SET[UG]ID|SYS_(ADMIN|PTRACE|MODULE|RAWIO|BOOT)|BPF|PERFMON|DAC_READ_SEARCH)[[:space:]]*$'))
+  text: adds a capability with which it could slip the fence
+- found: >-
+    !(has(c.securityContext) && has(c.securityContext.capabilities) && has(c.securityContext.capabilities.drop)
+    && ('ALL' in c.securityContext.capabilities.drop
+    || ['NET_RAW', 'SETUID', 'SETGID'].all(name, name in c.securityContext.capabilities.drop)))
+  text: must drop NET_RAW, SETUID and SETGID
+- found: >-
+    !(has(c.securityContext) && has(c.securityContext.allowPrivilegeEscalation))
+    || c.securityContext.allowPrivilegeEscalation
+  text: must set allowPrivilegeEscalation to false
+- found: >-
+    has(c.volumeMounts) && c.volumeMounts.exists(m, m.name.startsWith('atn-gate-')
+    && !(m.name == 'atn-gate-ca' && has(m.readOnly) && m.readOnly))
+    || has(c.volumeDevices) && c.volumeDevices.exists(d, d.name.startsWith('atn-gate-'))
+  text: mounts a volume of the gate's; it may only read atn-gate-ca
+- found: >-
+    has(c.envFrom) && c.envFrom.exists(e,
+    has(e.secretRef) && has(e.secretRef.name) && e.secretRef.name in variables.gateSecrets)
+    || has(c.env) && c.env.exists(e, has(e.valueFrom) && has(e.valueFrom.secretKeyRef)
+    && has(e.valueFrom.secretKeyRef.name) && e.valueFrom.secretKeyRef.name in variables.gateSecrets)
+  text: uses one of the gate's Secrets
+- found: has(c.targetContainerName) && c.targetContainerName in ['atn-gate', 'atn-gate-fence']
+  text: targets the gate, so it would see the gate's process
+- found: has(c.ports) && c.ports.exists(p, p.containerPort in [8443, 14000, 14001, 14002, 14020, 14053, 14080])
+  text: has one of the gate's ports
+{{- end }}
+
+{{/* A regular expression for the gate's image: ours, or its last part below a mirror. */}}
+{{- define "atn-gate.imagePattern" -}}
+{{- $image := include "atn-gate.image" . -}}
+{{- $choices := list (regexQuoteMeta $image) -}}
+{{- range .Values.image.mirrors -}}
+  {{- $choices = append $choices (printf "%s([^@]+/)?%s" (regexQuoteMeta .) (regexQuoteMeta (base $image))) -}}
+{{- end -}}
+^({{ join "|" $choices }})(@sha256:[0-9a-f]{64})?$
+{{- end }}
