@@ -220,11 +220,8 @@ def test_it_refuses_in_a_pod_what_the_injector_does(cluster, gated, change, why)
 @pytest.mark.parametrize(("change", "why"), IN_A_CONTAINER + UNHARDENED)
 def test_it_refuses_in_a_container_what_the_injector_does(cluster, gated, change, why):
     late = merged({"name": "late", "securityContext": copy.deepcopy(HARDENED)}, change)
-    for key, old in [
-        ("initContainers", None),
-        ("containers", None),
-        ("ephemeralContainers", gated),
-    ]:
+    for key in ("initContainers", "containers", "ephemeralContainers"):
+        old = gated if key == "ephemeralContainers" else None
         new = merged(copy.deepcopy(gated), {"spec": {key: [late]}})
         resource = "pods/ephemeralcontainers" if old else "pods"
         [fault] = cluster.faults(new, old, resource)

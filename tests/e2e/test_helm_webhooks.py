@@ -33,9 +33,9 @@ def labelled(value, annotations=None):
     return pod() | {"metadata": {key: part for key, part in metadata.items() if part}}
 
 
-def policy(text):
-    metadata = {"name": "scout"}
-    return {"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": text}
+def policy(text, key="atn-gate.yaml"):
+    data = {key: f"version: 1\n{text}"}
+    return {"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "scout"}, "data": data}
 
 
 def paths(objects, place, review, kind="MutatingWebhookConfiguration"):
@@ -93,9 +93,8 @@ def test_a_pod_that_came_with_its_gate_does_not_wait_but_its_debuggers_are_vette
     new["spec"]["ephemeralContainers"] = [{"name": "debug", "targetContainerName": "atn-gate"}]
     with pytest.raises(Denied, match="targets atn-gate"):
         release.admit(FREE, new, old)
-    assert (
-        paths(release.objects, COMPULSORY, request(pod(), pod(), "pods/ephemeralcontainers")) == []
-    )
+    ungated = request(pod(), pod(), "pods/ephemeralcontainers")
+    assert paths(release.objects, COMPULSORY, ungated) == []
 
 
 @pytest.mark.parametrize("place", [COMPULSORY, UNDER_CEILING])
@@ -112,12 +111,8 @@ def test_a_pod_cannot_opt_out_of_its_namespaces_gate(release, place, label):
         (namespace("team", {INJECT: "true"}), labelled(None), INJECT),
         (namespace("team", {"atn-gate/ceiling": "typo"}), labelled(None), "atn-gate/ceiling"),
         (COMPULSORY, pod({"atn-gate/fence": "disabled"}), "fence"),
-        (FREE, policy({"atn-gate.yaml": "version: 1\negres: {}"}), "egres"),
-        (
-            UNDER_CEILING,
-            policy({"atn-gate.yaml": "version: 1\negress: {allow: [b.test]}"}),
-            "b.test",
-        ),
+        (FREE, policy("egres: {}"), "egres"),
+        (UNDER_CEILING, policy("egress: {allow: [b.test]}"), "b.test"),
     ],
 )
 def test_a_mistake_is_refused_when_it_is_applied(release, place, new, why):
@@ -126,11 +121,11 @@ def test_a_mistake_is_refused_when_it_is_applied(release, place, new, why):
 
 
 def test_only_a_config_map_with_a_policy_is_reviewed_and_never_held_up(release):
-    kind, good = "ValidatingWebhookConfiguration", policy({"atn-gate.yaml": "version: 1"})
+    kind, good = "ValidatingWebhookConfiguration", policy("")
     for place, path in [(FREE, "/validate"), (UNDER_CEILING, "/validate/namespace/tight")]:
         assert paths(release.objects, place, request(good, good, "configmaps"), kind) == [path]
         assert release.admit(place, good) == good
-        for other in (policy({"other.yaml": ""}), {"metadata": {}}):
+        for other in (policy("", "other.yaml"), {"metadata": {}}):
             assert paths(release.objects, place, request(other, None, "configmaps"), kind) == []
     assert {hook["failurePolicy"] for hook in find(release.objects, kind)["webhooks"]} == {"Ignore"}
 

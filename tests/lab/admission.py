@@ -7,12 +7,8 @@ CONDITIONS = Program()
 
 
 def namespace(name: str, labels: dict[str, str] | None = None) -> Object:
-    return {
-        "metadata": {
-            "name": name,
-            "labels": {"kubernetes.io/metadata.name": name, **(labels or {})},
-        }
-    }
+    labels = {"kubernetes.io/metadata.name": name, **(labels or {})}
+    return {"metadata": {"name": name, "labels": labels}}
 
 
 def request(new: Object, old: Object | None = None, resource: str = "pods") -> Object:

@@ -50,11 +50,7 @@ class Release:
         review = creation(new, new["kind"]) | {"namespace": place["metadata"]["name"]}
         resource = review["resource"]["resource"]
         if old:
-            review |= {
-                "operation": "UPDATE",
-                "subResource": "ephemeralcontainers",
-                "oldObject": old,
-            }
+            review.update(operation="UPDATE", subResource="ephemeralcontainers", oldObject=old)
             resource += "/ephemeralcontainers"
         for kind in ("MutatingWebhookConfiguration", "ValidatingWebhookConfiguration"):
             for entry in entries(find(self.objects, kind), place, request(new, old, resource)):
