@@ -34,6 +34,8 @@ pub mod server;
 
 pub mod admin;
 
+pub mod issuer;
+
 pub mod kube;
 
 pub mod cli;

@@ -1,6 +1,5 @@
 //! Where spans and metrics go: over OTLP, as the `OTEL_*` variables say, and to `/metrics`.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -15,7 +14,6 @@ use opentelemetry_sdk::trace::SdkTracerProvider;
 use prometheus::Registry;
 
 use super::otlp::{Channel, variable};
-use crate::gate::Core;
 use crate::gate::metrics::SCOPE;
 use crate::gate::telemetry::IS_TRACING;
 use crate::net::tls::roots::Certificates;
@@ -88,29 +86,6 @@ impl Exporters {
             IS_TRACING.store(true, Relaxed);
         }
         Ok(Self { prometheus, metrics, traces })
-    }
-
-    /// Adds the gauges, which are read when metrics are collected.
-    pub fn observe(&self, core: &Arc<Core>) {
-        let gauge = |name, what, read: fn(&Core) -> usize| {
-            let core = core.clone();
-            let builder = global::meter(SCOPE);
-            let builder = builder.u64_observable_gauge(name).with_description(what);
-            builder
-                .with_callback(move |observer| observer.observe(read(&core) as u64, &[]))
-                .build();
-        };
-        gauge("atn_gate.sessions", "Live sessions, in either role", |core| {
-            core.opened.live().count() + core.store.live_sessions().count()
-        });
-        gauge("atn_gate.policy.stale", "1 while a changed policy is refused", |core| {
-            core.reload_error.load().is_some().into()
-        });
-        gauge(
-            "atn_gate.audit.failing",
-            "1 while requests are refused for want of an audit log",
-            |core| core.journal.check().is_err().into(),
-        );
     }
 
     pub async fn finish(self) {

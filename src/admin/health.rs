@@ -19,6 +19,7 @@ pub struct Health {
     pub metrics: Registry,
     pub probes: Probes,
     pub is_draining: AtomicBool,
+    pub is_unfenced: AtomicBool,
 }
 
 impl Health {
@@ -35,13 +36,14 @@ impl Health {
 
     async fn answer(&self, path: &str, local: Option<IpAddr>) -> Response<Bytes> {
         let unavailable = |why| text(StatusCode::SERVICE_UNAVAILABLE, why);
-        if let Some((name, local)) = path.strip_prefix("/probes/").zip(local)
-            && let Some(has_passed) = self.probes.run(name, local).await
-        {
-            return if has_passed { text(StatusCode::OK, "ok") } else { unavailable("failed") };
+        if let Some(reply) = self.probes.answer(path, local).await {
+            return reply;
         }
         match path {
             "/readyz" if self.is_draining.load(Ordering::Relaxed) => unavailable("draining"),
+            "/readyz" if self.is_unfenced.load(Ordering::Relaxed) => {
+                unavailable("the fence is gone")
+            }
             "/readyz" if self.core.journal.check().is_err() => {
                 unavailable("the audit log cannot be written")
             }

@@ -3,8 +3,10 @@
 pub mod api;
 mod console;
 pub mod exporters;
+pub mod gauges;
 pub mod health;
 pub mod http;
+pub mod https;
 pub mod logs;
 mod otlp;
 pub mod probes;

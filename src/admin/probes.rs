@@ -9,12 +9,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
+use http::{Response, StatusCode};
 use pingora_core::connectors::ConnectorOptions;
 use pingora_core::connectors::http::Connector;
 use pingora_core::protocols::ALPN;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_http::RequestHeader;
 use serde::Deserialize;
+
+use super::http::text;
 
 pub const VARIABLE: &str = "ATN_GATE_PROBES";
 const TIMEOUT: Duration = Duration::from_secs(25);
@@ -59,11 +62,18 @@ impl Probes {
         ))))
     }
 
-    /// Whether the probe of this name passes. `pod` is the address at which the kubelet reached us.
-    pub async fn run(&self, name: &str, pod: IpAddr) -> Option<bool> {
+    pub fn has_liveness(&self) -> bool {
+        self.0.iter().flat_map(|(probes, _)| probes.keys()).any(|name| name.ends_with("/liveness"))
+    }
+
+    /// Runs the probe at `path`, if there is one. `pod` is where the kubelet reached us.
+    pub async fn answer(&self, path: &str, pod: Option<IpAddr>) -> Option<Response<Bytes>> {
         let (probes, connector) = self.0.as_ref()?;
-        let run = probes.get(name)?.run(connector, pod.to_canonical());
-        Some(matches!(tokio::time::timeout(TIMEOUT, run).await, Ok(Ok(true))))
+        let run = probes.get(path.strip_prefix("/probes/")?)?.run(connector, pod?.to_canonical());
+        Some(match tokio::time::timeout(TIMEOUT, run).await {
+            Ok(Ok(true)) => text(StatusCode::OK, "ok"),
+            _ => text(StatusCode::SERVICE_UNAVAILABLE, "failed"),
+        })
     }
 }
 

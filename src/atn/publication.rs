@@ -27,6 +27,8 @@ pub struct Identity {
     pub lifetime: Duration,
     /// The gate's self-signed TLS certificate, for which the Index then vouches.
     pub tls_certificate: Option<Digest>,
+    /// Whether the Index holds the artifacts too, since another replica would not serve the same.
+    pub is_self_contained: bool,
 }
 
 /// One signing of an [`Identity`].
@@ -95,6 +97,9 @@ impl Identity {
         for kind in Kind::ALL {
             entry[format!("{kind}_url")] = format!("{origin}{}", paths[kind]).into();
             entry[format!("{kind}_digest")] = json!(artifacts[kind].digest());
+            if self.is_self_contained {
+                entry[kind.to_string()] = json!(artifacts[kind]);
+            }
         }
         let mut index = json!({
             "v": INDEX_VERSION,

@@ -9,17 +9,20 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 
 use super::files;
+use super::pod::Pod;
 use crate::admin::api::Api;
 use crate::admin::exporters::Exporters;
+use crate::admin::gauges;
 use crate::admin::health::Health;
 use crate::admin::probes::Probes;
+use crate::atn::{Chain, Issuers, Time};
 use crate::decide::Clearance;
 use crate::evidence::{Observer, Outbox, StatementSigner, Writer};
 use crate::gate::{Config, Core, secrets};
 use crate::jose::{Algorithm, PrivateKey};
 use crate::net::tls::roots::{self, Certificates};
 use crate::net::tls::{self, Authority};
-use crate::net::{DialOptions, Dialer, Fetcher, Shares, Totals};
+use crate::net::{DialOptions, Dialer, Fetcher, Shares, Totals, UpstreamProxies};
 use crate::peering::{DnsResolver, Submitter};
 use crate::policy::{Listen, Policy};
 use crate::server::{AgentListeners, Listeners, bind};
@@ -55,10 +58,10 @@ pub struct Assembled {
     pub loader: Arc<ConfigLoader>,
     pub listeners: Listeners,
     pub audit: Writer,
-    /// The inbound, outbound, health and admin addresses.
-    pub addresses: [Option<std::net::SocketAddr>; 4],
+    /// The inbound, outbound, health, admin and http addresses.
+    pub addresses: [Option<std::net::SocketAddr>; 5],
     authority: Authority,
-    health: Arc<Health>,
+    pub health: Arc<Health>,
     exporters: Exporters,
 }
 
@@ -69,8 +72,8 @@ impl GateOptions {
         let store = Store::new(backend(&policy, &state, &roots, self.lasting)?, totals.memory / 8);
         let mut listeners = Listeners::bind(&policy, self.agent_listeners)?;
         open_usual_ports(&mut listeners, &policy, self.is_service)?;
-        let addresses @ [inbound, _, health, admin] = listeners.addresses();
-        dial_options.own_listeners.extend([inbound, health, admin].into_iter().flatten());
+        let addresses @ [inbound, _, health, admin, http] = listeners.addresses();
+        dial_options.own_listeners.extend([inbound, health, admin, http].into_iter().flatten());
 
         let key = files::agent_key(&policy, &state)?;
         let attestation_key = match key.public().algorithm() {
@@ -94,13 +97,25 @@ impl GateOptions {
         tokio::spawn(store.clone().maintain());
         let core = Core::start(config, store, journal, Shares::new(totals), keys).await;
 
-        exporters.observe(&core);
+        let cluster_root = Pod::current()?.context.as_ref().and_then(|pod| pod.issuer.as_ref());
+        let lasting = [
+            ("interception_ca", Some(&self.authority.certificate)),
+            ("cluster_root", cluster_root.map(|issuer| &issuer.root)),
+        ];
+        let expiry = |(name, pem): (_, Option<&String>)| {
+            Some((name, roots::expiry(&roots::parse_pem(pem?.as_bytes()).ok()?[0])?))
+        };
+        gauges::observe(&core, lasting.into_iter().filter_map(expiry).collect());
+        if self.is_service {
+            tokio::spawn(gauges::observe_budgets(core.clone()));
+        }
         let metrics = exporters.prometheus.clone();
         let health = Arc::new(Health {
             core: core.clone(),
             metrics,
             probes: self.probes,
             is_draining: false.into(),
+            is_unfenced: false.into(),
         });
         if let Some(listener) = listeners.health.take() {
             tokio::spawn(health.clone().serve(listener));
@@ -148,22 +163,50 @@ impl ConfigLoader {
         let mut identity =
             id.map(|id| files::identity(&policy, id, self.key.clone())).transpose()?;
         let mut inbound_tls = tls::configured(&policy)?;
+        let mut certificate = policy.tls.cert.as_ref().map(|path| policy.folder.join(path));
         if let Some(identity) = &mut identity {
             policy.bind_to(identity);
             if inbound_tls.is_none() && policy.agent.upstream.is_some() {
-                let made = tls::self_signed(&policy, &self.state, &identity.id.origin().host)?;
+                let shared = policy.suits_replicas().then_some(&self.key);
+                let made =
+                    tls::self_signed(&policy, &self.state, &identity.id.origin().host, shared)?;
+                certificate = Some(made.file);
                 identity.tls_certificate = Some(made.digest);
                 inbound_tls = Some(made.config);
             }
         }
+        let chain = identity.as_ref().and_then(|identity| identity.chain.as_ref());
+        let expiries = [
+            (
+                "inbound",
+                certificate.and_then(|path| roots::expiry(&roots::read_pem(&path).ok()?[0])),
+            ),
+            (
+                "delegation",
+                chain.and_then(|links| {
+                    Some(Chain::verify(links, &Issuers::Own, Time::now()).ok()?.valid_until())
+                }),
+            ),
+        ];
+        let expiries = expiries.into_iter().filter_map(|(name, at)| Some((name, at?))).collect();
+
+        let mut options = self.dial_options.clone();
+        options.proxies = upstream_proxies(&policy, roots)?.unwrap_or(options.proxies);
         let policy = Arc::new(policy);
-        let dialer =
-            Dialer::new(policy.clone(), roots, self.dial_options.clone(), &self.state.path(""))?;
+        let dialer = Dialer::new(policy.clone(), roots, options, &self.state.path(""))?;
         let fetcher = Fetcher::new(policy.clone(), dialer.clone(), |policy, call| {
             Clearance::fetch(policy, call)
         });
         let resolver = DnsResolver::new(&policy)?;
-        Ok(Config { policy, dialer, fetcher: Arc::new(fetcher), identity, resolver, inbound_tls })
+        Ok(Config {
+            policy,
+            dialer,
+            fetcher: Arc::new(fetcher),
+            identity,
+            resolver,
+            inbound_tls,
+            expiries,
+        })
     }
 }
 
@@ -179,6 +222,14 @@ impl Assembled {
         self.audit.close();
         self.exporters.finish().await;
     }
+}
+
+/// The policy's `upstream_proxy`, if it has one.
+pub fn upstream_proxies(policy: &Policy, roots: &Certificates) -> Result<Option<UpstreamProxies>> {
+    let Some(proxy) = &policy.upstream_proxy else { return Ok(None) };
+    let password = proxy.password.as_ref().map(|source| secrets::read(source, &policy.folder));
+    let password = password.transpose().map_err(|why| anyhow!("upstream_proxy.password: {why}"))?;
+    UpstreamProxies::from_policy(proxy, password, roots).map(Some)
 }
 
 fn backend(
@@ -197,7 +248,7 @@ fn backend(
     let folder = policy.folder.clone();
     let password = (shared.password.clone())
         .map(|source| Box::new(move || secrets::read(&source, &folder)) as _);
-    let namespace = policy.agent.id.as_ref().map_or("no-agent-id", |id| id.as_str());
+    let owner = Pod::current()?.owner(policy);
     let address = Servers::parse(&shared.url)?;
-    Ok(Box::new(Valkey::new(address, password, roots::to_pem(roots).into(), namespace)))
+    Ok(Box::new(Valkey::new(address, password, roots::to_pem(roots).into(), &owner)))
 }

@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use serde_json::Value;
 
+use super::pod::Pod;
 use crate::atn::url::AgentId;
 use crate::atn::{Identity, Time};
 use crate::jose::did::{self, Method, Purposes};
 use crate::jose::{PrivateKey, PublicKey, json};
-use crate::policy::{Policy, decode};
+use crate::policy::{Cluster, Policy, decode};
 use crate::store::state_dir::{SECRET, StateDir};
 
 pub const DEFAULT_POLICY: &str = "atn-gate.yaml";
@@ -36,9 +37,9 @@ impl PolicyArg {
     }
 
     /// `note` is told of each further file before that is read.
-    pub fn load_noting(&self, note: &mut dyn FnMut(&Path)) -> Result<Policy> {
+    pub fn parse_noting(&self, text: &str, note: &mut dyn FnMut(&Path)) -> Result<Policy> {
         let note = std::cell::RefCell::new(note);
-        self.parse_with(&read_text(&self.policy)?, &[], &|path| {
+        self.parse_with(text, &[], &|path| {
             note.borrow_mut()(path);
             std::fs::read(path)
         })
@@ -55,7 +56,17 @@ impl PolicyArg {
         presets: &[String],
         read: crate::policy::ReadFile,
     ) -> Result<Policy> {
-        let policy = Policy::with_presets(text, presets, self.folder(), read);
+        self.parse_in(&Pod::current()?.cluster, text, presets, read)
+    }
+
+    pub fn parse_in(
+        &self,
+        cluster: &Cluster,
+        text: &str,
+        presets: &[String],
+        read: crate::policy::ReadFile,
+    ) -> Result<Policy> {
+        let policy = Policy::in_cluster(text, presets, cluster, self.folder(), read);
         let mut policy = policy.with_context(|| self.policy.display().to_string())?;
         policy.state_dir = self.state_dir.clone().unwrap_or(policy.state_dir);
         Ok(policy)
@@ -156,6 +167,7 @@ pub fn identity(policy: &Policy, id: &AgentId, key: PrivateKey) -> Result<Identi
         routes: policy.routes.published(),
         lifetime: agent.artifact_lifetime,
         tls_certificate: None,
+        is_self_contained: agent.is_issued,
     };
     let now = Time::now();
     let publication = identity

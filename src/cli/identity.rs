@@ -26,10 +26,13 @@ pub fn run(args: &Args) -> Result<Verdict> {
     if let Some(path) = policy.agent.key.as_ref().filter(|path| !path.exists()) {
         super::key::write(path, &PrivateKey::generate())?;
     }
-    let key = files::agent_key(&policy, &state)?.public();
+    let private = files::agent_key(&policy, &state)?;
+    let (key, shared) = (private.public(), policy.suits_replicas().then_some(&private));
     let tls_cert_file = match (&policy.tls.cert, &policy.agent.id) {
         (Some(path), _) => Some(std::path::absolute(policy.folder.join(path))?),
-        (None, Some(id)) => Some(tls::self_signed(&policy, &state, &id.origin().host)?.file),
+        (None, Some(id)) => {
+            Some(tls::self_signed(&policy, &state, &id.origin().host, shared)?.file)
+        }
         (None, None) => None,
     };
     let identity = json!({

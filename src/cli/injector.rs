@@ -1,10 +1,9 @@
 //! `atn-gate injector`: the mutating admission webhook.
 
 use std::fs;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -13,30 +12,21 @@ use parking_lot::Mutex;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
-use tokio_util::task::TaskTracker;
 use tracing_subscriber::filter::LevelFilter;
 
 use super::Verdict;
 use super::inject::SidecarArgs;
-use crate::admin::http::{answer, json, text};
+use crate::admin::http::{json, text};
+use crate::admin::https::{self, Site};
 use crate::admin::logs;
-use crate::kube::{Sidecar, admission};
-use crate::net::tls;
-use crate::server::next_connection;
-
-const PORT: u16 = 9443;
-
-/// A review takes milliseconds, so a connection that is open for longer is idle.
-const DRAIN: Duration = Duration::from_secs(2);
+use crate::kube::{Namespace, Sidecar, admission};
+use crate::net::tls::{self, roots};
+use crate::policy::Ceiling;
 
 /// Serve the Kubernetes webhook that adds the gate to pods labelled atn-gate/inject: enabled
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  atn-gate injector --tls-cert tls.crt --tls-key tls.key\n\n\
-    Reviews go to POST /mutate. The Helm chart sets all of this up.")]
+    Reviews go to POST /mutate and /validate. The Helm chart sets all of this up.")]
 pub struct Args {
     /// [default: port 9443 of every address]
     #[arg(long, value_name = "ADDRESS")]
@@ -47,6 +37,9 @@ pub struct Args {
     /// Its private key, in PEM
     #[arg(long, value_name = "FILE")]
     tls_key: PathBuf,
+    /// Holds NAME.yaml for each ceiling that a namespace may name
+    #[arg(long, value_name = "FOLDER")]
+    ceilings: Option<PathBuf>,
     #[command(flatten)]
     sidecar: SidecarArgs,
 }
@@ -54,59 +47,81 @@ pub struct Args {
 pub fn run(args: Args) -> Result<Verdict> {
     logs::init(None, LevelFilter::INFO)?;
     let certificate = Certificate::open([args.tls_cert, args.tls_key])?;
-    let webhook = Arc::new(Webhook { certificate, sidecar: args.sidecar.into() });
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(serve(args.listen, webhook)).map(|()| Verdict::Fine)
-}
-
-async fn serve(address: Option<SocketAddr>, webhook: Arc<Webhook>) -> Result<()> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let everywhere = [(Ipv6Addr::UNSPECIFIED, PORT).into(), (Ipv4Addr::UNSPECIFIED, PORT).into()];
-    let choices = address.as_ref().map_or(&everywhere[..], std::slice::from_ref);
-    let listener = (TcpListener::bind(choices).await)
-        .with_context(|| format!("cannot listen on {}", choices[0]))?;
-    tracing::info!(event = "ready", listen = listener.local_addr()?.to_string());
-
-    let open = TaskTracker::new();
-    loop {
-        tokio::select! {
-            (stream, _) = next_connection(&listener) => drop(open.spawn(webhook.clone().serve(stream))),
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
-        }
-    }
-    open.close();
-    let _ = timeout(DRAIN, open.wait()).await;
-    Ok(())
+    let webhook =
+        Webhook { certificate, sidecar: args.sidecar.try_into()?, ceilings: args.ceilings };
+    https::serve(args.listen, webhook).map(|()| Verdict::Fine)
 }
 
 struct Webhook {
     certificate: Certificate,
     sidecar: Sidecar,
+    ceilings: Option<PathBuf>,
+}
+
+impl Site for Webhook {
+    /// Kubernetes allows an object 3 MiB, and a review holds two.
+    const MAX_BODY: usize = 8 << 20;
+
+    fn certificate(&self) -> Arc<ServerConfig> {
+        self.certificate.current()
+    }
+
+    async fn reply(&self, request: &Request<Bytes>) -> Response<Bytes> {
+        let path: Vec<_> = request.uri().path().split('/').skip(1).collect();
+        let (review, namespace): (fn(_, _, _) -> _, _) = match (request.method(), &path[..]) {
+            (&Method::GET, ["metrics"]) => return self.metrics(),
+            (&Method::POST, ["mutate", rest @ ..]) => (admission::mutate, self.namespace(rest)),
+            (&Method::POST, ["validate", rest @ ..]) => (admission::validate, self.namespace(rest)),
+            _ => return text(StatusCode::NOT_FOUND, "reviews go to POST /mutate"),
+        };
+        match review(request.body(), &self.sidecar, namespace) {
+            Ok(review) => {
+                log(&review["response"]);
+                json(StatusCode::OK, &review)
+            }
+            Err(error) => text(StatusCode::BAD_REQUEST, &error.to_string()),
+        }
+    }
 }
 
 impl Webhook {
-    async fn serve(self: Arc<Self>, stream: TcpStream) {
-        let handshake = TlsAcceptor::from(self.certificate.current()).accept(stream);
-        if let Ok(Ok(stream)) = timeout(tls::HANDSHAKE_TIMEOUT, handshake).await {
-            // Kubernetes allows an object 3 MiB, and a review holds two.
-            answer(stream, 8 << 20, async |request| self.reply(&request)).await;
+    /// A review does not show its namespace's labels, so the chart sends each kind to its own path.
+    fn namespace(&self, path: &[&str]) -> Result<Namespace, String> {
+        match path {
+            [] => Ok(Namespace::default()),
+            ["namespace"] => Ok(Namespace { is_compulsory: true, ceiling: None }),
+            ["namespace", name] => {
+                let ceiling = self
+                    .ceiling(name)
+                    .map_err(|why| format!("the namespace's ceiling {name}: {why}"))?;
+                Ok(Namespace { is_compulsory: true, ceiling: Some(ceiling) })
+            }
+            _ => Err("this namespace is mislabelled: atn-gate/inject is enabled or disabled, and \
+                      atn-gate/ceiling names one of the chart's `ceilings`"
+                .into()),
         }
     }
 
-    fn reply(&self, request: &Request<Bytes>) -> Response<Bytes> {
-        match (request.method(), request.uri().path()) {
-            (&Method::GET, "/livez" | "/readyz") => text(StatusCode::OK, "ok"),
-            (&Method::POST, "/mutate") => match admission::review(request.body(), &self.sidecar) {
-                Ok(review) => {
-                    log(&review["response"]);
-                    json(StatusCode::OK, &review)
-                }
-                Err(error) => text(StatusCode::BAD_REQUEST, &error.to_string()),
-            },
-            _ => text(StatusCode::NOT_FOUND, "reviews go to POST /mutate"),
+    fn ceiling(&self, name: &str) -> Result<String, String> {
+        let file = self.ceilings.as_ref().map(|folder| folder.join(format!("{name}.yaml")));
+        let text = file
+            .and_then(|file| fs::read_to_string(file).ok())
+            .ok_or("the injector does not have it")?;
+        Ceiling::parse(&text, &self.sidecar.cluster("default", &Namespace::default()))?;
+        Ok(text)
+    }
+
+    fn metrics(&self) -> Response<Bytes> {
+        const NAME: &str = "atn_gate_certificate_expiry_timestamp_seconds";
+        let own = self.certificate.last.lock().0[0].clone();
+        let root = self.sidecar.issuer.as_ref().map(|issuer| issuer.root.as_bytes());
+        let mut page = format!("# HELP {NAME} When a certificate expires\n# TYPE {NAME} gauge");
+        for (name, pem) in [("webhook", Some(&own[..])), ("cluster_root", root)] {
+            if let Some(at) = pem.and_then(|pem| roots::expiry(&roots::parse_pem(pem).ok()?[0])) {
+                page += &format!("\n{NAME}{{certificate=\"{name}\"}} {}", at.millis() / 1000);
+            }
         }
+        text(StatusCode::OK, &page)
     }
 }
 

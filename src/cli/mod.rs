@@ -11,6 +11,7 @@ macro_rules! say {
 mod assembly;
 mod audit;
 mod check;
+mod cni;
 mod delegate;
 pub mod demo;
 mod env_file;
@@ -23,15 +24,15 @@ mod init;
 mod inject;
 mod injector;
 mod intersect;
+mod issuer;
 mod key;
 mod learn;
 mod live;
+mod pod;
 mod policy_edit;
-mod policy_source;
 mod preset;
 mod price_file;
 mod prices;
-mod reload;
 mod remote;
 mod run;
 mod scope_flags;
@@ -101,7 +102,11 @@ enum Command {
     Audit(audit::Command),
     Inject(inject::Args),
     Injector(injector::Args),
+    Issuer(issuer::Args),
     Fence(fence::Args),
+    /// Fence pods from their node, as a CNI plugin
+    #[command(subcommand, after_help = "Example:\n  atn-gate cni ready --conf-dir /etc/cni/net.d")]
+    Cni(cni::Command),
     #[command(name = confine::HELPER, hide = true)]
     Helper {
         #[arg(last = true)]
@@ -142,6 +147,8 @@ pub fn main() -> ExitCode {
         Command::Audit(command) => audit::run(command),
         Command::Inject(args) => inject::run(args),
         Command::Injector(args) => injector::run(args),
+        Command::Issuer(args) => issuer::run(args),
+        Command::Cni(command) => cni::run(command),
         Command::Fence(args) => fence::run(args),
         Command::Helper { command } => confine::enter(&command).map(Verdict::Passed),
         Command::Identity(args) => identity::run(&args),

@@ -109,7 +109,9 @@ pub fn run(Command::Add(args): Command) -> Result<Verdict> {
 /// The origin's Index and, if no trusted root vouches for the server, the certificate to pin.
 async fn look(policy: &Arc<Policy>, origin: &Origin) -> Result<(Index, Certificates)> {
     let fetcher = |roots: &Certificates| {
-        let dialer = Dialer::new(policy.clone(), roots, Default::default(), &std::env::temp_dir())?;
+        let proxies = super::assembly::upstream_proxies(policy, roots)?.unwrap_or_default();
+        let options = crate::net::DialOptions { proxies, ..Default::default() };
+        let dialer = Dialer::new(policy.clone(), roots, options, &std::env::temp_dir())?;
         anyhow::Ok(Fetcher::new(policy.clone(), dialer, |policy, call| {
             Clearance::by_operator(policy, call)
         }))

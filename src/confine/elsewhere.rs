@@ -44,6 +44,10 @@ pub fn fence(_: &Fence, _: bool) -> Result<()> {
     bail!("fence needs Linux")
 }
 
+pub fn fence_at(_: &std::path::Path, _: &Fence) -> Result<()> {
+    bail!("fence needs Linux")
+}
+
 pub fn unfence() -> Result<()> {
     bail!("fence needs Linux")
 }

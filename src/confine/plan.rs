@@ -77,4 +77,8 @@ pub struct Fence {
     pub local_ports: Vec<u16>,
     /// The only TCP ports that take connections from outside.
     pub inbound_ports: Vec<u16>,
+    /// Ports of the agent's own that take them too, and may answer.
+    pub open_ports: Vec<u16>,
+    /// Connections from outside to each first port go to the second.
+    pub redirects: Vec<(u16, u16)>,
 }

@@ -91,8 +91,15 @@ impl<'a> Clearance<'a> {
                 Code::PrivateAddress.because(format!("{host} is {ip}, which is no address"))
             );
         }
-        if self.secret.is_some() && origin.scheme == Scheme::Http && !ip.is_loopback() {
-            let detail = format!("{} has a secret, which is sent only over https://", self.rule);
+        if let Some(secret) = self.secret
+            && origin.scheme == Scheme::Http
+            && !ip.is_loopback()
+            && (is_public(ip) || !secret.allows_plain_http)
+        {
+            let detail = format!(
+                "{} has a secret, which is sent only over https://, or under `plain_http: true` to a private address",
+                self.rule
+            );
             return Err(Code::DestinationNotListed.because(detail));
         }
         if self.kind == Kind::Agent {

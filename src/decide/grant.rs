@@ -11,7 +11,7 @@ use crate::atn::{
     Bounds, Capability, Count, ExternalCalls, Schemas, SubInvocations, Time, algebra,
 };
 use crate::jose::Digest;
-use crate::policy::{Policy, Span};
+use crate::policy::{Policy, Span, TrustFile};
 
 /// What a responder knows about a capability beyond what the receipt says.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,20 +48,22 @@ impl Terms {
             period: period.min(Span::LONGEST),
             source: Source::Session,
         };
-        let entry = policy.trust.get(self.anchor);
-        let shared = entry.and_then(|entry| {
-            let spend = entry.budget.as_ref()?;
-            Some(Budget {
-                key: format!("trust {}", entry.origin),
-                name: format!("the budget of the trust entry {}", entry.origin),
-                limit: spend.into(),
-                period: spend.period(),
-                source: Source::Session,
-            })
-        });
+        let shared = policy.trust.get(self.anchor).and_then(trust_budget);
         let all = [capability].into_iter().chain(shared);
         all.filter(|budget| !budget.limit.is_none()).map(Arc::new).collect()
     }
+}
+
+/// The account that all of a trust entry's peers share.
+pub fn trust_budget(entry: &TrustFile) -> Option<Budget> {
+    let spend = entry.budget.as_ref()?;
+    Some(Budget {
+        key: format!("trust {}", entry.origin),
+        name: format!("the budget of the trust entry {}", entry.origin),
+        limit: spend.into(),
+        period: spend.period(),
+        source: Source::Session,
+    })
 }
 
 #[derive(Clone, Debug)]

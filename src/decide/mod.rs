@@ -19,11 +19,12 @@ mod remedy;
 mod session;
 mod spelling;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 pub use account::{Amount, Budget, Limit, Source, Throttle, tightest_budgets};
 pub use address::is_public;
-pub use grant::{Grant, Terms};
+pub use grant::{Grant, Terms, trust_budget};
 use http::Method;
 pub use mandate::{check_in_session, check_mandate, needs_person};
 pub use model::{ModelCall, Outcome, RequestTraits};
@@ -34,7 +35,7 @@ pub use refusal::{Code, Refusal};
 pub use remedy::{Remedy, Shortfall, Widening};
 pub use session::{Fit, allows_tool, check_act, check_transport, check_window, fit, inbound};
 
-use crate::atn::url::{Origin, Path, Url};
+use crate::atn::url::{Host, Origin, Path, Url};
 use crate::atn::{Effect, Region, Usd};
 use crate::policy::{HeldKey, Peer, Policy, Secret};
 use crate::wire::model::Api;
@@ -54,6 +55,8 @@ pub struct Call {
     pub overrides: Vec<Method>,
     /// The MCP server that it is a step of logging in to, if it is one.
     pub login_to: Option<Box<Origin>>,
+    /// What the agent called a Service that `url` names in full. The server is shown this.
+    pub short_name: Option<Host>,
 }
 
 impl Call {
@@ -66,7 +69,23 @@ impl Call {
             has_odd_path: false,
             overrides: Vec::new(),
             login_to: None,
+            short_name: None,
         }
+    }
+
+    /// Has it judged by a Service's full name, if there is one.
+    pub fn known_as(mut self, full_name: Option<Host>) -> Self {
+        self.short_name = full_name.map(|full| std::mem::replace(&mut self.url.origin.host, full));
+        self
+    }
+
+    /// The URL that the server is asked for.
+    pub fn url_as_sent(&self) -> Cow<'_, Url> {
+        let mut url = Cow::Borrowed(&self.url);
+        if let Some(short) = &self.short_name {
+            url.to_mut().origin.host = short.clone();
+        }
+        url
     }
 
     pub fn methods(&self) -> impl Iterator<Item = &Method> {

@@ -83,7 +83,7 @@ impl<'a> Scope<'a> {
         let (policy, egress) = (self.policy, &self.policy.egress);
         let peer_origin = policy.peers.origin_for(&call.url.origin);
         if let Some(origin) = &peer_origin {
-            call.url.origin = origin.clone();
+            (call.url.origin, call.short_name) = (origin.clone(), None);
         }
         if call.has_odd_path && self.reads_paths_at(&call.url.origin) {
             return Err(Code::Malformed

@@ -137,7 +137,7 @@ impl Writer {
         let mut writer = LineWriter {
             unwritten: Vec::new(),
             checkpointed: (head, Instant::now()),
-            echo: policy.audit.stdout.then(Echo::start),
+            echo: (policy.audit.stdout == Some(true)).then(Echo::start),
             audit: policy.audit.clone(),
             counted: Instant::now(),
             health: health.clone(),

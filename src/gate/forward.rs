@@ -74,7 +74,7 @@ impl<'a> Forward<'a> {
             stops: self.stops,
             long_lived_stop: &policy_changed,
         };
-        let relayed = relay.run(self.request, &call.url).await;
+        let relayed = relay.run(self.request, &call.url_as_sent()).await;
         // A provider's word on what it bills is taken anyway. Nobody else's undoes a charge.
         if relayed.lapse == Some(Lapse::Unprocessed) && permit.clearance().is_to_model() {
             permit.uncommit();

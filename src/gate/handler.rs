@@ -1,5 +1,6 @@
 //! What every request goes through, before and after the handler of its direction.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::context::RequestContext;
@@ -18,6 +19,8 @@ use crate::wire::target;
 pub enum Source {
     /// A peer or a stranger, at the inbound listener.
     Inbound(Caller),
+    /// A stranger, at `listen.http`.
+    Public(IpAddr),
     /// The agent, at the forward proxy.
     Proxy,
     /// The agent, inside a CONNECT to this origin.
@@ -31,7 +34,7 @@ pub enum Source {
 impl Source {
     fn direction(&self) -> Direction {
         match self {
-            Self::Inbound(_) => Direction::Inbound,
+            Self::Inbound(_) | Self::Public(_) => Direction::Inbound,
             _ => Direction::Outbound,
         }
     }
@@ -83,6 +86,7 @@ async fn dispatch(ctx: &mut RequestContext<'_>, source: &Source) -> Result<Next,
     admit(ctx)?;
     match source {
         Source::Inbound(caller) => inbound::handle(ctx, caller).await,
+        Source::Public(client) => Box::pin(inbound::handle_public(ctx, *client)).await,
         Source::Proxy if ctx.head().method == "CONNECT" => tunnel::connect(ctx).await,
         Source::Proxy => outbound::handle(ctx, None).await,
         Source::Tunnel(origin) => outbound::handle(ctx, Some(origin)).await,

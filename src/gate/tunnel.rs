@@ -23,10 +23,18 @@ pub(super) async fn connect(ctx: &mut RequestContext<'_>) -> Result<Next, Failur
         return Err(Code::Malformed.because("a CONNECT has no body").into());
     }
     // An internal server may speak first, so it is dialled without waiting for the client.
-    if Tunnel::to(&ctx.gate.policy, &origin) == Tunnel::Internal {
+    if kind(ctx.gate, &origin).await == Tunnel::Internal {
         return Ok(Next::Passthrough(Box::new(open(ctx.gate, &ctx.info, &origin).await?)));
     }
     Ok(Next::Tunnel(origin))
+}
+
+async fn call_to(gate: &Gate, origin: &Origin) -> Call {
+    Call::tunnel(origin).known_as(gate.dialer.names.full_name(&origin.host).await)
+}
+
+pub async fn kind(gate: &Gate, origin: &Origin) -> Tunnel {
+    Tunnel::to(&gate.policy, &call_to(gate, origin).await.url.origin)
 }
 
 /// Judges a tunnel, and dials it.
@@ -35,8 +43,10 @@ pub async fn open(
     info: &RequestInfo,
     origin: &Origin,
 ) -> Result<Passthrough, Failure> {
-    let (snapshot, call) = (gate.in_force.now().under(&gate.policy), Call::tunnel(origin));
+    let call = call_to(gate, origin).await;
+    let snapshot = gate.in_force.now().under(&gate.policy);
     let mut info = info.clone();
+    info.call = Some(call.clone());
     info.in_force.clone_from(&snapshot.grants);
     gate.journal.check()?;
     let stops = Stops {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use aws_lc_rs::encoding::{AsBigEndian, AsDer};
+use aws_lc_rs::hmac;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
     self, ECDSA_P256_SHA256_FIXED, ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair,
@@ -76,7 +77,7 @@ impl PublicKey {
     }
 
     /// A P-256 point may be compressed.
-    pub(super) fn from_bytes(algorithm: Algorithm, bytes: &[u8]) -> Result<Self, Error> {
+    pub fn from_bytes(algorithm: Algorithm, bytes: &[u8]) -> Result<Self, Error> {
         let bytes = match (algorithm.ml_dsa(), algorithm) {
             (Some((.., length)), _) => (bytes.len() == length).then(|| bytes.into()),
             (None, Algorithm::Es256) => ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, bytes)
@@ -216,6 +217,20 @@ impl PrivateKey {
         (Self::new(public.algorithm, fixed(jwk, name)?, &public.bytes))
             .filter(|key| key.public == public)
             .ok_or_else(|| Error(format!("the JWK's public key does not belong to its {name}")))
+    }
+
+    /// Reads a P-256 key in DER, as PKCS#8 or SEC1.
+    pub fn from_p256_der(der: &[u8]) -> Option<Self> {
+        let pair =
+            EcdsaKeyPair::from_private_key_der(&ECDSA_P256_SHA256_FIXED_SIGNING, der).ok()?;
+        let secret = pair.private_key().as_be_bytes().ok()?.as_ref().try_into().ok()?;
+        Self::new(Algorithm::Es256, secret, pair.public_key().as_ref())
+    }
+
+    /// A secret for another purpose, from which this key cannot be found.
+    pub fn derive(&self, purpose: &str) -> [u8; 32] {
+        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &self.secret), purpose.as_bytes());
+        tag.as_ref().try_into().expect("SHA-256 gives 32 bytes")
     }
 
     pub fn private_jwk(&self) -> Value {

@@ -3,14 +3,65 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use super::settings::{INJECT, REPLICAS, Settings};
-use super::shape::items;
-use super::{Error, Result, Sidecar, pod};
+use super::config_map::read_policy;
+use super::settings::{DEFAULT_CONFIG_MAP, INJECT, MODE, POLICY, REPLICAS, Settings};
+use super::shape::{items, object};
+use super::sidecar::POLICY_FILE;
+use super::{Error, Namespace, Result, Sidecar, pod};
 
 const API_VERSION: &str = "admission.k8s.io/v1";
 
-/// A pod that is refused or malformed is denied. The error is for a body that is no review.
-pub fn review(body: &[u8], sidecar: &Sidecar) -> Result<Value> {
+/// Adds the gate to a pod. `namespace` may be why no pod can be admitted there.
+pub fn mutate(
+    body: &[u8],
+    sidecar: &Sidecar,
+    namespace: Result<Namespace, String>,
+) -> Result<Value> {
+    review(body, |pod, request| {
+        if request["kind"]["kind"] != "Pod" {
+            return Ok(Vec::new());
+        }
+        let is_labelled = |pod: &Value| pod["metadata"]["labels"][INJECT] == "enabled";
+        match (request["operation"].as_str(), request["subResource"].as_str().unwrap_or_default()) {
+            (Some("CREATE"), "") => create(pod, sidecar, &namespace.map_err(Error::refused)?),
+            // A running pod's labels can be changed, but not its containers.
+            (Some("UPDATE"), "ephemeralcontainers")
+                if pod::has_gate(pod) || is_labelled(pod) || is_labelled(&request["oldObject"]) =>
+            {
+                pod::admit_ephemeral(pod, &request["oldObject"])
+            }
+            _ => Ok(Vec::new()),
+        }
+    })
+}
+
+/// Refuses a ConfigMap whose policy a gate would.
+pub fn validate(
+    body: &[u8],
+    sidecar: &Sidecar,
+    namespace: Result<Namespace, String>,
+) -> Result<Value> {
+    review(body, |config_map, request| {
+        if request["kind"]["kind"] != "ConfigMap" || config_map["data"][POLICY_FILE].is_null() {
+            return Ok(Vec::new());
+        }
+        let name = request["namespace"].as_str().unwrap_or("default");
+        let cluster = sidecar.cluster(name, &namespace.map_err(Error::refused)?);
+        match read_policy(config_map, &cluster) {
+            Ok(Some(policy)) => Ok(policy.warnings),
+            Ok(None) => Ok(vec![format!(
+                "{POLICY_FILE} is not checked, since it reads a file that only its pod has"
+            )]),
+            Err(why) => Err(Error::Malformed(format!("{POLICY_FILE}: {why}"))),
+        }
+    })
+}
+
+/// An object that `judge` refuses is denied. The error is for a body that is no review.
+fn review(
+    body: &[u8],
+    judge: impl FnOnce(&mut Value, &Value) -> Result<Vec<String>>,
+) -> Result<Value> {
     let review: Value = serde_json::from_slice(body)
         .map_err(|error| Error::Malformed(format!("the body is not JSON: {error}")))?;
     let request = &review["request"];
@@ -18,10 +69,10 @@ pub fn review(body: &[u8], sidecar: &Sidecar) -> Result<Value> {
         return Err(Error::Malformed(format!("the body is no AdmissionReview of {API_VERSION}")));
     }
     let mut response = json!({"uid": request["uid"], "allowed": true});
-    let mut pod = request["object"].clone();
-    match mutate(&mut pod, request, sidecar) {
+    let mut changed = request["object"].clone();
+    match judge(&mut changed, request) {
         Ok(warnings) => {
-            let patch = patch(&request["object"], &pod);
+            let patch = patch(&request["object"], &changed);
             if !patch.is_empty() {
                 response["patchType"] = "JSONPatch".into();
                 response["patch"] = BASE64_STANDARD.encode(Value::from(patch).to_string()).into();
@@ -40,26 +91,53 @@ pub fn review(body: &[u8], sidecar: &Sidecar) -> Result<Value> {
     Ok(json!({"apiVersion": API_VERSION, "kind": "AdmissionReview", "response": response}))
 }
 
-fn mutate(pod: &mut Value, request: &Value, sidecar: &Sidecar) -> Result<Vec<String>> {
-    let is_labelled = |pod: &Value| pod["metadata"]["labels"][INJECT] == "enabled";
-    if request["kind"]["kind"] != "Pod" || !(is_labelled(pod) || is_labelled(&request["oldObject"]))
-    {
-        return Ok(Vec::new());
-    }
-    match (request["operation"].as_str(), request["subResource"].as_str().unwrap_or_default()) {
-        (Some("CREATE"), "") => create(pod, sidecar),
-        (Some("UPDATE"), "ephemeralcontainers") => pod::admit_ephemeral(pod, &request["oldObject"]),
-        _ => Ok(Vec::new()),
+/// Whether a new pod gets a gate. One that only seems to ask for it must not start without.
+fn is_wanted(pod: &Value, namespace: &Namespace) -> Result<bool> {
+    let (labels, annotations) = (&pod["metadata"]["labels"], &pod["metadata"]["annotations"]);
+    let mut keys = annotations.as_object().into_iter().flat_map(|all| all.keys());
+    match (&labels[INJECT], keys.find(|key| key.starts_with("atn-gate/"))) {
+        (label, _) if label == "enabled" => Ok(true),
+        (label, _) if label == "disabled" => Ok(namespace.is_compulsory),
+        (Value::Null, _) if namespace.is_compulsory => Ok(true),
+        // `atn-gate inject` has been there.
+        (Value::Null, _) if labels[MODE].is_string() && pod::has_gate(pod) => Ok(false),
+        (Value::Null, None) => Ok(false),
+        (Value::Null, Some(key)) => Err(Error::Malformed(format!(
+            "the pod has the annotation {key}, but would get no gate; add the label {INJECT}: enabled, or disabled"
+        ))),
+        (label, _) => {
+            Err(Error::Malformed(format!("the label {INJECT} is enabled or disabled, not {label}")))
+        }
     }
 }
 
-fn create(pod: &mut Value, sidecar: &Sidecar) -> Result<Vec<String>> {
+fn create(pod: &mut Value, sidecar: &Sidecar, namespace: &Namespace) -> Result<Vec<String>> {
+    if !is_wanted(pod, namespace)? {
+        return Ok(Vec::new());
+    }
+    let mut warnings = Vec::new();
+    if namespace.is_compulsory {
+        let metadata = object(pod, "metadata")?;
+        if metadata["labels"][INJECT] == "disabled" {
+            warnings.push(format!(
+                "{INJECT}: disabled has no effect, since the gate is compulsory in this namespace"
+            ));
+        }
+        let policy = &mut object(metadata, "annotations")?[POLICY];
+        if policy.is_null() {
+            *policy = DEFAULT_CONFIG_MAP.into();
+            warnings.push(format!(
+                "with no annotation {POLICY}, the policy is in the ConfigMap {DEFAULT_CONFIG_MAP}"
+            ));
+        }
+    }
     let settings = Settings::of(pod)?;
-    let mut warnings = pod::inject(pod, &settings, sidecar)?;
+    warnings.extend(pod::inject(pod, &settings, sidecar, namespace)?);
     // A pod does not say how many of its like there are.
     let owners = items(&pod["metadata"]["ownerReferences"]);
     if let Some(owner) = owners.iter().find(|owner| owner["controller"] == true)
         && !settings.is_replicated
+        && !sidecar.issuer.as_ref().is_some_and(|issuer| issuer.store)
     {
         warnings.push(format!(
             "if this {} has replicas, each has a budget of its own; give the policy a store and \

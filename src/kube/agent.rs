@@ -6,13 +6,17 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use super::Result;
+use super::settings::{GATE_UID, PROXY_PORT};
 use super::shape::{items, list, name, object};
-use super::sidecar::{CA_BUNDLE, CA_FOLDER, CA_VOLUME, GATE_UID, PROXY_PORT};
+use super::sidecar::{CA_BUNDLE, CA_FOLDER, CA_VOLUME, JAVA_STORE, POD_IP_VARIABLE, from_field};
 use super::vet::capability;
-use crate::confine::clients::for_clients;
+use crate::confine::clients::{exempt, for_clients};
 
 /// Runtimes grant these by default. Raw packets pass no rule, and the others lead to the gate's uid.
 const DROPPED: [&str; 3] = ["NET_RAW", "SETUID", "SETGID"];
+
+const POD_NAME_VARIABLE: &str = "ATN_GATE_POD_NAME";
+const JAVA_OPTIONS: &str = "JAVA_TOOL_OPTIONS";
 
 /// What a container's treatment depends on.
 pub struct Treatment {
@@ -20,6 +24,8 @@ pub struct Treatment {
     pub needs_user: bool,
     /// Whether clients may reach the pod's own ports without the proxy.
     pub is_loopback_direct: bool,
+    /// The pod's `hostname`, if that is not its name.
+    pub hostname: Option<String>,
 }
 
 impl Treatment {
@@ -41,8 +47,14 @@ impl Treatment {
         mounts.push(json!({"name": CA_VOLUME, "mountPath": CA_FOLDER, "readOnly": true}));
 
         let proxy = (Ipv4Addr::LOCALHOST, PROXY_PORT).into();
-        let ours = for_clients(proxy, Path::new(CA_BUNDLE), self.is_loopback_direct);
+        let mut ours = for_clients(proxy, Path::new(CA_BUNDLE), self.is_loopback_direct);
+        if self.is_loopback_direct {
+            let own_name =
+                self.hostname.clone().unwrap_or_else(|| format!("$({POD_NAME_VARIABLE})"));
+            exempt(&mut ours, &[own_name, format!("$({POD_IP_VARIABLE})")]);
+        }
         let env = list(container, "env")?;
+        env.retain(|variable| ![POD_NAME_VARIABLE, POD_IP_VARIABLE].contains(&name(variable)));
         let mut replaced = Vec::new();
         env.retain(|variable| {
             let Some((name, value)) = ours.iter().find(|ours| ours.0 == name(variable)) else {
@@ -54,8 +66,28 @@ impl Treatment {
             false
         });
         // First, so that the container's own variables can refer to them.
-        env.splice(..0, ours.iter().map(|(name, value)| json!({"name": name, "value": value})));
+        let of_pod = [
+            from_field(POD_NAME_VARIABLE, "metadata.name"),
+            from_field(POD_IP_VARIABLE, "status.podIP"),
+        ];
+        let variables = ours.iter().map(|(name, value)| json!({"name": name, "value": value}));
+        env.splice(..0, of_pod.into_iter().chain(variables));
+        trust_in_java(env);
         Ok((!replaced.is_empty()).then(|| format!("has its own {} replaced", replaced.join(", "))))
+    }
+}
+
+/// Java reads no variable for its roots but this one, which may hold the container's own options.
+fn trust_in_java(env: &mut Vec<Value>) {
+    const PROPERTY: &str = "-Djavax.net.ssl.trustStore=";
+    let option = format!("{PROPERTY}{CA_FOLDER}/{JAVA_STORE}");
+    match env.iter_mut().find(|variable| name(variable) == JAVA_OPTIONS) {
+        None => env.push(json!({"name": JAVA_OPTIONS, "value": option})),
+        Some(variable) => {
+            if let Some(own) = variable["value"].as_str().filter(|own| !own.contains(PROPERTY)) {
+                variable["value"] = format!("{own} {option}").into();
+            }
+        }
     }
 }
 

@@ -1,18 +1,14 @@
 //! Adds the gate to every workload in a file of manifests.
 
-use std::io;
-use std::path::Path;
-
 use serde_json::Value;
 
-use super::settings::{INJECT, POLICY, REPLICAS, STATE_CLAIM, Settings};
+use super::config_map::read_policy;
+use super::settings::{DEFAULT_CONFIG_MAP, INJECT, POLICY, REPLICAS, STATE_CLAIM, Settings};
 use super::shape::{items, name, object};
 use super::sidecar::{POLICY_FILE, is_our_volume};
 use super::workload::{Object, objects};
-use super::{Error, Result, Sidecar, pod, stream};
+use super::{Error, Namespace, Result, Sidecar, pod, stream};
 use crate::policy::Policy;
-
-const DEFAULT_CONFIG_MAP: &str = "atn-gate-policy";
 
 pub struct Injector<'a> {
     pub sidecar: &'a Sidecar,
@@ -25,6 +21,13 @@ pub struct Injector<'a> {
 pub struct Injected {
     pub text: String,
     pub warnings: Vec<String>,
+}
+
+/// Each object in a file of manifests.
+pub fn documents(text: &str) -> Result<Vec<Value>> {
+    let documents = stream::split(text)?;
+    let all = documents.iter().flat_map(|document| objects(&document.value, 0));
+    Ok(all.map(|object| object.value.clone()).filter(|value| !value.is_null()).collect())
 }
 
 impl Injector<'_> {
@@ -84,6 +87,12 @@ impl Injector<'_> {
         if pod["metadata"]["labels"][INJECT] == "disabled" {
             return Ok(vec![format!("it has the label {INJECT}: disabled, and gets no gate")]);
         }
+        let label = &pod["metadata"]["labels"][INJECT];
+        if !label.is_null() && label != "enabled" {
+            return Err(Error::Malformed(format!(
+                "the label {INJECT} is enabled or disabled, not {label}"
+            )));
+        }
         let mut warnings = Vec::new();
         // What is decided here goes into annotations, so that the webhook would decide the same.
         let annotations = object(object(pod, "metadata")?, "annotations")?;
@@ -117,7 +126,7 @@ impl Injector<'_> {
             warnings.push("two gates cannot use one claim, so set strategy.type: Recreate".into());
         }
 
-        match pod::inject(pod, &settings, self.sidecar) {
+        match pod::inject(pod, &settings, self.sidecar, &Namespace::default()) {
             Ok(more) => warnings.extend(more),
             Err(Error::Refused(more)) => reasons.extend(more),
             Err(malformed) => return Err(malformed),
@@ -139,10 +148,18 @@ impl Injector<'_> {
                 && object.name() == settings.policy
                 && object.may_be_beside(workload)
         });
-        let in_input = config_map.map(read_policy).transpose()?;
+        let cluster = self.sidecar.cluster("default", &Namespace::default());
+        let read = |config_map: &Object| {
+            read_policy(config_map.value, &cluster).map_err(|why| {
+                Error::Malformed(format!("the ConfigMap {}: {why}", config_map.name()))
+            })
+        };
+        let in_input = config_map.map(read).transpose()?.flatten();
         let remedy = match in_input.as_ref().or(self.policy) {
-            Some(policy) if policy.store.is_none() => "give the policy a shared `store`".into(),
-            Some(policy) if !policy.suits_replicas() => {
+            Some(policy) if policy.store.is_none() && !cluster.has_store => {
+                "give the policy a shared `store`".into()
+            }
+            Some(policy) if !policy.agent.suits_replicas() => {
                 return Ok(Some("and each would make its own key; set `agent.key`".into()));
             }
             None if !settings.is_replicated => format!(
@@ -153,15 +170,4 @@ impl Injector<'_> {
         };
         Ok(Some(format!("which would multiply every budget; {remedy}")))
     }
-}
-
-fn read_policy(config_map: &Object) -> Result<Policy> {
-    let file = |key: &str| config_map.value["data"][key].as_str();
-    let read = |path: &Path| {
-        let content = path.file_name().and_then(|name| file(name.to_str()?));
-        content.map(Vec::from).ok_or(io::ErrorKind::NotFound.into())
-    };
-    let text = file(POLICY_FILE).ok_or_else(|| format!("it has no key {POLICY_FILE}"));
-    text.and_then(|text| Policy::parse(text, Path::new(""), &read).map_err(|why| why.to_string()))
-        .map_err(|why| Error::Malformed(format!("the ConfigMap {}: {why}", config_map.name())))
 }

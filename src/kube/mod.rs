@@ -4,9 +4,13 @@
 
 pub mod admission;
 mod agent;
+pub mod config_map;
+mod context;
 pub mod manifests;
+mod namespace;
 mod pod;
 mod probes;
+mod resources;
 mod settings;
 mod shape;
 mod sidecar;
@@ -14,8 +18,12 @@ mod stream;
 mod vet;
 mod workload;
 
-pub use settings::{gate_variable, resources};
-pub use sidecar::Sidecar;
+pub use context::{
+    ACCOUNT_VARIABLE, CONTEXT_VARIABLE, IssuerContext, NAMESPACE_VARIABLE, PodContext,
+};
+pub use namespace::Namespace;
+pub use settings::{fence_by_plugin, gate_variable, resources};
+pub use sidecar::{ISSUED_FOLDER, JAVA_STORE, POLICY_FILE, Sidecar, TOKEN_FILE};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -1,12 +1,13 @@
 //! The one patch behind `inject` and `injector`.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::agent::Treatment;
+use super::namespace::Namespace;
 use super::probes::{self, Probes};
-use super::settings::{MODE, Settings};
+use super::settings::{FENCED_BY, MODE, Settings};
 use super::shape::{items, list, members, name, object};
-use super::sidecar::{self, FENCE, GATE, Sidecar, is_our_container, is_our_volume};
+use super::sidecar::{CA_VOLUME, FENCE, GATE, Sidecar, is_our_container, is_our_volume};
 use super::vet::PodValidator;
 use super::{Error, Result};
 
@@ -16,9 +17,16 @@ const CONTAINER_LISTS: [&str; 3] = ["initContainers", "containers", "ephemeralCo
 ///
 /// Nothing counts as a sign of an earlier injection, since a pod could forge it: whatever has one
 /// of our names is taken out, and ours goes in afresh.
-pub fn inject(pod: &mut Value, settings: &Settings, sidecar: &Sidecar) -> Result<Vec<String>> {
-    let mode = if settings.is_advisory { "advisory" } else { "fenced" };
-    object(object(pod, "metadata")?, "labels")?[MODE] = mode.into();
+pub fn inject(
+    pod: &mut Value,
+    settings: &Settings,
+    sidecar: &Sidecar,
+    namespace: &Namespace,
+) -> Result<Vec<String>> {
+    let runtime = pod["spec"]["runtimeClassName"].as_str().unwrap_or_default().to_lowercase();
+    // The plugin's rules would stand on the node, and Kata's packets pass by those.
+    let by_plugin = sidecar.has_plugin && !settings.is_advisory && !runtime.contains("kata");
+    mark(object(pod, "metadata")?, settings, by_plugin)?;
     let spec = object(pod, "spec")?;
     let earlier = probes::moved(spec);
     let replaced = items(&spec["initContainers"]).to_vec();
@@ -36,39 +44,82 @@ pub fn inject(pod: &mut Value, settings: &Settings, sidecar: &Sidecar) -> Result
             probes::restore(container, &earlier)?;
             if !settings.is_advisory {
                 probes::redirect(container, &mut moved)?;
-                warnings.extend(probes::blocked_hooks(container));
+                warnings.extend(probes::closed_ports(container, settings));
             }
             warnings.extend(treatment.apply(container)?);
         }
     }
-    let mut ours = sidecar.containers(settings, moved);
+    let fence = (!settings.is_advisory && !by_plugin).then(|| sidecar.fence(settings));
+    let mut ours =
+        Vec::from_iter(fence.into_iter().chain([sidecar.gate(settings, namespace, moved)]));
     for container in &mut ours {
         if let Some(old) = replaced.iter().find(|other| name(other) == name(container)) {
             keep_defaults(container, old)?;
+            if old["image"].as_str().is_some_and(|image| sidecar.is_mirrored(image, namespace)) {
+                container["image"] = old["image"].clone();
+            }
         }
     }
     list(spec, "initContainers")?.splice(..0, ours);
-    list(spec, "volumes")?.extend(sidecar::volumes(settings));
+    list(spec, "volumes")?.extend(sidecar.volumes(settings));
+    for secret in &sidecar.pull_secrets {
+        let listed = list(spec, "imagePullSecrets")?;
+        if listed.iter().all(|entry| name(entry) != secret) {
+            listed.push(json!({"name": secret}));
+        }
+    }
 
+    let is_gvisor = ["gvisor", "runsc"].iter().any(|word| runtime.contains(word));
+    let unfenceable = (is_gvisor && !settings.is_advisory).then(|| {
+        format!(
+            "the RuntimeClass {runtime} seems to be gVisor, whose network no fence can hold; use \
+             another, such as Kata, or atn-gate/fence: disabled, which only advises"
+        )
+    });
     let validator = PodValidator::new(spec);
     let containers = CONTAINER_LISTS.iter().flat_map(|key| items(&spec[key]));
     let theirs = containers.filter(|container| !is_our_container(name(container)));
     refuse_for(
-        validator
-            .pod()
-            .into_iter()
-            .chain(theirs.flat_map(|container| validator.container(container))),
+        (validator.pod().into_iter())
+            .chain(theirs.flat_map(|container| validator.container(container)))
+            .chain(unfenceable)
+            .chain(namespace.faults(settings, spec)),
     )?;
     Ok(warnings)
 }
 
+/// Says what the pod has got: to people, to the CNI plugin and to the cluster's autoscaler.
+fn mark(metadata: &mut Value, settings: &Settings, by_plugin: bool) -> Result<()> {
+    const EVICTABLE: &str = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes";
+    let mode = if settings.is_advisory { "advisory" } else { "fenced" };
+    object(metadata, "labels")?[MODE] = mode.into();
+    let annotations = object(metadata, "annotations")?;
+    match (annotations.as_object_mut(), by_plugin) {
+        (Some(all), false) => drop(all.shift_remove(FENCED_BY)),
+        _ => annotations[FENCED_BY] = "cni".into(),
+    }
+    let listed = annotations[EVICTABLE].as_str().unwrap_or_default().split(',').map(str::trim);
+    let theirs = listed.filter(|volume| !volume.is_empty() && !is_our_volume(volume));
+    annotations[EVICTABLE] =
+        Vec::from_iter(theirs.chain(["atn-gate-state", CA_VOLUME])).join(",").into();
+    Ok(())
+}
+
+pub fn has_gate(pod: &Value) -> bool {
+    items(&pod["spec"]["initContainers"]).iter().any(|container| name(container) == GATE)
+}
+
 /// Treats the ephemeral containers that `pod` has gained since `old`; the others cannot change.
 pub fn admit_ephemeral(pod: &mut Value, old: &Value) -> Result<Vec<String>> {
-    let spec = object(pod, "spec")?;
-    let has = |ours| items(&spec["initContainers"]).iter().any(|container| name(container) == ours);
-    if !has(GATE) {
+    if !has_gate(pod) {
         return Ok(vec!["this pod has no gate, since it was labelled after its creation".into()]);
     }
+    let spec = object(pod, "spec")?;
+    let is_fence = |container: &Value| {
+        name(container) == FENCE
+            || (name(container) == GATE && items(&container["args"]).contains(&"--fenced".into()))
+    };
+    let is_fenced = items(&spec["initContainers"]).iter().any(is_fence);
     let known = items(&old["spec"]["ephemeralContainers"]);
     let is_new = |container: &Value| known.iter().all(|seen| name(seen) != name(container));
 
@@ -76,7 +127,7 @@ pub fn admit_ephemeral(pod: &mut Value, old: &Value) -> Result<Vec<String>> {
     let new = items(&spec["ephemeralContainers"]).iter().filter(|container| is_new(container));
     refuse_for(new.flat_map(|container| validator.container(container)))?;
 
-    let treatment = treatment(spec, has(FENCE), false);
+    let treatment = treatment(spec, is_fenced, false);
     let mut warnings = Vec::new();
     for container in members(spec, "ephemeralContainers").filter(|container| is_new(container)) {
         warnings.extend(treatment.apply(container)?);
@@ -89,6 +140,7 @@ fn treatment(spec: &Value, is_fenced: bool, has_local_ports: bool) -> Treatment 
         needs_user: is_fenced && spec["securityContext"]["runAsUser"].is_null(),
         // With no fence to catch them, calls to a local model reach the gate only as a proxy.
         is_loopback_direct: is_fenced || !has_local_ports,
+        hostname: spec["hostname"].as_str().filter(|name| !name.is_empty()).map(str::to_owned),
     }
 }
 

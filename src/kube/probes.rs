@@ -2,8 +2,9 @@
 
 use serde_json::{Map, Value, json};
 
+use super::settings::{HEALTH_PORT, HTTP_PORTS, OPEN_PORTS, Settings};
 use super::shape::{items, name};
-use super::sidecar::{GATE, HEALTH_PORT};
+use super::sidecar::GATE;
 use super::{Error, Result};
 use crate::admin::probes::VARIABLE as PROBES_VARIABLE;
 
@@ -64,13 +65,24 @@ pub fn redirect(container: &mut Value, moved: &mut Probes) -> Result<()> {
     Ok(())
 }
 
-/// Warnings for the hooks that the kubelet would send into the fence.
-pub fn blocked_hooks(container: &Value) -> impl Iterator<Item = String> {
-    let is_blocked = |hook: &&str| aims_at_pod(&container["lifecycle"][hook]["httpGet"]);
-    ["postStart", "preStop"].into_iter().filter(is_blocked).map(|hook| {
-        let owner = name(container);
-        format!("container {owner} has an httpGet {hook} hook, which the fence blocks; use exec")
-    })
+/// Warnings for the ports and hooks that the fence leaves out of reach.
+pub fn closed_ports(container: &Value, settings: &Settings) -> Vec<String> {
+    let (owner, declared) = (name(container), &container["ports"]);
+    let is_closed = |port: &Value| {
+        !settings.open_ports.iter().chain(&settings.http_ports).any(|open| port == open)
+    };
+    let is_blocked = |hook: &&str| {
+        let action = &container["lifecycle"][hook]["httpGet"];
+        aims_at_pod(action) && number(&action["port"], declared).is_none_or(|port| is_closed(&port))
+    };
+    let hooks = ["postStart", "preStop"].into_iter().filter(is_blocked).map(|hook| {
+        format!("container {owner} has an httpGet {hook} hook, which the fence blocks; use exec, or {OPEN_PORTS}")
+    });
+    let ports = items(declared).iter().map(|entry| &entry["containerPort"]);
+    let ports = ports.filter(|port| is_closed(port)).map(|port| {
+        format!("container {owner} has port {port}, which the fence closes: peers call 8443; for others, see {HTTP_PORTS} and {OPEN_PORTS}")
+    });
+    hooks.chain(ports).collect()
 }
 
 /// With a `host`, the kubelet calls that and not the pod.

@@ -3,6 +3,8 @@
 use serde_json::Value;
 
 use super::{Error, Result};
+use crate::confine::Fence;
+use crate::policy::Listen;
 
 /// The label that asks the webhook for a gate.
 pub const INJECT: &str = "atn-gate/inject";
@@ -13,14 +15,42 @@ pub const POLICY: &str = "atn-gate/policy";
 pub const REPLICAS: &str = "atn-gate/replicas";
 pub const STATE_CLAIM: &str = "atn-gate/state-claim";
 const SECRET: &str = "atn-gate/secret";
-const ENV_SECRET: &str = "atn-gate/env-secret";
-const FENCE: &str = "atn-gate/fence";
+pub const ENV_SECRET: &str = "atn-gate/env-secret";
+pub const FENCE: &str = "atn-gate/fence";
 const LOCAL_PORTS: &str = "atn-gate/local-ports";
-const ENV: &str = "atn-gate/env";
+pub const OPEN_PORTS: &str = "atn-gate/open-ports";
+pub const HTTP_PORTS: &str = "atn-gate/http-ports";
+pub const ENV: &str = "atn-gate/env";
 const RESOURCES: &str = "atn-gate/resources";
+/// The injector's word to the CNI plugin.
+pub const FENCED_BY: &str = "atn-gate/fenced-by";
 
-const KNOWN: [&str; 9] =
-    [POLICY, REPLICAS, STATE_CLAIM, SECRET, ENV_SECRET, FENCE, LOCAL_PORTS, ENV, RESOURCES];
+const KNOWN: [&str; 11] = [
+    POLICY,
+    REPLICAS,
+    STATE_CLAIM,
+    SECRET,
+    ENV_SECRET,
+    FENCE,
+    LOCAL_PORTS,
+    OPEN_PORTS,
+    HTTP_PORTS,
+    ENV,
+    RESOURCES,
+];
+
+pub const DEFAULT_CONFIG_MAP: &str = "atn-gate-policy";
+
+pub const GATE_UID: u32 = 1337;
+pub const INBOUND_PORT: u16 = 8443;
+pub const PROXY_PORT: u16 = 14001;
+const TRANSPARENT_PORT: u16 = 14002;
+pub const HEALTH_PORT: u16 = 14020;
+const DNS_PORT: u16 = 14053;
+pub const HTTP_PORT: u16 = Listen::HTTP_PORT_OF_POD;
+/// All that `serve --pod` listens on.
+pub const PORTS: [u16; 7] =
+    [INBOUND_PORT, 14000, PROXY_PORT, TRANSPARENT_PORT, HEALTH_PORT, DNS_PORT, HTTP_PORT];
 
 #[derive(Default)]
 pub struct Settings {
@@ -30,6 +60,8 @@ pub struct Settings {
     pub state_claim: Option<String>,
     pub is_advisory: bool,
     pub local_ports: Vec<u16>,
+    pub open_ports: Vec<u16>,
+    pub http_ports: Vec<u16>,
     pub is_replicated: bool,
     pub env: Vec<(String, String)>,
     pub resources: Option<Value>,
@@ -49,7 +81,26 @@ impl Settings {
                 "the annotation {POLICY} is missing; it names the ConfigMap that holds the policy"
             )));
         }
+        if let Some(port) =
+            settings.open_ports.iter().find(|port| settings.http_ports.contains(port))
+        {
+            return Err(Error::Malformed(format!(
+                "port {port} is in both {OPEN_PORTS} and {HTTP_PORTS}"
+            )));
+        }
         Ok(settings)
+    }
+
+    pub fn fence(&self) -> Fence {
+        Fence {
+            gate_uid: Some(GATE_UID),
+            transparent_port: TRANSPARENT_PORT,
+            dns_port: DNS_PORT,
+            local_ports: self.local_ports.clone(),
+            inbound_ports: vec![INBOUND_PORT, HEALTH_PORT, HTTP_PORT],
+            open_ports: self.open_ports.clone(),
+            redirects: self.http_ports.iter().map(|&port| (port, HTTP_PORT)).collect(),
+        }
     }
 
     fn set(&mut self, key: &str, text: &str) -> Result<(), String> {
@@ -60,6 +111,9 @@ impl Settings {
             (SECRET, _) => self.secrets = distinct(parts().map(object_name))?,
             (ENV_SECRET, _) => self.env_secrets = distinct(parts().map(object_name))?,
             (LOCAL_PORTS, _) => self.local_ports = distinct(parts().map(port))?,
+            (OPEN_PORTS, _) => self.open_ports = distinct(parts().map(agents_port))?,
+            (HTTP_PORTS, _) => self.http_ports = distinct(parts().map(agents_port))?,
+            (FENCED_BY, _) => {}
             (FENCE, "enabled" | "disabled") => self.is_advisory = text == "disabled",
             (FENCE, _) => return Err("it is either enabled or disabled".into()),
             (REPLICAS, "shared") => self.is_replicated = true,
@@ -78,6 +132,12 @@ impl Settings {
         }
         Ok(())
     }
+}
+
+/// The fence for a pod with these annotations, if it is the CNI plugin's to install.
+pub fn fence_by_plugin(annotations: &Value) -> Result<Option<Fence>> {
+    let settings = || Settings::of(&serde_json::json!({"metadata": {"annotations": annotations}}));
+    (annotations[FENCED_BY] == "cni").then(|| Ok(settings()?.fence())).transpose()
 }
 
 fn distinct<T: PartialEq>(
@@ -107,6 +167,11 @@ fn object_name(text: &str) -> Result<String, String> {
 
 fn port(text: &str) -> Result<u16, String> {
     text.parse().ok().filter(|&port| port > 0).ok_or_else(|| format!("{text:?} is not a port"))
+}
+
+fn agents_port(text: &str) -> Result<u16, String> {
+    let port = port(text)?;
+    if PORTS.contains(&port) { Err(format!("port {port} is the gate's")) } else { Ok(port) }
 }
 
 /// `NAME=VALUE`, of a variable that tunes the gate but cannot change what it enforces.

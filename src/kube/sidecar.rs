@@ -3,18 +3,19 @@
 use indexmap::IndexMap;
 use serde_json::{Map, Value, json};
 
-use super::settings::Settings;
+use super::context::{
+    ACCOUNT_VARIABLE, CONTEXT_VARIABLE, IssuerContext, NAMESPACE_VARIABLE, PodContext,
+};
+use super::namespace::Namespace;
+use super::resources::with_resources;
+use super::settings::{GATE_UID, HEALTH_PORT, HTTP_PORT, INBOUND_PORT, Settings};
 use crate::admin::probes::VARIABLE as PROBES_VARIABLE;
+use crate::atn::url::ServiceNames;
+use crate::issuer::AUDIENCE;
+use crate::policy::{Cluster, Issuer};
 
 pub const GATE: &str = "atn-gate";
 pub const FENCE: &str = "atn-gate-fence";
-pub const GATE_UID: u32 = 1337;
-
-const INBOUND_PORT: u16 = 8443;
-pub const PROXY_PORT: u16 = 14001;
-pub const HEALTH_PORT: u16 = 14020;
-/// All that `serve --pod` listens on.
-pub const PORTS: [u16; 6] = [INBOUND_PORT, 14000, PROXY_PORT, 14002, HEALTH_PORT, 14053];
 
 /// The ConfigMap's key.
 pub const POLICY_FILE: &str = "atn-gate.yaml";
@@ -22,7 +23,13 @@ pub const POLICY_FILE: &str = "atn-gate.yaml";
 pub const CA_VOLUME: &str = "atn-gate-ca";
 pub const CA_FOLDER: &str = "/run/atn-gate/ca";
 pub const CA_BUNDLE: &str = "/run/atn-gate/ca/bundle.pem";
-const POLICY_FOLDER: &str = "/etc/atn-gate";
+/// The file beside the bundle that holds the same for Java.
+pub const JAVA_STORE: &str = "truststore.jks";
+pub const POD_IP_VARIABLE: &str = "ATN_GATE_POD_IP";
+const TOKEN_FOLDER: &str = "/run/atn-gate/token";
+pub const TOKEN_FILE: &str = "/run/atn-gate/token/token";
+pub const ISSUED_FOLDER: &str = "/run/atn-gate/issued";
+pub const POLICY_FOLDER: &str = "/etc/atn-gate";
 const STATE_FOLDER: &str = "/var/lib/atn-gate";
 const SECRETS_FOLDER: &str = "/run/atn-gate/secrets";
 
@@ -38,8 +45,27 @@ pub fn is_our_volume(name: &str) -> bool {
 pub struct Sidecar {
     pub image: String,
     pub pull_policy: Option<String>,
+    pub pull_secrets: Vec<String>,
+    /// How the images start that another webhook may put in the place of ours.
+    pub mirrors: Vec<String>,
     pub resources: Value,
     pub env: Vec<(String, String)>,
+    /// Whether the nodes have the CNI plugin.
+    pub has_plugin: bool,
+    /// Whether the platform chooses each container's user, as OpenShift does.
+    pub has_assigned_uids: bool,
+    pub domain: String,
+    pub issuer: Option<IssuerContext>,
+}
+
+/// An entry of `env` that the kubelet fills in from the pod.
+pub fn from_field(name: &str, path: &str) -> Value {
+    json!({"name": name, "valueFrom": {"fieldRef": {"apiVersion": "v1", "fieldPath": path}}})
+}
+
+/// JSON in which the kubelet finds no `$(NAME)` to expand, perhaps to one of the gate's secrets.
+fn inert(value: &Value) -> String {
+    value.to_string().replace('$', r"\u0024")
 }
 
 /// One of our volumes, and where the gate has it.
@@ -50,7 +76,7 @@ struct Volume {
     is_read_only: bool,
 }
 
-fn our_volumes(settings: &Settings) -> Vec<Volume> {
+fn our_volumes(settings: &Settings, sidecar: &Sidecar) -> Vec<Volume> {
     let volume = |name: &str, folder: &str, source, is_read_only| Volume {
         name: name.into(),
         folder: folder.into(),
@@ -73,34 +99,78 @@ fn our_volumes(settings: &Settings) -> Vec<Volume> {
         volume("atn-gate-state", STATE_FOLDER, state, false),
         volume(CA_VOLUME, CA_FOLDER, ("emptyDir", json!({})), false),
     ];
-    always.into_iter().chain(secrets).collect()
-}
-
-pub fn volumes(settings: &Settings) -> impl Iterator<Item = Value> {
-    let to_json = |Volume { name, source, .. }| json!({"name": name, source.0: source.1});
-    our_volumes(settings).into_iter().map(to_json)
+    let token = json!({"audience": AUDIENCE, "path": "token", "expirationSeconds": 3600});
+    let for_issuer = [
+        volume(
+            "atn-gate-token",
+            TOKEN_FOLDER,
+            ("projected", json!({"sources": [{"serviceAccountToken": token}]})),
+            true,
+        ),
+        volume("atn-gate-issued", ISSUED_FOLDER, ("emptyDir", json!({"medium": "Memory"})), false),
+    ];
+    let for_issuer = for_issuer.into_iter().filter(|_| sidecar.issuer.is_some());
+    always.into_iter().chain(secrets).chain(for_issuer).collect()
 }
 
 impl Sidecar {
-    /// The init containers that go first, in their order.
-    pub(super) fn containers(&self, settings: &Settings, probes: Map<String, Value>) -> Vec<Value> {
-        let fence = (!settings.is_advisory).then(|| self.fence(settings));
-        fence.into_iter().chain([self.gate(settings, probes)]).collect()
+    pub(super) fn volumes(&self, settings: &Settings) -> impl Iterator<Item = Value> {
+        let to_json = |Volume { name, source, .. }| json!({"name": name, source.0: source.1});
+        our_volumes(settings, self).into_iter().map(to_json)
     }
 
-    fn fence(&self, settings: &Settings) -> Value {
+    /// How a gate in `namespace` would read its policy, as far as can be told without its pod.
+    pub fn cluster(&self, name: &str, namespace: &Namespace) -> Cluster {
+        let issuer = self.issuer.as_ref();
+        let (domain, api_server) = (self.domain.clone(), None);
+        Cluster {
+            services: Some(ServiceNames { namespace: name.into(), domain, api_server }),
+            issuer: issuer.filter(|issuer| issuer.identity).map(|_| Issuer::imagined()),
+            has_store: issuer.is_some_and(|issuer| issuer.store),
+            ceiling: namespace.ceiling.clone(),
+        }
+    }
+
+    /// Whether `image` is ours, from another registry. Where a pod may opt out anyway, any will do.
+    pub(super) fn is_mirrored(&self, image: &str, namespace: &Namespace) -> bool {
+        let last_part =
+            |image: &str| image.split('@').next()?.rsplit('/').next().map(str::to_owned);
+        let is_listed = self.mirrors.iter().any(|mirror| {
+            image
+                .strip_prefix(mirror.trim_end_matches('/'))
+                .is_some_and(|rest| rest.starts_with('/'))
+        });
+        last_part(image) == last_part(&self.image) && (is_listed || !namespace.is_compulsory)
+    }
+
+    pub(super) fn fence(&self, settings: &Settings) -> Value {
         let mut args = vec!["fence".into(), "--uid".into(), GATE_UID.to_string()];
-        for port in &settings.local_ports {
-            args.extend(["--local-port".into(), port.to_string()]);
+        for (flag, ports) in [
+            ("--local-port", &settings.local_ports),
+            ("--inbound-port", &settings.fence().inbound_ports),
+            ("--open-port", &settings.open_ports),
+            ("--http-port", &settings.http_ports),
+        ] {
+            args.extend(ports.iter().flat_map(|port| [flag.into(), port.to_string()]));
         }
         // An added capability takes effect only for root.
         let mut fence = self.container(FENCE, &args, 0, settings);
         fence["securityContext"]["capabilities"]["add"] = json!(["NET_ADMIN"]);
+        fence["env"] = json!([
+            from_field(POD_IP_VARIABLE, "status.podIP"),
+            from_field("ATN_GATE_HOST_IP", "status.hostIP"),
+        ]);
         fence
     }
 
-    fn gate(&self, settings: &Settings, probes: Map<String, Value>) -> Value {
+    pub(super) fn gate(
+        &self,
+        settings: &Settings,
+        namespace: &Namespace,
+        probes: Map<String, Value>,
+    ) -> Value {
         let mut args = ["serve", "--pod", "--ca-bundle", CA_BUNDLE].map(String::from).to_vec();
+        args.extend((!settings.is_advisory).then(|| "--fenced".into()));
         args.extend(settings.is_replicated.then(|| "--replicated".into()));
         let probe = |path: &str, period: u32, failures: u32| {
             json!({
@@ -117,10 +187,18 @@ impl Sidecar {
             }
             mount
         };
+        // A gate that cannot start again stands by and runs these, so it is not to be killed.
+        let keeps_agent_alive = probes.keys().any(|name| name.ends_with("/liveness"));
 
         let mut gate = self.container(GATE, &args, GATE_UID, settings);
+        if let (Some(context), true) = (
+            gate["securityContext"].as_object_mut(),
+            self.has_assigned_uids && settings.is_advisory,
+        ) {
+            context.retain(|key, _| !matches!(key.as_str(), "runAsUser" | "runAsGroup"));
+        }
         gate["restartPolicy"] = "Always".into();
-        gate["env"] = self.environment(settings, probes);
+        gate["env"] = self.environment(settings, namespace, probes);
         if !settings.env_secrets.is_empty() {
             let sources = settings.env_secrets.iter();
             gate["envFrom"] = sources.map(|name| json!({"secretRef": {"name": name}})).collect();
@@ -128,29 +206,48 @@ impl Sidecar {
         gate["ports"] = json!([
             {"name": "atn-inbound", "containerPort": INBOUND_PORT},
             {"name": "atn-health", "containerPort": HEALTH_PORT},
+            {"name": "atn-http", "containerPort": HTTP_PORT},
         ]);
-        gate["volumeMounts"] = our_volumes(settings).into_iter().map(mount).collect();
+        gate["volumeMounts"] = our_volumes(settings, self).into_iter().map(mount).collect();
         // The kubelet starts the pod's own containers only once this has passed.
-        gate["startupProbe"] = probe("/readyz", 1, 120);
+        gate["startupProbe"] = probe("/readyz", 1, if keeps_agent_alive { 86_400 } else { 120 });
         gate["readinessProbe"] = probe("/readyz", 5, 3);
         gate["livenessProbe"] = probe("/livez", 10, 6);
         gate
     }
 
-    fn environment(&self, settings: &Settings, probes: Map<String, Value>) -> Value {
+    fn environment(
+        &self,
+        settings: &Settings,
+        namespace: &Namespace,
+        probes: Map<String, Value>,
+    ) -> Value {
+        let context = PodContext {
+            policy: settings.policy.clone(),
+            domain: self.domain.clone(),
+            has_claim: settings.state_claim.is_some(),
+            issuer: self.issuer.clone(),
+            ceiling: namespace.ceiling.clone(),
+        };
         let mut env = IndexMap::<String, String>::from([
             ("ATN_GATE_POLICY".into(), format!("{POLICY_FOLDER}/{POLICY_FILE}")),
             ("ATN_GATE_STATE_DIR".into(), STATE_FOLDER.into()),
+            (CONTEXT_VARIABLE.into(), inert(&json!(context))),
             // The default, one for each core, would count the node's.
             ("TOKIO_WORKER_THREADS".into(), "2".into()),
         ]);
         env.extend(self.env.iter().chain(&settings.env).cloned());
         if !probes.is_empty() {
-            // The kubelet would expand `$(NAME)`, perhaps to one of the gate's secrets.
-            let probes = Value::from(probes).to_string().replace('$', r"\u0024");
-            env.insert(PROBES_VARIABLE.into(), probes);
+            env.insert(PROBES_VARIABLE.into(), inert(&probes.into()));
         }
-        env.iter().map(|(name, value)| json!({"name": name, "value": value})).collect()
+        let of_pod = [
+            from_field(NAMESPACE_VARIABLE, "metadata.namespace"),
+            from_field(ACCOUNT_VARIABLE, "spec.serviceAccountName"),
+        ];
+        env.iter()
+            .map(|(name, value)| json!({"name": name, "value": value}))
+            .chain(of_pod)
+            .collect()
     }
 
     fn container(&self, name: &str, args: &[String], uid: u32, settings: &Settings) -> Value {
@@ -158,7 +255,7 @@ impl Sidecar {
             "name": name,
             "image": self.image,
             "args": args,
-            "resources": settings.resources.as_ref().unwrap_or(&self.resources),
+            "resources": with_resources(&self.resources, settings.resources.as_ref()),
             "securityContext": {
                 "runAsUser": uid,
                 "runAsGroup": uid,

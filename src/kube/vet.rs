@@ -2,8 +2,10 @@
 
 use serde_json::Value;
 
+use super::settings::{GATE_UID, PORTS};
 use super::shape::{items, name};
-use super::sidecar::{CA_VOLUME, GATE, GATE_UID, PORTS, is_our_container, is_our_volume};
+use super::sidecar::{CA_VOLUME, GATE, is_our_container, is_our_volume};
+use crate::issuer::AUDIENCE;
 
 /// Each can change the packet rules, or get at the kernel, the node's files or another process.
 const FORBIDDEN: [&str; 10] = [
@@ -59,7 +61,14 @@ impl<'a> PodValidator<'a> {
         for volume in items(&spec["volumes"]).iter().filter(|volume| !is_our_volume(name(volume))) {
             let on_node = (!volume["hostPath"].is_null())
                 .then(|| "is a hostPath: the node holds the gate's files and its runtime".into());
-            let found = on_node.into_iter().chain(self.trespasses(volume));
+            let sources = items(&volume["projected"]["sources"]);
+            let as_gate = (sources
+                .iter()
+                .any(|source| source["serviceAccountToken"]["audience"] == AUDIENCE))
+            .then(|| {
+                format!("has a token for {AUDIENCE}, with which the agent could pose as its gate")
+            });
+            let found = on_node.into_iter().chain(as_gate).chain(self.trespasses(volume));
             faults.extend(found.map(|fault| format!("volume {} {fault}", name(volume))));
         }
         faults

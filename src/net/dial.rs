@@ -1,6 +1,7 @@
 //! Resolves a permit's host, guards each address, and connects to one that passed.
 
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::borrow::Cow;
+use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,14 +12,15 @@ use pingora_core::protocols::http::client::HttpSession;
 use pingora_core::protocols::http::v1::client::HttpSession as Http1Session;
 use pingora_core::upstreams::peer::HttpPeer;
 use rustls::pki_types::CertificateDer;
-use tokio::net::{TcpStream, lookup_host};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::connectors::Connectors;
 use super::failure::Failure;
+use super::names::Names;
 use super::pool::{Key, Pool, Via};
 use super::proxy_tunnel::TunnelConnector;
-use super::race::{interleave, race};
+use super::race::race;
 use super::socket::Socket;
 use super::tls::roots;
 use super::upstream::{PoolSlot, STREAM_WINDOW, Upstream};
@@ -29,7 +31,6 @@ use crate::policy::Policy;
 use crate::store::Permit;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const NAME_REUSE: Duration = Duration::from_secs(15);
 const STREAMS_PER_CONNECTION: u32 = 100;
 
 pub struct Dialer {
@@ -38,7 +39,7 @@ pub struct Dialer {
     /// A pool for each trust entry with a `ca`, so that no connection crosses a trust domain.
     pinned: Vec<(Destination, Connectors)>,
     idle: Arc<Pool>,
-    names: moka::future::Cache<String, Arc<[IpAddr]>>,
+    pub names: Names,
     /// The address that last answered, for an origin whose first did not.
     answered: moka::sync::Cache<Origin, SocketAddr>,
     options: DialOptions,
@@ -55,7 +56,8 @@ pub struct DialOptions {
 
 /// The addresses of a permit's host that may be dialled.
 pub struct Route<'a> {
-    origin: &'a Origin,
+    /// As the server is to see it.
+    origin: Cow<'a, Origin>,
     /// Under a proxy, these are the proxy's.
     addresses: Vec<SocketAddr>,
     proxy: Option<UpstreamProxy>,
@@ -77,10 +79,7 @@ impl Dialer {
         }
         Ok(Arc::new(Self {
             public: Connectors::new(&policy, roots, scratch)?,
-            names: moka::future::Cache::builder()
-                .max_capacity(4096)
-                .time_to_live(NAME_REUSE)
-                .build(),
+            names: Names::new(policy.clone()),
             answered: moka::sync::Cache::new(4096),
             idle: Pool::new(),
             policy,
@@ -102,12 +101,16 @@ impl Dialer {
             Host::Name(name) => name == "localhost",
             Host::Ip(ip) => ip.is_loopback() && clearance.kind == Kind::Model,
         };
+        let is_in_cluster = matches!((&self.policy.services, &origin.host),
+            (Some(services), Host::Name(name)) if services.is_full(name));
         let is_direct = is_on_this_host
+            || is_in_cluster
             || matches!(clearance.kind, Kind::Agent | Kind::Internal)
             || (clearance.secret.is_some() && origin.scheme == Scheme::Http);
         let proxy = self.options.proxies.for_origin(origin).filter(|_| !is_direct).cloned();
         // Behind a proxy, outside names often resolve only there.
         let found = self
+            .names
             .resolve(&origin.host)
             .await
             .or_else(|failure| proxy.as_ref().map(|_| [].into()).ok_or(failure))?;
@@ -129,6 +132,7 @@ impl Dialer {
         }
         if let Some(UpstreamProxy { origin, .. }) = &proxy {
             addresses = self
+                .names
                 .resolve(&origin.host)
                 .await?
                 .iter()
@@ -138,20 +142,11 @@ impl Dialer {
         let is_to_peer = clearance.kind == Kind::Peer
             && (self.policy.peers.origin_for(origin).is_some()
                 || self.policy.anchors.iter().any(|anchor| anchor.origin.spans(origin)));
+        let origin = match clearance.call.url_as_sent() {
+            Cow::Borrowed(url) => Cow::Borrowed(&url.origin),
+            Cow::Owned(url) => Cow::Owned(url.origin),
+        };
         Ok(Route { origin, addresses, proxy, is_to_agent, is_to_peer })
-    }
-
-    pub async fn resolve(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {
-        let name = match (self.policy.hosts.get(host), host) {
-            (Some(ip), _) | (None, Host::Ip(ip)) => return Ok([*ip].into()),
-            (None, Host::Name(name)) => name,
-        };
-        let look_up = async {
-            let found = timeout(CONNECT_TIMEOUT, lookup_host((name.as_str(), 0))).await??;
-            std::io::Result::Ok(interleave(found.map(|address| address.ip())).into())
-        };
-        let found = self.names.try_get_with_by_ref(name, look_up).await;
-        found.map_err(|error| Failure::Upstream(format!("cannot resolve {name}: {error}")))
     }
 
     fn is_own(&self, address: SocketAddr) -> bool {
@@ -179,7 +174,7 @@ impl Dialer {
             None => Via::Direct,
         };
         let key = |address| Key {
-            origin: route.origin.clone(),
+            origin: Origin::clone(&route.origin),
             address,
             via,
             offers_h2: versions != ALPN::H1,
@@ -244,7 +239,7 @@ impl Dialer {
     }
 
     pub async fn tcp(&self, route: Route<'_>) -> Result<Socket, Failure> {
-        let (proxy, to) = (route.proxy.as_ref(), route.origin);
+        let (proxy, to) = (route.proxy.as_ref(), &*route.origin);
         let open = async move |address| match proxy {
             Some(proxy) => {
                 TunnelConnector { proxy: proxy.clone(), address, to: to.clone() }.socket().await
@@ -270,7 +265,7 @@ impl Dialer {
     where
         F: Future<Output = Result<T, String>>,
     {
-        let origin = route.origin;
+        let origin = &*route.origin;
         let failed = |why| Failure::Upstream(format!("cannot connect to {origin}: {why}"));
         if let [only] = route.addresses[..] {
             return connect(only).await.map_err(failed);

@@ -7,6 +7,7 @@ mod failure;
 mod fetch;
 mod h2_paths;
 mod head;
+mod names;
 mod pool;
 mod proxy_tunnel;
 mod race;

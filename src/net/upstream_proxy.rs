@@ -1,4 +1,4 @@
-//! The proxy that the gate's own environment sends its traffic through.
+//! The proxy that the policy, or the gate's own environment, sends its traffic through.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use rustls::{ClientConfig, RootCertStore};
 
 use super::tls::client_builder;
 use crate::atn::url::{Host, Origin, Scheme};
+use crate::policy::ProxyFile;
 
 #[derive(Clone)]
 pub struct UpstreamProxy {
@@ -50,16 +51,38 @@ impl UpstreamProxies {
             let found = [name, "ALL_PROXY"].into_iter().find_map(|name| Some((name, read(name)?)));
             found.map(|(name, url)| UpstreamProxy::parse(&url, roots).context(name)).transpose()
         };
-        let exempt = read("NO_PROXY").unwrap_or_default().to_lowercase();
-        let exempt =
-            exempt.split([',', ' ']).filter(|entry| !entry.is_empty()).map(str::to_owned).collect();
+        let exempt = entries(&read("NO_PROXY").unwrap_or_default());
         Ok(Self { http: proxy("HTTP_PROXY")?, https: proxy("HTTPS_PROXY")?, exempt })
+    }
+
+    pub fn from_policy(
+        file: &ProxyFile,
+        password: Option<String>,
+        roots: &[CertificateDer],
+    ) -> anyhow::Result<Self> {
+        let mut proxy = UpstreamProxy::parse(&file.url, roots).context("upstream_proxy.url")?;
+        match (&mut proxy.login, &file.password) {
+            (Some([_, written]), _) if !written.is_empty() => bail!(
+                "upstream_proxy.url holds a password; name it with upstream_proxy.password: {{env: NAME}} instead"
+            ),
+            (Some([_, blank]), _) => *blank = password.unwrap_or_default().into(),
+            (None, Some(_)) => {
+                bail!("upstream_proxy.password needs a user, as in http://USER@HOST:3128")
+            }
+            (None, None) => {}
+        }
+        let exempt = entries(&file.no_proxy.joined());
+        Ok(Self { http: Some(proxy.clone()), https: Some(proxy), exempt })
     }
 
     pub(super) fn for_origin(&self, origin: &Origin) -> Option<&UpstreamProxy> {
         let proxy = if origin.scheme == Scheme::Https { &self.https } else { &self.http };
         proxy.as_ref().filter(|_| !self.exempt.iter().any(|entry| exempts(entry, origin)))
     }
+}
+
+fn entries(no_proxy: &str) -> Vec<String> {
+    no_proxy.split([',', ' ']).filter(|entry| !entry.is_empty()).map(str::to_lowercase).collect()
 }
 
 fn exempts(entry: &str, origin: &Origin) -> bool {

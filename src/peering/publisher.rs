@@ -56,7 +56,11 @@ impl Peering {
             (Err(why), _) => return Err(unpublishable(why)),
         };
 
-        let content = Digest::of(json::canonical(&(self.policy.terms, &provenance)));
+        let content = Digest::of(match self.policy.agent.is_issued {
+            // The terms leave out an issued link, which is this replica's own.
+            true => json::canonical(&(self.policy.terms, &provenance, &self.identity.chain)),
+            false => json::canonical(&(self.policy.terms, &provenance)),
+        });
         let is_current = |edition: &Edition| {
             now < edition.signed_at + half_life && edition.signed_at <= now + SKEW
         };

@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::syntax::{Entry, or_empty};
 use super::{HeldKey, PriceFile, Prices, Rules, SecretSource, Spend, each};
-use crate::atn::url::{Destination, Host, HostPattern, Origin, Path, Scheme};
+use crate::atn::url::{Destination, Host, HostPattern, Origin, Path, Scheme, ServiceNames};
 use crate::atn::{Count, Effect, ExternalCalls, Need, Rate, Region, Resource, Usd, stated};
 use crate::wire::Protocol;
 use crate::wire::model::{Api, Endpoint, Provider};
@@ -119,6 +119,8 @@ struct SecretFile {
     prefix: Option<String>,
     env: Option<String>,
     file: Option<PathBuf>,
+    #[serde(default)]
+    plain_http: bool,
 }
 
 /// A credential that the gate adds in place of the agent's.
@@ -126,6 +128,8 @@ pub struct Secret {
     pub header: HeaderName,
     pub prefix: String,
     pub source: SecretSource,
+    /// Whether it may go unencrypted to a private address.
+    pub allows_plain_http: bool,
 }
 
 /// What the operator expects the tools that a provider runs to add to one call.
@@ -270,6 +274,14 @@ impl Egress {
         })?;
         warnings.extend(egress.allow.all().iter().filter_map(|rule| egress.way_around(rule)));
         Ok(egress)
+    }
+
+    /// Has each rule for a Service's short name bind its full name too.
+    pub(super) fn expand(&mut self, services: &ServiceNames) {
+        let Self { allow, deny, internal, models, quiet, .. } = self;
+        for list in [allow, deny, internal, models, quiet] {
+            list.edit(|rules| rules.iter_mut().for_each(|rule| rule.to.expand(services)));
+        }
     }
 
     /// A server may offer its tools at paths that the gate cannot guess.
@@ -440,7 +452,7 @@ impl Rule {
     }
 }
 
-fn well_known_api(pattern: &HostPattern) -> Option<Api> {
+pub(super) fn well_known_api(pattern: &HostPattern) -> Option<Api> {
     let host = match pattern {
         HostPattern::Name(name) | HostPattern::Suffix(name) => Host::Name(name.clone()),
         HostPattern::Network(_) => return None,
@@ -456,6 +468,7 @@ impl Secret {
             header: HeaderName::from_static(header),
             prefix: prefix.into(),
             source: SecretSource::Env(variable.into()),
+            allows_plain_http: false,
         }
     }
 
@@ -476,6 +489,7 @@ impl Secret {
         Ok(Self {
             header: header.parse().map_err(|_| format!("{header:?} is not a header name"))?,
             prefix: file.prefix.unwrap_or_else(|| default_prefix.into()),
+            allows_plain_http: file.plain_http,
             source: match (file.env, file.file) {
                 (Some(name), None) => SecretSource::Env(name),
                 (None, Some(path)) => SecretSource::File(path),

@@ -54,7 +54,7 @@ vocabulary! {
 #[derive(Clone, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Audit {
-    pub stdout: bool,
+    pub stdout: Option<bool>,
     pub rotate_bytes: Count,
     pub keep: Option<Keep>,
     pub on_failure: OnFailure,
@@ -63,7 +63,7 @@ pub struct Audit {
 impl Default for Audit {
     fn default() -> Self {
         Self {
-            stdout: false,
+            stdout: None,
             rotate_bytes: Count(128 << 20),
             keep: None,
             on_failure: OnFailure::Refuse,
@@ -82,6 +82,7 @@ pub struct File {
     pub state_dir: Option<PathBuf>,
     pub store: Option<StoreFile>,
     pub listen: Listen,
+    pub upstream_proxy: Option<ProxyFile>,
     pub limits: Limits,
     pub tls: Tls,
     #[serde(deserialize_with = "or_empty")]
@@ -133,11 +134,47 @@ impl File {
     }
 }
 
+/// The gate's own way out.
+#[derive(PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ProxyFile {
+    pub url: String,
+    #[serde(default)]
+    pub no_proxy: NoProxy,
+    pub password: Option<SecretSource>,
+}
+
+/// A list, or one text with commas, as `NO_PROXY` has.
+#[derive(PartialEq, Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected a list of hosts, or one text with commas")]
+pub enum NoProxy {
+    List(Vec<String>),
+    Text(String),
+}
+
+impl Default for NoProxy {
+    fn default() -> Self {
+        Self::List(Vec::new())
+    }
+}
+
+impl NoProxy {
+    pub fn joined(&self) -> String {
+        match self {
+            Self::List(entries) => entries.join(","),
+            Self::Text(text) => text.clone(),
+        }
+    }
+}
+
 #[derive(PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct StoreFile {
     pub url: String,
     pub password: Option<SecretSource>,
+    /// Whether it is the cluster's, and its login from the issuer.
+    #[serde(skip)]
+    pub is_bundled: bool,
 }
 
 /// Where a secret is kept. A policy never holds one.
@@ -152,6 +189,7 @@ pub enum SecretSource {
 #[serde(default, deny_unknown_fields)]
 pub struct Listen {
     pub inbound: SocketAddr,
+    pub http: Option<SocketAddr>,
     pub outbound: SocketAddr,
     pub health: Option<SocketAddr>,
     pub admin: Option<SocketAddr>,
@@ -163,12 +201,15 @@ impl Listen {
     pub const HEALTH: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 14020);
     pub const ADMIN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 14000);
 
-    /// The ports that `fence` and an injected pod expect.
-    pub fn of_pod(has_ipv6: bool) -> Self {
+    pub const HTTP_PORT_OF_POD: u16 = 14080;
+
+    /// The same listeners, at the ports that `fence` and an injected pod expect.
+    pub fn in_pod(&self, has_ipv6: bool) -> Self {
         let any: IpAddr = if has_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Self::HEALTH.ip() };
         let usual = Self::default();
         Self {
             inbound: (any, usual.inbound.port()).into(),
+            http: self.http.map(|_| (any, Self::HTTP_PORT_OF_POD).into()),
             health: Some((any, Self::HEALTH.port()).into()),
             admin: Some(Self::ADMIN),
             transparent: Some((Ipv4Addr::LOCALHOST, 14002).into()),
@@ -183,6 +224,7 @@ impl Default for Listen {
         Self {
             inbound: ([0, 0, 0, 0], 8443).into(),
             outbound: ([127, 0, 0, 1], 14001).into(),
+            http: None,
             health: None,
             admin: None,
             transparent: None,
@@ -208,6 +250,7 @@ pub struct AgentFile {
     pub key: Option<PathBuf>,
     pub upstream: Option<Origin>,
     pub public: Vec<RequestPattern>,
+    pub trusted_proxies: Vec<String>,
     pub attribution: Attribution,
     pub linger: Option<Span>,
     pub delegation: Option<PathBuf>,

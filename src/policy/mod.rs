@@ -1,6 +1,8 @@
 //! The policy file, validated and compiled into matchers. No I/O.
 
 mod capabilities;
+mod ceiling;
+mod cluster;
 mod egress;
 mod file;
 mod files;
@@ -24,12 +26,16 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use capabilities::Declared;
+pub use ceiling::{Ceiling, NAMESPACE_ACCOUNT};
+pub use cluster::{Cluster, Issuer, agent_id, names_cluster_root};
 pub use egress::{Allowance, Chooser, Egress, Rule, Secret, ToolAllowance, Unpriced};
 use file::{AgentFile, File, ProvenanceFile};
 pub use file::{
-    Attribution, Audit, Listen, Mode, OnFailure, SecretSource, Spend, StoreFile, Tls, TrustFile,
+    Attribution, Audit, Listen, Mode, OnFailure, ProxyFile, SecretSource, Spend, StoreFile, Tls,
+    TrustFile,
 };
 pub use files::Files;
+use ipnet::IpNet;
 pub use keys::{HeldKey, PLACEHOLDER_MARK, placeholder_for};
 pub use limits::{Keep, Limits, Size};
 pub use mandate::{Approvals, Mandate, Sum, issuer_did};
@@ -48,7 +54,7 @@ pub use services::{Dns, Publish, Revocation, Transparency};
 pub use syntax::{Span, SyntaxError, decode};
 
 use crate::atn::handshake::LONGEST_SESSION;
-use crate::atn::url::{AgentId, Host, Origin};
+use crate::atn::url::{AgentId, Host, Origin, ServiceNames};
 use crate::atn::{Anchor, Capability, Demand, ExternalCalls, Identity, Kind, Need, SKEW};
 use crate::jose::{Digest, did, json};
 
@@ -71,6 +77,9 @@ pub struct Policy {
     pub names_state_dir: bool,
     pub store: Option<StoreFile>,
     pub listen: Listen,
+    pub upstream_proxy: Option<ProxyFile>,
+    /// In a pod, what short names stand for.
+    pub services: Option<ServiceNames>,
     pub limits: Limits,
     pub tls: Tls,
     pub hosts: HashMap<Host, IpAddr>,
@@ -113,6 +122,10 @@ pub struct Agent {
     pub key: Option<PathBuf>,
     pub upstream: Option<Origin>,
     pub public: Vec<RequestPattern>,
+    /// Whose `X-Forwarded-*` headers the agent gets.
+    pub trusted_proxies: Vec<IpNet>,
+    /// Whether its link and its certificate come from the cluster's identity service.
+    pub is_issued: bool,
     pub delegation: Option<PathBuf>,
     /// The file for each claim of the attestation.
     pub provenance: Vec<(&'static str, PathBuf)>,
@@ -133,9 +146,31 @@ impl Policy {
         folder: &Path,
         read: ReadFile,
     ) -> Result<Self, Error> {
+        Self::in_cluster(text, presets, &Cluster::default(), folder, read)
+    }
+
+    /// As a pod's gate reads it.
+    pub fn in_cluster(
+        text: &str,
+        presets: &[String],
+        cluster: &Cluster,
+        folder: &Path,
+        read: ReadFile,
+    ) -> Result<Self, Error> {
         let mut file: File = syntax::parse(text)?;
         file.presets.extend_from_slice(presets);
-        Self::compile(file, folder, read).map_err(Error::Invalid)
+        let is_issued = cluster.complete(&mut file).map_err(Error::Invalid)?;
+        let mut policy = Self::compile(file, folder, read).map_err(Error::Invalid)?;
+        (policy.agent.is_issued, policy.services) = (is_issued, cluster.services.clone());
+        cluster.services.iter().for_each(|services| policy.egress.expand(services));
+        if let Some(text) = &cluster.ceiling {
+            let ceiling = Ceiling::parse(text, cluster)
+                .map_err(|why| Error::Invalid(format!("the namespace's ceiling: {why}")))?;
+            ceiling.bind(&mut policy).map_err(|why| {
+                Error::Invalid(format!("it is wider than the namespace's ceiling: {why}"))
+            })?;
+        }
+        Ok(policy)
     }
 
     /// The policy that allows nothing.
@@ -148,6 +183,17 @@ impl Policy {
     pub fn names(&self, host: &Host) -> bool {
         let lists = [&self.egress.allow, &self.egress.models, &self.egress.internal];
         self.peers.has_host(host) || lists.iter().any(|rules| rules.first(host, |_| true).is_some())
+    }
+
+    /// Whether it matters if `short` stands for `full`: some rule has the one and not the other.
+    pub fn could_mean(&self, full: &Host, short: &Host) -> bool {
+        let Egress { allow, models, internal, deny, .. } = &self.egress;
+        let tells_apart = |rule: &Rule| !rule.to.host().matches(short);
+        self.peers.has_host(full)
+            || deny.first(full, |_| true).is_some()
+            || [allow, models, internal]
+                .iter()
+                .any(|rules| rules.first(full, tells_apart).is_some())
     }
 
     pub fn price_table(&self) -> &PriceTable {
@@ -165,8 +211,12 @@ impl Policy {
 
     /// Adds the agent's key and chain, which are in files of their own, to [`Self::terms`].
     pub fn bind_to(&mut self, identity: &Identity) {
-        self.identity =
-            Some(Digest::of(json::canonical(&(identity.key.public(), &identity.chain))));
+        // An issued link is renewed, and each replica has its own. Sessions rest on the root.
+        let root = identity.chain.iter().flatten().next().map(|link| &link["issuer"]);
+        self.identity = Some(Digest::of(match self.agent.is_issued {
+            true => json::canonical(&root),
+            false => json::canonical(&(identity.key.public(), &identity.chain)),
+        }));
         self.terms = Digest::of(json::canonical(&(self.terms, self.identity)));
     }
 
@@ -185,6 +235,10 @@ impl Policy {
             || self.names(host)
     }
 
+    pub fn serves_peers(&self) -> bool {
+        self.agent.id.is_some() && self.agent.upstream.is_some()
+    }
+
     /// How many trust entries may call in, if the gate has an inbound port.
     pub fn calling_entries(&self) -> Option<usize> {
         let granted = self.trust.iter().filter(|entry| !entry.grant.is_empty());
@@ -193,7 +247,7 @@ impl Policy {
 
     /// Whether replicas would share their budgets and their identity.
     pub fn suits_replicas(&self) -> bool {
-        self.store.is_some() && (self.agent.id.is_none() || self.agent.key.is_some())
+        self.store.is_some() && self.agent.suits_replicas()
     }
 
     pub fn may_ask_a_person(&self) -> bool {
@@ -209,6 +263,7 @@ impl Policy {
             .secrets()
             .map(|secret| &secret.source)
             .chain(password)
+            .chain(self.upstream_proxy.iter().filter_map(|proxy| proxy.password.as_ref()))
             .chain(&self.approvals.webhook_from)
     }
 
@@ -235,8 +290,14 @@ impl Policy {
         file.revocation.check()?;
         file.transparency.as_ref().map(Transparency::check).transpose()?;
         let agent = Agent::compile(file.agent, folder, max_session)?;
-        if agent.id.is_none() && (agent.upstream.is_some() || !file.peers.is_empty()) {
-            return Err("agent.id is needed to serve peers or to call them".into());
+        let serves_peers = agent.upstream.is_some() && file.listen.http.is_none();
+        if agent.id.is_none() && (serves_peers || !file.peers.is_empty()) {
+            return Err("agent.id is needed to serve peers or to call them; \
+                        to serve agent.public alone, set listen.http"
+                .into());
+        }
+        if file.listen.http.is_some() && (agent.upstream.is_none() || agent.public.is_empty()) {
+            return Err("listen.http needs agent.upstream, and routes in agent.public".into());
         }
         if agent.upstream.is_none() && !file.routes.is_empty() {
             warnings.push("routes have no effect without agent.upstream".into());
@@ -284,6 +345,8 @@ impl Policy {
             state_dir: state_dir(file.state_dir, folder),
             store: file.store,
             listen: file.listen,
+            upstream_proxy: file.upstream_proxy,
+            services: None,
             limits: file.limits,
             tls: file.tls,
             hosts: file.hosts,
@@ -318,6 +381,11 @@ impl Policy {
 }
 
 impl Agent {
+    /// Whether its peers would take each replica for the same agent.
+    pub fn suits_replicas(&self) -> bool {
+        self.id.is_none() || self.key.is_some() || self.is_issued
+    }
+
     fn compile(file: AgentFile, folder: &Path, max_session: Duration) -> Result<Self, String> {
         let id = match (file.id, &file.origin) {
             (Some(id), Some(origin)) => {
@@ -345,6 +413,11 @@ impl Agent {
             key: file.key.map(|path| folder.join(path)),
             upstream: file.upstream,
             public: file.public,
+            trusted_proxies: each("agent.trusted_proxies", &file.trusted_proxies, |text| {
+                (text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)))
+                    .map_err(|_| format!("{text:?} is neither an address nor a CIDR"))
+            })?,
+            is_issued: false,
             attribution: file.attribution,
             delegation: file.delegation.map(|path| folder.join(path)),
             provenance: (claims.into_iter())

@@ -86,6 +86,7 @@ impl Policy {
     /// The files that are read once for each policy, and hold no secret.
     pub fn public_files(&self) -> impl Iterator<Item = PathBuf> {
         let (tls, pinned) = (&self.tls, self.trust.iter().filter_map(|entry| entry.ca.as_deref()));
+        let pinned = pinned.filter(|ca| !ca.contains("-----BEGIN"));
         let named = (tls.extra_roots.iter().chain(&tls.cert).chain(&tls.client_ca))
             .chain(&self.dns.trust_anchors)
             .chain(&self.included);

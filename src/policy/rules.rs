@@ -25,14 +25,27 @@ impl Rules {
     pub(super) fn push(&mut self, rule: Rule) {
         self.has_suffixes |= matches!(rule.to.host(), HostPattern::Suffix(_));
         self.has_path_terms |= rule.has_terms() && rule.to.names_path();
-        let positions = match rule.to.host() {
-            HostPattern::Name(name) | HostPattern::Suffix(name) => {
-                self.by_name.entry(name.clone()).or_default()
-            }
-            HostPattern::Network(_) => &mut self.networks,
-        };
-        positions.push(self.rules.len());
+        for host in rule.to.hosts() {
+            let positions = match host {
+                HostPattern::Name(name) | HostPattern::Suffix(name) => {
+                    self.by_name.entry(name.clone()).or_default()
+                }
+                HostPattern::Network(_) => &mut self.networks,
+            };
+            positions.push(self.rules.len());
+        }
         self.rules.push(rule);
+    }
+
+    /// Changes each rule, and indexes them again.
+    pub(super) fn edit(&mut self, change: impl FnOnce(&mut [Rule])) {
+        let mut rules = std::mem::take(self).rules;
+        change(&mut rules);
+        *self = Self::new(rules);
+    }
+
+    pub(super) fn into_all(self) -> Vec<Rule> {
+        self.rules
     }
 
     pub fn all(&self) -> &[Rule] {

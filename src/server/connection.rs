@@ -67,7 +67,7 @@ pub async fn serve(
     }
     // Pingora's own idle timer starts only after an HTTP/2 client's preface.
     timeout(IDLE, socket.peek_beyond(23)).await.ok()?.ok()?;
-    if !matches!(connection.source, Source::Inbound(_)) {
+    if !matches!(connection.source, Source::Inbound(_) | Source::Public(_)) {
         socket = escaping_paths(socket);
     }
     connection.process_new(Box::new(socket), &connection.shutdown.closing).await;

@@ -13,7 +13,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::Semaphore;
 
 use super::fake_ips::FakeIps;
-use crate::atn::url::Host;
+use crate::atn::url::{Host, search_list};
 use crate::gate::{Core, Gate};
 use crate::net::resolver_builder;
 use crate::policy::Policy;
@@ -24,7 +24,7 @@ const MAX_IN_FLIGHT: usize = 256;
 pub async fn serve(core: Arc<Core>, fake_ips: Arc<FakeIps>, socket: UdpSocket) {
     let (socket, slots) = (Arc::new(socket), Arc::new(Semaphore::new(MAX_IN_FLIGHT)));
     let search: Arc<[String]> =
-        search_domains(&std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default()).into();
+        search_list(&std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default()).into();
     let mut packet = [0; 1500];
     while let Ok(slot) = slots.clone().acquire_owned().await {
         let Ok((length, client)) = socket.recv_from(&mut packet).await else { continue };
@@ -38,17 +38,6 @@ pub async fn serve(core: Arc<Core>, fake_ips: Arc<FakeIps>, socket: UdpSocket) {
             drop(slot);
         });
     }
-}
-
-/// The suffixes that the agent's resolver tries on a name, each with its leading dot.
-fn search_domains(resolv_conf: &str) -> Vec<String> {
-    let lists = resolv_conf
-        .lines()
-        .filter_map(|line| line.strip_prefix("search").or(line.strip_prefix("domain")));
-    lists
-        .flat_map(str::split_whitespace)
-        .map(|domain| format!(".{}", domain.trim_matches('.').to_lowercase()))
-        .collect()
 }
 
 async fn answer(
@@ -130,11 +119,13 @@ async fn addresses(
     }
     // A resolver tries its search domains first, and moves on only when told that there is no
     // such name. Raw TCP is known by its address alone, so that address must be the right name's.
-    let policy = &gate.policy;
+    let (policy, names) = (&gate.policy, &gate.dialer.names);
+    let host = names.full_name(&host).await.unwrap_or(host.clone());
     let is_internal = policy.egress.internal.first(&host, |_| true).is_some();
-    let is_guess = search.iter().any(|domain| name.ends_with(domain)) && !policy.names(&host);
+    // In a cluster a rule may name a Service that does not exist, by a wildcard or a short name.
+    let is_guess = search.iter().any(|domain| name.ends_with(domain))
+        && (policy.services.is_some() || !policy.names(&host));
     let may_look_up = policy.could_allow(&host) || policy.hosts.contains_key(&host);
-    let exists =
-        !(is_internal || is_guess) || (may_look_up && gate.dialer.resolve(&host).await.is_ok());
+    let exists = !(is_internal || is_guess) || (may_look_up && names.resolve(&host).await.is_ok());
     (exists && !name.ends_with(".arpa")).then(|| fake_ips.addresses_of(name, is_internal))
 }

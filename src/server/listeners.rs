@@ -20,6 +20,7 @@ use crate::policy::{Listen, Policy};
 
 pub struct Listeners {
     inbound: Option<TcpListener>,
+    http: Option<TcpListener>,
     agent_listeners: AgentListeners,
     pub health: Option<TcpListener>,
     pub admin: Option<TcpListener>,
@@ -101,22 +102,24 @@ impl AgentListeners {
 impl Listeners {
     pub fn bind(policy: &Policy, agent_listeners: AgentListeners) -> anyhow::Result<Self> {
         let listen = &policy.listen;
-        let inbound = policy.agent.upstream.as_ref().map(|_| bind("inbound", listen.inbound));
+        let inbound = policy.serves_peers().then(|| bind("inbound", listen.inbound));
         Ok(Self {
             inbound: inbound.transpose()?,
+            http: listen.http.map(|address| bind("http", address)).transpose()?,
             agent_listeners,
             health: listen.health.map(|address| bind("health", address)).transpose()?,
             admin: listen.admin.map(|address| bind("admin", address)).transpose()?,
         })
     }
 
-    /// The inbound, outbound, health and admin addresses, as they were bound.
-    pub fn addresses(&self) -> [Option<SocketAddr>; 4] {
+    /// The inbound, outbound, health, admin and http addresses, as they were bound.
+    pub fn addresses(&self) -> [Option<SocketAddr>; 5] {
         let all = [
             self.inbound.as_ref(),
             Some(&self.agent_listeners.proxy),
             self.health.as_ref(),
             self.admin.as_ref(),
+            self.http.as_ref(),
         ];
         all.map(|listener| listener?.local_addr().ok())
     }
@@ -136,13 +139,19 @@ impl Listeners {
                 serve_peer(core.clone(), shutdown.clone(), accepted)
             }))
         });
+        let public = self.http.map(|listener| {
+            let (core, shutdown) = (core.clone(), inbound.watch());
+            tokio::spawn(accept(listener, core.shares.strangers.clone(), move |accepted| {
+                serve_public(core.clone(), shutdown.clone(), accepted)
+            }))
+        });
         let mut agent =
             self.agent_listeners.spawn(Interceptor { core, authority, shutdown: outbound.watch() });
 
         let patience = stop.await;
         tracing::info!(event = "draining");
         let drain = async {
-            peers.inspect(|task| task.abort());
+            peers.iter().chain(&public).for_each(|task| task.abort());
             inbound.drain().await;
             agent.abort_all();
             outbound.drain().await;
@@ -159,6 +168,12 @@ async fn serve_agent(interceptor: Arc<Interceptor>, accepted: Accepted) {
     if let Some(tunnel) = tunnel {
         Box::pin(interceptor.serve(tunnel, Entry::Connect)).await;
     }
+}
+
+async fn serve_public(core: Arc<Core>, shutdown: ShutdownWatch, accepted: Accepted) {
+    let source = Source::Public(accepted.client.ip().to_canonical());
+    let (socket, seat) = accepted.into_socket();
+    Box::pin(connection::serve(core, shutdown, source, socket, seat)).await;
 }
 
 async fn serve_peer(core: Arc<Core>, shutdown: ShutdownWatch, accepted: Accepted) {

@@ -33,7 +33,7 @@ pub async fn serve(
         port: wanted.port(),
     };
     let (socket, seat) = accepted.into_socket();
-    if Tunnel::to(&gate.policy, &origin) != Tunnel::Internal {
+    if tunnel::kind(&gate, &origin).await != Tunnel::Internal {
         return interceptor
             .serve(OpenTunnel { origin, socket, seat, in_flight }, Entry::Captured)
             .await;

@@ -64,13 +64,14 @@ impl Interceptor {
             Err(_) => return,
         };
 
+        let kind = tunnel::kind(&gate, &origin).await;
         let source = match &opening {
             Opening::Tls(Some(named)) if *named != origin.host => {
                 let detail =
                     format!("the CONNECT is for {}, but TLS asks for {named}", origin.host);
                 Source::RefusedTunnel(origin.clone(), Code::Malformed.because(detail))
             }
-            _ if is_opaque(&gate.policy, &origin, &opening, socket.has_spoken()) => {
+            _ if is_opaque(&gate.policy, kind, &opening, socket.has_spoken()) => {
                 match tunnel::open(&gate, &info, &origin).await {
                     Ok(passthrough) => {
                         drop(in_flight);
@@ -138,7 +139,7 @@ async fn refuse_raw(
             Some(widened) => gate = widened,
             None => return info.log_refusal("refuse", &refusal),
         }
-        if Tunnel::to(&gate.policy, &origin) == Tunnel::Internal {
+        if tunnel::kind(&gate, &origin).await == Tunnel::Internal {
             break;
         }
     }
@@ -152,8 +153,8 @@ async fn refuse_raw(
 }
 
 /// Whether the tunnel's bytes are to pass unread.
-fn is_opaque(policy: &Policy, origin: &Origin, opening: &Opening, has_spoken: bool) -> bool {
-    match (Tunnel::to(policy, origin), opening) {
+fn is_opaque(policy: &Policy, kind: Tunnel, opening: &Opening, has_spoken: bool) -> bool {
+    match (kind, opening) {
         (_, Opening::Raw) if policy.mode == Mode::Observe => true,
         (Tunnel::Inspect, _) => false,
         // A client that has been silent could yet send a ClientHello for another name.

@@ -26,6 +26,9 @@ pub type Result<T> = std::result::Result<T, Unavailable>;
 /// How long an account is kept after its period, in case a new policy makes that longer.
 pub const AFTERLIFE: Duration = Duration::from_secs(31 * 86_400);
 
+/// How the keys of sessions start, which are the only ones that are ever listed.
+pub const LISTED: &str = "session ";
+
 /// An account in its current period.
 #[derive(Clone, Copy, Debug)]
 pub struct Balance {
@@ -73,8 +76,8 @@ pub trait Backend: Send + Sync {
 
     async fn get(&self, key: &str) -> Result<Option<String>>;
 
-    /// The keys that start with `prefix`, which holds only letters and spaces.
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>>;
+    /// The keys that start with [`LISTED`]. Some may have been removed.
+    async fn listed_keys(&self) -> Result<Vec<String>>;
 
     /// Of any number of callers, only one is told `true`.
     async fn remove(&self, key: &str) -> Result<bool>;

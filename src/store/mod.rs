@@ -16,6 +16,8 @@ pub mod state_dir;
 mod valkey;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 pub use approvals::Approval;
@@ -29,7 +31,7 @@ pub use records::{Owned, PendingOffer};
 pub use sessions::Session;
 pub use sqlite::{Sharing, Sqlite};
 use tokio::sync::Notify;
-pub use valkey::{Servers, Valkey};
+pub use valkey::{Owner, Servers, Valkey, tenant_keys};
 
 use crate::atn::Time;
 use crate::jose::Digest;
@@ -43,6 +45,7 @@ pub struct Store {
     opened: sessions::Opened,
     /// Wakes the calls that wait for a reservation to settle.
     settled: Notify,
+    is_up: AtomicBool,
 }
 
 impl Store {
@@ -55,12 +58,16 @@ impl Store {
             in_use: Default::default(),
             opened: sessions::opened(),
             settled: Notify::new(),
+            is_up: true.into(),
         })
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.is_up.load(Relaxed)
     }
 
     /// Runs for as long as the gate does.
     pub async fn maintain(self: Arc<Self>) {
-        let mut was_up = true;
         loop {
             self.in_use.retain(|_, session| session.strong_count() > 0);
             let upkeep = async {
@@ -69,12 +76,11 @@ impl Store {
                 self.end_sessions_closed_elsewhere().await
             };
             let outcome = upkeep.await;
-            match (&outcome, was_up) {
+            match (&outcome, self.is_up.swap(outcome.is_ok(), Relaxed)) {
                 (Err(error), true) => tracing::error!(event = "store_down", detail = error.0),
                 (Ok(()), false) => tracing::info!(event = "store_up"),
                 _ => {}
             }
-            was_up = outcome.is_ok();
             tokio::time::sleep(Duration::from_millis(500)).await;
         }
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use super::Store;
-use super::backend::Result;
+use super::backend::{LISTED, Result};
 use crate::atn::handshake::{Agreement, LONGEST_SESSION};
 use crate::atn::{SKEW, Time};
 use crate::decide::{Budget, Grant, Terms, tightest_budgets};
@@ -80,10 +80,8 @@ fn id_key(session_id: &str) -> String {
     format!("id {}", Digest::of(session_id).hex())
 }
 
-const RECORD_PREFIX: &str = "session ";
-
 fn record_key(token: Digest) -> String {
-    format!("{RECORD_PREFIX}{}", token.hex())
+    format!("{LISTED}{}", token.hex())
 }
 
 /// Marks a session as ended, since a countersignature on its way may write its record once more.
@@ -264,7 +262,7 @@ impl Store {
     /// Ends the stored sessions that nobody has used here, so that they cannot come back with the
     /// policy that they were made under.
     pub(super) async fn erase_sessions_void_under(&self, policy: &Policy) -> Result<()> {
-        for key in self.backend.keys(RECORD_PREFIX).await? {
+        for key in self.backend.listed_keys().await? {
             let record: Option<Record<Agreement, IgnoredAny>> = self.load(&key).await?;
             if let Some(record) =
                 record.filter(|record| policy.anchor_for(&record.agreement, record.basis).is_none())

@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior, params};
 
-use super::backend::{AFTERLIFE, Backend, Balance, Claim, Overwrite, Result, Unavailable};
+use super::backend::{AFTERLIFE, Backend, Balance, Claim, LISTED, Overwrite, Result, Unavailable};
 use super::state_dir;
 use crate::atn::{Time, Usd};
 use crate::decide::{Amount, Budget};
@@ -249,10 +249,10 @@ impl Backend for Sqlite {
         Ok(value.optional()?)
     }
 
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>> {
+    async fn listed_keys(&self) -> Result<Vec<String>> {
         let connection = self.connection.lock();
         let mut select = connection.prepare("SELECT key FROM records WHERE key GLOB ? || '*'")?;
-        Ok(select.query_map([prefix], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?)
+        Ok(select.query_map([LISTED], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?)
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {

@@ -4,6 +4,7 @@
 mod host;
 mod path;
 mod pattern;
+mod services;
 
 use std::borrow::Cow;
 use std::fmt;
@@ -12,6 +13,7 @@ use std::str::FromStr;
 pub use host::Host;
 pub use path::{Path, has_dot_segment};
 pub use pattern::{Destination, HostPattern, parse_method};
+pub use services::{ServiceNames, search_list};
 
 vocabulary! {
     Scheme {

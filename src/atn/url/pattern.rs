@@ -7,7 +7,7 @@ use std::str::FromStr;
 use http::Method;
 use ipnet::IpNet;
 
-use super::{Host, Origin, Path, Scheme, Url, parse_port, split_port, split_scheme};
+use super::{Host, Origin, Path, Scheme, ServiceNames, Url, parse_port, split_port, split_scheme};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HostPattern {
@@ -84,6 +84,8 @@ pub struct Destination {
     method: Option<Method>,
     scheme: Option<Scheme>,
     host: HostPattern,
+    /// What the host may be short for, in a cluster.
+    full_names: Vec<HostPattern>,
     ports: Ports,
     path: Option<PathPattern>,
 }
@@ -91,6 +93,41 @@ pub struct Destination {
 impl Destination {
     pub fn host(&self) -> &HostPattern {
         &self.host
+    }
+
+    /// Its host as written, and then what that may be short for.
+    pub fn hosts(&self) -> impl Iterator<Item = &HostPattern> {
+        std::iter::once(&self.host).chain(&self.full_names)
+    }
+
+    /// Has a Service's short name match its full name too.
+    pub fn expand(&mut self, services: &ServiceNames) {
+        let (name, pattern): (_, fn(String) -> HostPattern) = match &self.host {
+            HostPattern::Name(name) => (name, HostPattern::Name),
+            HostPattern::Suffix(name) => (name, HostPattern::Suffix),
+            HostPattern::Network(_) => return,
+        };
+        self.full_names = services.full_names(name).into_iter().map(pattern).collect();
+    }
+
+    /// Whether some host is in both.
+    pub fn shares_host_with(&self, other: &Self) -> bool {
+        self.hosts().any(|ours| other.hosts().any(|host| ours.covers(host) || host.covers(ours)))
+    }
+
+    /// Whether a server could take some path of one for a path of the other.
+    pub fn shares_path_with(&self, other: &Self) -> bool {
+        let [ours, theirs] =
+            [self, other].map(|one| one.path_stem().map(Path::loosely).unwrap_or_default());
+        ours.starts_with(&theirs) || theirs.starts_with(&ours)
+    }
+
+    /// The same pattern, but with `port` in place of its scheme's own.
+    pub fn on_port_by_default(self, port: u16) -> Self {
+        match self.text.rsplit(['/', ']']).next().is_some_and(|host| host.contains(':')) {
+            true => self,
+            false => format!("{self}:{port}").parse().unwrap_or(self),
+        }
     }
 
     /// The same pattern, but where it names no port or scheme, it matches every port.
@@ -165,7 +202,7 @@ impl Destination {
 
     /// Whether some request to this host and port matches, under either scheme.
     pub fn reaches(&self, host: &Host, port: u16) -> bool {
-        self.host.matches(host) && self.has_port(port)
+        self.hosts().any(|pattern| pattern.matches(host)) && self.has_port(port)
     }
 
     /// Whether every request to this origin matches.
@@ -174,7 +211,7 @@ impl Destination {
     }
 
     pub fn covers(&self, other: &Self) -> bool {
-        self.host.covers(&other.host)
+        self.hosts().any(|pattern| pattern.covers(&other.host))
             && (self.method.is_none() || self.method == other.method)
             && (self.scheme.is_none() || self.scheme == other.scheme)
             && match other.ports {
@@ -207,7 +244,7 @@ impl Destination {
             None => (None, text),
         };
         let (scheme, rest) = split_scheme(rest)?;
-        let (host, port, path) = match parse_network(rest)? {
+        let (host, ports, path) = match parse_network(rest)? {
             Some(parts) => parts,
             None => parse_name(rest)?,
         };
@@ -216,7 +253,10 @@ impl Destination {
             method,
             scheme,
             host,
-            ports: port.or(scheme.map(Scheme::default_port)).map_or(Ports::Web, Ports::One),
+            full_names: Vec::new(),
+            ports: ports
+                .or(scheme.map(|scheme| Ports::One(scheme.default_port())))
+                .unwrap_or(Ports::Web),
             path: parse_path(path)?,
         })
     }
@@ -234,7 +274,7 @@ pub fn parse_method(text: &str) -> Result<Method, String> {
         .ok_or_else(|| format!("{text:?} is not an HTTP method in capitals"))
 }
 
-type Parts<'a> = (HostPattern, Option<u16>, &'a str);
+type Parts<'a> = (HostPattern, Option<Ports>, &'a str);
 
 fn split_path(text: &str) -> (&str, &str) {
     text.split_at(text.find('/').unwrap_or(text.len()))
@@ -260,8 +300,11 @@ fn parse_network(text: &str) -> Result<Option<Parts<'_>>, String> {
         .checked_sub(mapped_bits)
         .and_then(|length| IpNet::new(address.to_canonical(), length.try_into().ok()?).ok())
         .ok_or_else(|| format!("/{length} is not a prefix length for {address}"))?;
-    let port = port.map(parse_port).transpose()?;
-    Ok(Some((HostPattern::Network(network.trunc()), port, path)))
+    let ports = match port {
+        Some("*") => Some(Ports::All),
+        port => port.map(parse_port).transpose()?.map(Ports::One),
+    };
+    Ok(Some((HostPattern::Network(network.trunc()), ports, path)))
 }
 
 fn parse_name(text: &str) -> Result<Parts<'_>, String> {
@@ -269,7 +312,10 @@ fn parse_name(text: &str) -> Result<Parts<'_>, String> {
     if let Ok(ip) = authority.parse::<Ipv6Addr>() {
         return Ok((HostPattern::Network(ip.to_canonical().into()), None, path));
     }
-    let (host, port) = split_port(authority)?;
+    let (host, ports) = match authority.strip_suffix(":*") {
+        Some(host) => (host, Some(Ports::All)),
+        None => split_port(authority).map(|(host, port)| (host, port.map(Ports::One)))?,
+    };
     let suffix = host.strip_prefix("*.");
     if suffix.unwrap_or(host).contains('*') {
         return Err("a wildcard host is written *.example.com".into());
@@ -280,7 +326,7 @@ fn parse_name(text: &str) -> Result<Parts<'_>, String> {
         (Some(_), Host::Name(name)) => HostPattern::Suffix(format!(".{name}")),
         (Some(_), Host::Ip(_)) => return Err("write a range of addresses as a CIDR".into()),
     };
-    Ok((host, port, path))
+    Ok((host, ports, path))
 }
 
 fn parse_path(text: &str) -> Result<Option<PathPattern>, String> {

@@ -22,4 +22,4 @@ mod writes;
 
 pub use cell::Cell;
 pub use helper::enter;
-pub use rules::{fence, unfence};
+pub use rules::{fence, fence_at, unfence};

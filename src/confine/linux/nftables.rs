@@ -1,7 +1,7 @@
 //! One nftables table, as the kernel takes it. Attribute numbers are those of `nf_tables.h`.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use super::netlink::{APPEND, Attributes, CREATE, Requests};
 
@@ -67,6 +67,23 @@ impl Rule {
         self.protocol(protocol).header(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 2, &port.to_be_bytes())
     }
 
+    /// Answers a TCP connection that came to `port`.
+    pub fn reply_from(self, port: u16) -> Self {
+        const REPLY: u8 = 1;
+        self.protocol(libc::IPPROTO_TCP)
+            .header(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 0, &port.to_be_bytes())
+            .then("ct", attributes().number(1, REGISTER).number(2, libc::NFT_CT_DIRECTION))
+            .compare(libc::NFT_CMP_EQ, &[REPLY])
+    }
+
+    pub fn exactly_to(self, ip: Ipv4Addr) -> Self {
+        self.meta(libc::NFT_META_NFPROTO, &[libc::NFPROTO_IPV4 as u8]).header(
+            libc::NFT_PAYLOAD_NETWORK_HEADER,
+            16,
+            &ip.octets(),
+        )
+    }
+
     pub fn icmpv6(self, kind: u8) -> Self {
         self.protocol(libc::IPPROTO_ICMPV6).header(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 0, &[kind])
     }
@@ -109,7 +126,12 @@ impl Rule {
         self.then("immediate", attributes().number(1, libc::NFT_REG_VERDICT).nested(2, &verdict))
     }
 
-    /// Sends the connection to `port` on loopback.
+    /// Sends the connection to the same port on loopback.
+    pub fn bring_home(self) -> Self {
+        self.then("redir", attributes())
+    }
+
+    /// Sends the connection to `port` on loopback or, if it came from outside, on this machine.
     pub fn redirect(self, port: u16) -> Self {
         self.then(
             "immediate",
@@ -123,6 +145,7 @@ impl Rule {
 #[derive(Clone, Copy)]
 pub enum Chain {
     Capture,
+    RedirectIn,
     FilterOut,
     FilterIn,
 }
@@ -162,6 +185,13 @@ impl Transaction {
                 "capture",
                 "nat",
                 libc::NF_INET_LOCAL_OUT,
+                libc::NF_IP_PRI_NAT_DST,
+                libc::NF_ACCEPT,
+            ),
+            Chain::RedirectIn => (
+                "redirect",
+                "nat",
+                libc::NF_INET_PRE_ROUTING,
                 libc::NF_IP_PRI_NAT_DST,
                 libc::NF_ACCEPT,
             ),

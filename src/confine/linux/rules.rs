@@ -1,14 +1,16 @@
 //! The packet rules, which are the same for a cell and for a pod.
 
+use std::fs::File;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use libc::{IPPROTO_TCP, IPPROTO_UDP};
+use nix::sched::{CloneFlags, setns};
 
 use super::nftables::{Chain, Rule, Transaction};
-use crate::confine::Fence;
+use crate::confine::{Fence, proof};
 
 const LOOPBACK: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
 
@@ -29,6 +31,13 @@ pub fn fence(fence: &Fence, may_be_whole_machine: bool) -> Result<()> {
     install(transaction, fence).map_err(explain)
 }
 
+/// The same for another network namespace, which this thread then stays in.
+pub fn fence_at(namespace: &Path, rules: &Fence) -> Result<()> {
+    let enter = || Ok::<_, io::Error>(setns(File::open(namespace)?, CloneFlags::CLONE_NEWNET)?);
+    enter().with_context(|| format!("cannot enter the network {}", namespace.display()))?;
+    fence(rules, false)
+}
+
 pub fn unfence() -> Result<()> {
     let mut transaction = Transaction::new();
     transaction.remove_table();
@@ -38,6 +47,10 @@ pub fn unfence() -> Result<()> {
 fn explain(error: io::Error) -> anyhow::Error {
     let need = match error.kind() {
         io::ErrorKind::PermissionDenied => "the NET_ADMIN capability",
+        _ if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => {
+            "nftables, which this kernel lacks, as gVisor does. Use another RuntimeClass, such as \
+             Kata, or the annotation atn-gate/fence: disabled, which only advises"
+        }
         _ => "Linux 5.2 or later with nftables, connection tracking and redirection",
     };
     anyhow!("cannot change the packet rules: {error}; it takes {need}")
@@ -50,7 +63,10 @@ pub(super) fn install(mut transaction: Transaction, fence: &Fence) -> io::Result
     let stays_local = local.iter().cloned().map(Rule::accept);
     let upkeep = NEIGHBOUR_DISCOVERY.map(|kind| rule().icmpv6(kind).accept());
 
-    let mut capture = Vec::from_iter(gate.clone());
+    let canary = |to| fence.gate_uid.map(|_| rule().protocol(IPPROTO_UDP).exactly_to(to));
+
+    let mut capture = Vec::from_iter(canary(proof::CAPTURED).map(Rule::bring_home));
+    capture.extend(gate.clone());
     capture.push(rule().port(IPPROTO_UDP, 53).redirect(fence.dns_port));
     for &port in &fence.local_ports {
         let redirect =
@@ -65,13 +81,24 @@ pub(super) fn install(mut transaction: Transaction, fence: &Fence) -> io::Result
     // A flow of the gate's stays established after its socket has gone, and anyone can bind its
     // port. So of established flows, only what the kernel itself sends may pass.
     let others = [rule().sent_by_anyone().discard(), rule().established().accept()];
-    let outgoing = gate.into_iter().chain(stays_local).chain(others);
+    let replies = fence.open_ports.iter().map(|&port| rule().reply_from(port).accept());
+    let outgoing = (canary(proof::STOPPED_OUT).map(Rule::discard).into_iter())
+        .chain(gate)
+        .chain(stays_local)
+        .chain(replies)
+        .chain(others);
     transaction.add(Chain::FilterOut, outgoing.chain(upkeep.clone()).collect());
 
     // A connection from outside would be a way out, too.
-    let open = fence.inbound_ports.iter().map(|&port| rule().port(IPPROTO_TCP, port).accept());
-    let incoming = [rule().established().accept(), rule().arrived_on_loopback().accept()];
-    transaction.add(Chain::FilterIn, incoming.into_iter().chain(open).chain(upkeep).collect());
+    let open = fence.inbound_ports.iter().chain(&fence.open_ports);
+    let incoming = (canary(proof::STOPPED_IN).map(Rule::discard).into_iter())
+        .chain([rule().established().accept(), rule().arrived_on_loopback().accept()])
+        .chain(open.map(|&port| rule().port(IPPROTO_TCP, port).accept()));
+    transaction.add(Chain::FilterIn, incoming.chain(upkeep).collect());
+    if !fence.redirects.is_empty() {
+        let redirect = |&(port, to): &(u16, u16)| rule().port(IPPROTO_TCP, port).redirect(to);
+        transaction.add(Chain::RedirectIn, fence.redirects.iter().map(redirect).collect());
+    }
     transaction.commit()
 }
 

@@ -44,11 +44,11 @@ pub async fn handle(ctx: &mut RequestContext<'_>, caller: &Caller) -> Result<Nex
     let (peering, rewriter) = served_agent(gate)?;
 
     // Parse. Some paths are the gate's own.
-    let mut call = parse(ctx)?;
+    let mut call = parse(ctx, Scheme::Https)?;
     if let Some(response) = well_known::answer(ctx, peering, &call.url.path, &caller.tls).await? {
         return Ok(reply::respond(&mut ctx.client, response).await);
     }
-    let mut request = address_to_agent(ctx, &mut call, caller, &rewriter);
+    let mut request = address_to_agent(ctx, &mut call, caller.address, &rewriter);
 
     // Classify: whose request is it, and what does it ask for?
     let session = find_session(ctx, peering, caller).await;
@@ -100,24 +100,47 @@ pub async fn handle(ctx: &mut RequestContext<'_>, caller: &Caller) -> Result<Nex
     deliver(ctx, relayed).await
 }
 
+/// A request at `listen.http`, where there are no sessions.
+pub async fn handle_public(ctx: &mut RequestContext<'_>, client: IpAddr) -> Result<Next, Failure> {
+    let (gate, mut call) = (ctx.gate, parse(ctx, Scheme::Http)?);
+    let local = gate.policy.agent.upstream.clone().ok_or_else(serves_nobody)?;
+    let forwarded = is_trusted_proxy(gate, client).then(|| rewrite::forwarded_origin(ctx.head()));
+    let public = forwarded.flatten().unwrap_or_else(|| call.url.origin.clone());
+    let rewriter = OriginRewriter { local, public };
+    let request = address_to_agent(ctx, &mut call, client, &rewriter);
+    let clearance = Clearance::public(&gate.policy, &call).ok_or_else(|| {
+        let detail = format!("agent.public does not list {} {}", call.method, call.url.path);
+        Code::OutOfScope.because(detail)
+    })?;
+    forward_public(ctx, clearance, request, rewriter).await
+}
+
+fn is_trusted_proxy(gate: &Gate, client: IpAddr) -> bool {
+    gate.policy.agent.trusted_proxies.iter().any(|network| network.contains(&client))
+}
+
+fn serves_nobody() -> Refusal {
+    Code::OutOfScope.because("this agent serves nobody")
+}
+
 fn served_agent(gate: &Gate) -> Result<(&Arc<Peering>, OriginRewriter), Refusal> {
     let agent = &gate.policy.agent;
     let (Some(peering), Some(id), Some(upstream)) = (&gate.peering, &agent.id, &agent.upstream)
     else {
-        return Err(Code::OutOfScope.because("this agent serves nobody"));
+        return Err(serves_nobody());
     };
     Ok((peering, OriginRewriter { local: upstream.clone(), public: id.origin().clone() }))
 }
 
 /// The call as the peer addressed it.
-fn parse(ctx: &mut RequestContext) -> Result<Call, Refusal> {
+fn parse(ctx: &mut RequestContext, scheme: Scheme) -> Result<Call, Refusal> {
     let head = ctx.client.head();
     let read_url = || {
         if head.method == "CONNECT" {
             return Err("this port serves an agent; it is no forward proxy".into());
         }
         let authority = target::authorities(head).next().ok_or("the request has no Host")??;
-        target::url(head, head.raw_path(), Some(&Origin::from_authority(Scheme::Https, authority)?))
+        target::url(head, head.raw_path(), Some(&Origin::from_authority(scheme, authority)?))
     };
     let url = read_url().map_err(|why: String| Code::Malformed.because(why))?;
     let call = ctx.info.call.insert(Call::new(head.method.clone(), url));
@@ -128,13 +151,13 @@ fn parse(ctx: &mut RequestContext) -> Result<Call, Refusal> {
 fn address_to_agent(
     ctx: &RequestContext,
     call: &mut Call,
-    caller: &Caller,
+    client: IpAddr,
     rewriter: &OriginRewriter,
 ) -> UpstreamRequest {
     call.url.origin = rewriter.local.clone();
     let mut request = UpstreamRequest::new(ctx.head());
     ctx.telemetry.propagate(&mut request);
-    rewriter.set_forwarded(&mut request, caller.address);
+    rewriter.set_forwarded(&mut request, client, is_trusted_proxy(ctx.gate, client));
     request
 }
 

@@ -3,14 +3,25 @@
 use std::net::IpAddr;
 
 use http::HeaderName;
-use http::header::LOCATION;
-use pingora_http::ResponseHeader;
+use http::header::{HOST, LOCATION};
+use pingora_http::{RequestHeader, ResponseHeader};
 use serde_json::Value;
 
-use crate::atn::url::{Origin, Url};
+use crate::atn::url::{Origin, Scheme, Url};
 use crate::decide::Refusal;
 use crate::relay::{Filter, JsonEditor, JsonFilter, UpstreamRequest};
 use crate::wire::rpc::reply::{publish_card, result};
+
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// The origin that a proxy says its own client asked for.
+pub fn forwarded_origin(head: &RequestHeader) -> Option<Origin> {
+    let first = |name| Some(head.headers.get(name)?.to_str().ok()?.split(',').next()?.trim());
+    let scheme = first(FORWARDED_PROTO).and_then(|name| name.parse().ok()).unwrap_or(Scheme::Http);
+    Origin::from_authority(scheme, first(FORWARDED_HOST).or_else(|| first(HOST))?).ok()
+}
 
 /// As a filter, it rewrites a redirect that leads to the local address.
 #[derive(Clone)]
@@ -20,26 +31,34 @@ pub struct OriginRewriter {
 }
 
 impl OriginRewriter {
-    /// Agents believe these headers from a proxy beside them, so a peer's own are dropped.
-    pub fn set_forwarded(&self, request: &mut UpstreamRequest, client: IpAddr) {
+    /// Agents believe these headers from a proxy beside them, so only a trusted proxy's are kept.
+    pub fn set_forwarded(&self, request: &mut UpstreamRequest, client: IpAddr, is_trusted: bool) {
         let is_claim = |name: &&HeaderName| {
             if !name.as_str().starts_with(['x', 'f']) {
                 return false;
             }
-            let name = name.as_str().replace('_', "-");
-            name.starts_with("x-forwarded-") || ["forwarded", "x-real-ip"].contains(&&*name)
+            // A proxy passes on the spellings that it does not know, as its client wrote them.
+            let plain = name.as_str().replace('_', "-");
+            (plain.starts_with("x-forwarded-") || ["forwarded", "x-real-ip"].contains(&&*plain))
+                && !(is_trusted && plain == name.as_str())
         };
         let claims: Vec<_> = request.head.headers.keys().filter(is_claim).cloned().collect();
         for name in claims {
             request.head.remove_header(&name);
         }
+        let mut hops = String::new();
+        for earlier in request.head.headers.get_all(FORWARDED_FOR) {
+            hops.extend([&*String::from_utf8_lossy(earlier.as_bytes()), ", "]);
+        }
         for (name, value) in [
-            ("x-forwarded-proto", "https".to_owned()),
-            ("x-forwarded-host", self.public.authority()),
-            ("x-forwarded-for", client.to_string()),
+            (FORWARDED_PROTO, self.public.scheme.as_str().to_owned()),
+            (FORWARDED_HOST, self.public.authority()),
+            (FORWARDED_FOR, format!("{hops}{client}")),
         ] {
-            if let Ok(value) = value.try_into() {
-                request.set(HeaderName::from_static(name), value);
+            let is_kept =
+                is_trusted && name != FORWARDED_FOR && request.head.headers.contains_key(&name);
+            if let (Ok(value), false) = (value.try_into(), is_kept) {
+                request.set(name, value);
             }
         }
     }

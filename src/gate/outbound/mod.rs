@@ -23,7 +23,7 @@ pub async fn handle(
     let gate = ctx.gate;
 
     // Parse.
-    let mut call = parse(ctx, tunnel)?;
+    let mut call = parse(ctx, tunnel).await?;
 
     // Classify: a rule may name a protocol, such as MCP, whose body says what is asked for.
     let standing = Scope { policy: &gate.policy, in_force: &[] };
@@ -62,7 +62,7 @@ pub async fn handle(
     deliver(ctx, relayed).await
 }
 
-fn parse(ctx: &mut RequestContext, tunnel: Option<&Origin>) -> Result<Call, Refusal> {
+async fn parse(ctx: &mut RequestContext<'_>, tunnel: Option<&Origin>) -> Result<Call, Refusal> {
     let (gate, head) = (ctx.gate, ctx.client.head());
     let malformed = |why| Code::Malformed.because(why);
     let text = String::from_utf8_lossy(head.raw_path());
@@ -77,24 +77,28 @@ fn parse(ctx: &mut RequestContext, tunnel: Option<&Origin>) -> Result<Call, Refu
     };
     let url = target::url(head, head.raw_path(), tunnel);
     let has_odd_path = url.is_err();
-    let url = url.or_else(|why| {
-        target::url_with_odd_path(head, &text, tunnel)
-            .filter(may_keep_spelling)
-            .ok_or_else(|| malformed(why))
-    })?;
+    let (url, oddity) = match url {
+        Ok(url) => (url, None),
+        Err(why) => match target::url_with_odd_path(head, &text, tunnel) {
+            Some(url) => (url, Some(why)),
+            None => return Err(malformed(why)),
+        },
+    };
+    let full_name = gate.dialer.names.full_name(&url.origin.host).await;
+    let call = Call::new(head.method.clone(), url).known_as(full_name);
+    let url = &call.url;
+    if let Some(why) = oddity.filter(|_| !may_keep_spelling(url)) {
+        return Err(malformed(why));
+    }
     if head.method == "CONNECT" {
         return Err(Code::Malformed.because("a tunnel cannot hold another"));
     }
     ctx.target =
-        (spelled != url.path.as_str() && may_keep_spelling(&url)).then(|| match &url.query {
+        (spelled != url.path.as_str() && may_keep_spelling(url)).then(|| match &url.query {
             Some(query) => format!("{spelled}?{query}"),
             None => spelled.to_owned(),
         });
-    let call = Call {
-        is_websocket: target::is_websocket(head),
-        has_odd_path,
-        ..Call::new(head.method.clone(), url)
-    };
+    let call = Call { is_websocket: target::is_websocket(head), has_odd_path, ..call };
     let call = ctx.info.call.insert(call);
     call.overrides = target::overrides(head).map_err(malformed)?;
     Ok(call.clone())

@@ -67,6 +67,8 @@ pub struct Config {
     pub identity: Option<Identity>,
     pub resolver: Option<DnsResolver>,
     pub inbound_tls: Option<Arc<ServerConfig>>,
+    /// When its certificate and its delegation expire.
+    pub expiries: Vec<(&'static str, Time)>,
 }
 
 /// The gate under one policy. A request keeps the one that it began under.
@@ -79,6 +81,8 @@ pub struct Gate {
     /// `None` for an agent without an id, which has no peers.
     pub(super) peering: Option<Arc<Peering>>,
     pub inbound_tls: Option<Arc<ServerConfig>>,
+    /// When its certificate and its delegation expire.
+    pub expiries: Vec<(&'static str, Time)>,
     pub(super) replaced: CancellationToken,
     /// If there are any, this gate is for one call, which the owner has allowed them.
     pub(super) exceptions: Vec<Widening>,
@@ -124,7 +128,7 @@ impl Core {
 
     /// Puts a policy in force for every request from now on, and for the streams that are open.
     pub async fn install(self: &Arc<Self>, config: Config) {
-        let Config { policy, dialer, fetcher, identity, resolver, inbound_tls } = config;
+        let Config { policy, dialer, fetcher, identity, resolver, inbound_tls, expiries } = config;
         self.shares.divide_among(policy.calling_entries());
         let documents = Documents::new(policy.clone(), fetcher.clone());
         let peering = identity.map(|identity| {
@@ -140,6 +144,7 @@ impl Core {
             documents,
             peering,
             inbound_tls,
+            expiries,
             replaced: CancellationToken::new(),
             exceptions: Vec::new(),
         };
@@ -166,6 +171,7 @@ impl Gate {
             documents: self.documents.clone(),
             peering: self.peering.clone(),
             inbound_tls: None,
+            expiries: Vec::new(),
             replaced: CancellationToken::new(),
             exceptions,
         })

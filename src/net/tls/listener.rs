@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use aws_lc_rs::signature::Ed25519KeyPair;
 use rcgen::KeyPair;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
@@ -16,7 +17,7 @@ use x509_parser::extensions::GeneralName;
 use super::config::{provider, server_config, server_params};
 use super::roots;
 use crate::atn::url::Host;
-use crate::jose::Digest;
+use crate::jose::{Digest, PrivateKey};
 use crate::policy::Policy;
 use crate::store::state_dir::{PUBLIC, SECRET, StateDir};
 
@@ -45,13 +46,31 @@ pub struct SelfSigned {
     pub digest: Digest,
 }
 
-pub fn self_signed(policy: &Policy, state: &StateDir, host: &Host) -> Result<SelfSigned> {
+/// Replicas make the same one from the key that they share, so that one pin holds for all.
+pub fn self_signed(
+    policy: &Policy,
+    state: &StateDir,
+    host: &Host,
+    shared: Option<&PrivateKey>,
+) -> Result<SelfSigned> {
     let clients = client_verifier(policy)?;
     // Each host has its files, so that changing the agent's id loses no pinned certificate.
     let name = |ending: &str| format!("inbound-{}.{ending}", host.bare());
     let pem = state.read_or_create(&name("key"), SECRET, || {
-        let key = KeyPair::generate()?;
-        Ok(key.serialize_pem() + &server_params(host, 3650)?.self_signed(&key)?.pem())
+        let mut params = server_params(host, 3650)?;
+        let key = match shared {
+            None => KeyPair::generate()?,
+            Some(shared) => {
+                // Ed25519 signs alike each time, so nothing else may vary.
+                let seed = shared.derive(&format!("atn-gate inbound certificate for {host}"));
+                params.serial_number = Some(Digest::of(seed).as_bytes()[..16].to_vec().into());
+                params.not_before = rcgen::date_time_ymd(2025, 1, 1);
+                params.not_after = rcgen::date_time_ymd(2125, 1, 1);
+                let pkcs8 = Ed25519KeyPair::from_seed_unchecked(&seed)?.to_pkcs8v1()?;
+                KeyPair::try_from(pkcs8.as_ref())?
+            }
+        };
+        Ok(key.serialize_pem() + &params.self_signed(&key)?.pem())
     })?;
     let read = || -> Result<_> {
         let chain = vec![CertificateDer::from_pem_slice(pem.as_bytes())?];

@@ -8,6 +8,7 @@ use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
+use crate::atn::Time;
 use crate::atn::url::Destination;
 use crate::policy::Policy;
 
@@ -45,12 +46,17 @@ pub fn read_pem(path: &Path) -> Result<Certificates> {
     read().with_context(|| path.display().to_string())
 }
 
-fn parse_pem(pem: &[u8]) -> Result<Certificates> {
+pub fn parse_pem(pem: &[u8]) -> Result<Certificates> {
     let pem = pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem);
     let certificates = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>()?;
     ensure!(!certificates.is_empty(), "it holds no certificate in PEM");
     ensure!(certificates.iter().all(is_usable), "it holds a certificate that cannot be read");
     Ok(certificates)
+}
+
+pub fn expiry(certificate: &CertificateDer) -> Option<Time> {
+    let (_, parsed) = x509_parser::parse_x509_certificate(certificate).ok()?;
+    Some(Time::from_millis(parsed.validity().not_after.timestamp().saturating_mul(1000)))
 }
 
 pub fn is_usable(certificate: &CertificateDer) -> bool {

@@ -20,12 +20,16 @@ pub struct PriceFile {
 }
 
 /// Prices by a model's name, or by a prefix that ends in `*`.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Prices(Vec<(Resource, PriceFile)>);
 
 impl Prices {
     pub fn new(files: IndexMap<String, PriceFile>) -> Self {
         Self(files.into_iter().map(|(name, price)| (Resource(name), price)).collect())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     /// The model's own name beats its undated one, which beats the longest prefix.

@@ -1,5 +1,6 @@
 //! The shared store: Valkey or Redis, with every change made by one atomic script.
 
+mod keys;
 mod link;
 mod servers;
 
@@ -9,15 +10,15 @@ use std::time::Duration;
 use async_trait::async_trait;
 use redis::{FromRedisValue, RedisResult, Script, ScriptInvocation};
 
+use self::keys::Keys;
+pub use self::keys::{Owner, tenant_keys};
 use self::link::{Connection, Link, Password};
 pub use self::servers::Servers;
-use super::backend::{AFTERLIFE, Backend, Balance, Claim, Overwrite, Result, Unavailable};
+use super::backend::{AFTERLIFE, Backend, Balance, Claim, LISTED, Overwrite, Result, Unavailable};
 use crate::atn::{Time, Usd};
 use crate::decide::{Amount, Budget, Throttle};
 use crate::jose;
 
-/// Part of every key, so that a later format can live beside this one.
-const FORMAT_VERSION: u32 = 1;
 const MAX_IN_DOUBT: usize = 10_000;
 
 static ACCOUNTS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("accounts.lua")));
@@ -25,7 +26,7 @@ static LEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("leas
 
 pub struct Valkey {
     link: Link,
-    prefix: String,
+    keys: Keys,
     replica: String,
     /// Claims whose answer never came. The server may have made them, or may yet.
     in_doubt: parking_lot::Mutex<Vec<Claim>>,
@@ -34,16 +35,16 @@ pub struct Valkey {
 }
 
 impl Valkey {
-    /// Gates that give the same `namespace` are replicas of one another. `roots` are in PEM.
+    /// `roots` are in PEM.
     pub fn new(
         servers: Servers,
         password: Option<Password>,
         roots: Vec<u8>,
-        namespace: &str,
+        owner: &Owner,
     ) -> Self {
         Self {
             link: Link::new(servers, password, roots),
-            prefix: format!("atn-gate:{FORMAT_VERSION}:{{{namespace}}}:"),
+            keys: Keys::of(owner),
             replica: jose::random_text(),
             in_doubt: Default::default(),
             seen: moka::sync::Cache::new(10_000),
@@ -56,8 +57,15 @@ impl Valkey {
             .await
     }
 
-    fn key(&self, kind: &str, name: &str) -> String {
-        format!("{}{kind}:{name}", self.prefix)
+    /// Notes a record in the index until it expires, and drops those that have.
+    async fn list(&self, index: &str, key: &str, until: Time) -> Result<()> {
+        let mut pipe = redis::pipe();
+        pipe.cmd("ZADD").arg(index).arg("GT").arg(until.millis()).arg(key);
+        pipe.cmd("ZREMRANGEBYSCORE").arg(index).arg("-inf").arg(Time::now().millis());
+        let pipe = &pipe;
+        self.link
+            .run(|mut connection| async move { pipe.exec_async(&mut connection.inner).await })
+            .await
     }
 
     /// A call of `accounts.lua`, which documents the arguments.
@@ -69,14 +77,14 @@ impl Valkey {
         budgets: &[Arc<Budget>],
         arguments: impl Fn(usize) -> [i64; 2],
     ) -> ScriptInvocation<'static> {
-        let mut script = ACCOUNTS.key(self.key("replicas", ""));
+        let mut script = ACCOUNTS.key(self.keys.key("replicas", ""));
         script.arg(operation).arg(&self.replica).arg(format!("claim {claim}"));
         script.arg(amount.tokens).arg(amount.cost.0);
         for (at, budget) in budgets.iter().enumerate() {
-            script.key(self.key("account", &budget.key));
+            script.key(self.keys.key("account", &budget.key));
             script.arg(budget.period.as_millis() as u64).arg(&arguments(at));
         }
-        script.key(self.key("replicas", &format!("claim {claim}")));
+        script.key(self.keys.key("replicas", &format!("claim {claim}")));
         script.arg(AFTERLIFE.as_millis() as u64).arg(Time::now().millis());
         script
     }
@@ -145,19 +153,25 @@ impl Backend for Valkey {
     }
 
     async fn put(&self, key: &str, value: &str, until: Time, overwrite: Overwrite) -> Result<bool> {
+        if let Some(index) = self.keys.index().filter(|_| key.starts_with(LISTED)) {
+            self.list(&index, key, until).await?;
+        }
         let life = until.since(Time::now()).as_millis().max(1) as u64;
         let mut set = redis::cmd("SET");
-        set.arg(self.key("record", key)).arg(value).arg("PX").arg(life);
+        set.arg(self.keys.key("record", key)).arg(value).arg("PX").arg(life);
         set.arg((overwrite == Overwrite::No).then_some("NX"));
         Ok(self.query::<Option<String>>(&set).await?.is_some())
     }
 
     async fn get(&self, key: &str) -> Result<Option<String>> {
-        self.query(redis::cmd("GET").arg(self.key("record", key))).await
+        self.query(redis::cmd("GET").arg(self.keys.key("record", key))).await
     }
 
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>> {
-        let (start, mut cursor, mut keys) = (self.key("record", ""), 0u64, Vec::new());
+    async fn listed_keys(&self) -> Result<Vec<String>> {
+        if let Some(index) = self.keys.index() {
+            return self.query(redis::cmd("ZRANGE").arg(index).arg(0).arg(-1)).await;
+        }
+        let (start, mut cursor, mut keys) = (self.keys.key("record", ""), 0u64, Vec::new());
         let literal: String = start
             .chars()
             .flat_map(|c| "*?[]\\".contains(c).then_some('\\').into_iter().chain([c]))
@@ -168,7 +182,7 @@ impl Backend for Valkey {
             let mut scan = redis::cmd("SCAN");
             scan.arg(cursor)
                 .arg("MATCH")
-                .arg(format!("{literal}{prefix}*"))
+                .arg(format!("{literal}{LISTED}*"))
                 .arg("COUNT")
                 .arg(10_000);
             let (next, found): (u64, Vec<String>) = self.query(&scan).await?;
@@ -181,7 +195,7 @@ impl Backend for Valkey {
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {
-        self.query(redis::cmd("DEL").arg(self.key("record", key))).await
+        self.query(redis::cmd("DEL").arg(self.keys.key("record", key))).await
     }
 
     async fn balances(&self, budgets: &[Arc<Budget>]) -> Result<Vec<Balance>> {
@@ -220,7 +234,7 @@ impl Backend for Valkey {
         throttle: &Throttle,
     ) -> Result<Option<std::result::Result<u32, Duration>>> {
         let size = throttle.rate.count().get();
-        let mut script = LEASE.key(self.key("rate", &throttle.key));
+        let mut script = LEASE.key(self.keys.key("rate", &throttle.key));
         script
             .arg(size)
             .arg(throttle.rate.unit().as_micros() as u64)

@@ -93,7 +93,7 @@ impl StandIns {
         }
         for place in shown(java::stores()).filter(|place| place.is_file()) {
             self.add(place, |copy, place| {
-                Ok(fs::write(copy, java::with_root(&fs::read(place)?, &ca, roots))?)
+                Ok(fs::write(copy, crate::net::tls::jks::with_root(&fs::read(place)?, &ca, roots))?)
             });
         }
         for place in shown(nss::folders()).filter(|place| place.ends_with("nssdb")) {

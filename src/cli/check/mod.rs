@@ -1,17 +1,21 @@
 //! `atn-gate check`: validates a policy and the files that it names, and changes nothing.
 
+mod kubernetes;
+
 use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::files::{self, DEFAULT_KEY, PolicyArg};
+use super::pod::Pod;
 use super::{Verdict, printable};
 use crate::gate::secrets;
 use crate::jose::PrivateKey;
+use crate::net::UpstreamProxies;
 use crate::net::tls::{self, roots};
-use crate::policy::Policy;
+use crate::policy::{Issuer, Policy, names_cluster_root};
 use crate::store::Servers;
 
-/// Validate a policy and the files that it names
+/// Validate a policy and the files that it names, or those in a ConfigMap or in Helm values
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  atn-gate check -p atn-gate.yaml")]
 pub struct Args {
@@ -23,7 +27,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<Verdict> {
-    let outcome = args.policy.load().and_then(|policy| check(&policy));
+    let outcome =
+        files::read_text(&args.policy.policy).and_then(|text| check_text(&args.policy, &text));
     if args.json {
         let error = outcome.as_ref().err().map(|error| format!("{error:#}"));
         let warnings = outcome.as_deref().unwrap_or_default();
@@ -39,6 +44,17 @@ pub fn run(args: &Args) -> Result<Verdict> {
     Ok(Verdict::Fine)
 }
 
+fn check_text(source: &PolicyArg, text: &str) -> Result<Vec<String>> {
+    if let Some(outcome) = kubernetes::check(text) {
+        return outcome.with_context(|| source.policy.display().to_string());
+    }
+    let mut cluster = Pod::current()?.cluster.clone();
+    if cluster.issuer.is_none() && names_cluster_root(text) {
+        cluster.issuer = Some(Issuer::imagined());
+    }
+    check(&source.parse_in(&cluster, text, &[], &|path| std::fs::read(path))?)
+}
+
 fn check(policy: &Policy) -> Result<Vec<String>> {
     roots::trusted(policy)?;
     roots::pinned(policy)?;
@@ -46,6 +62,11 @@ fn check(policy: &Policy) -> Result<Vec<String>> {
     tls::client_verifier(policy)?;
     crate::peering::DnsResolver::new(policy)?;
     policy.store.as_ref().map(|store| Servers::parse(&store.url)).transpose()?;
+    policy
+        .upstream_proxy
+        .as_ref()
+        .map(|proxy| UpstreamProxies::from_policy(proxy, None, &[]))
+        .transpose()?;
 
     let default_key = policy.state_dir.join(DEFAULT_KEY);
     let key = match &policy.agent.key {

@@ -1,0 +1,106 @@
+//! Finds a host's addresses and, in a pod, the Service that a short name stands for.
+
+use std::collections::HashSet;
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use moka::future::Cache;
+use tokio::net::lookup_host;
+use tokio::time::timeout;
+
+use super::failure::Failure;
+use super::race::interleave;
+use crate::atn::url::{Host, ServiceNames};
+use crate::policy::Policy;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const REUSE: Duration = Duration::from_secs(15);
+
+pub struct Names {
+    policy: Arc<Policy>,
+    addresses: Cache<String, Arc<[IpAddr]>>,
+    full_names: Cache<String, Option<Host>>,
+    /// In a pod, the names in `/etc/hosts`. No search list applies to them.
+    in_hosts_file: HashSet<String>,
+}
+
+impl Names {
+    pub fn new(policy: Arc<Policy>) -> Self {
+        let hosts =
+            policy.services.as_ref().and_then(|_| std::fs::read_to_string("/etc/hosts").ok());
+        let lines = hosts.iter().flat_map(|text| text.lines());
+        let names = lines.filter_map(|line| line.split('#').next());
+        let in_hosts_file = names.flat_map(|line| line.split_whitespace().skip(1));
+        Self {
+            in_hosts_file: in_hosts_file.map(str::to_lowercase).collect(),
+            addresses: Cache::builder().max_capacity(4096).time_to_live(REUSE).build(),
+            full_names: Cache::builder().max_capacity(4096).time_to_live(REUSE).build(),
+            policy,
+        }
+    }
+
+    pub async fn resolve(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {
+        let name = match (self.policy.hosts.get(host), host) {
+            (Some(ip), _) | (None, Host::Ip(ip)) => return Ok([*ip].into()),
+            (None, Host::Name(name)) => name,
+        };
+        let found = self.addresses.try_get_with_by_ref(name, Box::pin(self.look_up(name))).await;
+        found.map_err(|error| Failure::Upstream(format!("cannot resolve {name}: {error}")))
+    }
+
+    async fn look_up(&self, name: &str) -> io::Result<Arc<[IpAddr]>> {
+        let ask = async |name: &str| {
+            let found = timeout(TIMEOUT, lookup_host((name, 0))).await??;
+            Ok(interleave(found.map(|address| address.ip())).into())
+        };
+        let Some(services) = self.searching(name) else { return ask(name).await };
+        // A pod's resolver would first try each search domain, at two queries each.
+        let outcome = ask(&format!("{name}.")).await;
+        let is_denied = |full: &Host| self.policy.egress.deny.first(full, |_| true).is_some();
+        // The search list must not lead to a Service that was not judged by its full name.
+        match outcome.is_ok()
+            || services.is_full(name)
+            || meanings(services, name).any(|full| is_denied(&full))
+        {
+            true => outcome,
+            false => ask(name).await,
+        }
+    }
+
+    /// The cluster's names, if its search list applies to `name`.
+    fn searching(&self, name: &str) -> Option<&ServiceNames> {
+        self.policy.services.as_ref().filter(|_| !self.in_hosts_file.contains(name))
+    }
+
+    /// The full name of the Service that the pod's own resolver would take `host` for. Only the
+    /// cluster's DNS is asked, so a name that is then refused has carried nothing out.
+    pub async fn full_name(&self, host: &Host) -> Option<Host> {
+        let (policy, services) = (&self.policy, self.policy.services.as_ref()?);
+        let name = match host {
+            Host::Name(name) if !policy.hosts.contains_key(host) => name,
+            Host::Ip(ip) if services.api_server == Some(*ip) && !policy.names(host) => {
+                return Some(Host::Name(services.api_server_name()));
+            }
+            _ => return None,
+        };
+        let services = self.searching(name)?;
+        let find = async {
+            // Most longer names are the Internet's, so those are tried only where a rule cares.
+            let may_be_short = name.matches('.').count() < 2 || name.ends_with(".svc");
+            for full in meanings(services, name) {
+                let is_ruled = policy.could_mean(&full, host);
+                if (may_be_short || is_ruled) && self.resolve(&full).await.is_ok() {
+                    return Some(full);
+                }
+            }
+            None
+        };
+        Box::pin(self.full_names.get_with_by_ref(name, find)).await
+    }
+}
+
+fn meanings(services: &ServiceNames, name: &str) -> impl Iterator<Item = Host> + use<> {
+    services.full_names(name).into_iter().map(Host::Name)
+}
