@@ -35,10 +35,8 @@ spec:
                       self.wfile.write(f"the contents of {self.path}".encode())
 
               ThreadingHTTPServer(("", 8000), Librarian).serve_forever()
-          ports:
-            - {name: http, containerPort: 8000}
           readinessProbe:
-            httpGet: {path: /healthz, port: http}
+            httpGet: {path: /healthz, port: 8000}
 ---
 # Named like the service account, since the gate's certificate is for that name.
 apiVersion: v1

@@ -111,8 +111,8 @@ def test_what_the_injector_makes_is_admitted(request, fence):
         find(cluster.objects, "Pod"),
         *(pod() | item["spec"]["template"] for item in agents if item["kind"] == "Deployment"),
     ]
-    for place in (FREE, COMPULSORY, UNDER_CEILING):
-        for new in pods:
+    for place, admissible in [(FREE, pods), (COMPULSORY, pods), (UNDER_CEILING, pods[2:])]:
+        for new in admissible:
             assert cluster.faults(cluster.admit(place, new), place=place) == []
     assert cluster.faults(cluster.admit(FREE, pod({"atn-gate/fence": "disabled"}))) == []
 
@@ -256,6 +256,27 @@ def test_a_gate_that_was_tampered_with_is_refused(cluster, gated, name, change, 
     assert why in fault
 
 
+@pytest.mark.parametrize(
+    ("new", "why"),
+    [
+        (pod({"atn-gate/open-ports": "9090"}), "open-ports"),
+        (pod({"atn-gate/env": "ATN_GATE_LOG=debug\nOTEL_SERVICE_NAME=a"}), "OTEL_"),
+        (pod({"atn-gate/env-secret": "variables"}), "env-secret"),
+        (pod({"atn-gate/state-claim": "state"}), "state-claim"),
+        (pod(spec={"hostAliases": [{"ip": "127.0.0.1", "hostnames": ["a.test"]}]}), "names lead"),
+        (pod(spec={"dnsPolicy": "Default"}), "names lead"),
+        (pod(spec={"dnsConfig": {"searches": ["test"]}}), "names lead"),
+    ],
+)
+def test_it_refuses_under_a_ceiling_what_the_injector_does(cluster, new, why):
+    faults = cluster.faults(cluster.admit(COMPULSORY, new), place=UNDER_CEILING)
+    assert len(faults) == 2
+    assert "a gate that was given none" in faults[0]
+    assert why in faults[1]
+    with pytest.raises(Denied, match=why):
+        cluster.admit(UNDER_CEILING, new)
+
+
 def test_what_kubernetes_and_clouds_add_to_every_container_is_admitted(cluster, gated):
     token = {"serviceAccountToken": {"path": "token"}}
     gated["spec"]["volumes"].append({"name": "access", "projected": {"sources": [token]}})
@@ -268,7 +289,9 @@ def test_what_kubernetes_and_clouds_add_to_every_container_is_admitted(cluster, 
 @pytest.mark.parametrize(
     ("image", "is_ours"),
     [
-        ("registry.example/atn-gate:1.0@sha256:" + "0" * 64, True),
+        ("registry.example/atn-gate:1.0", True),
+        ("registry.example/atn-gate:1.0@sha256:" + "0" * 64, False),
+        ("mirror.example/ours/atn-gate:1.0@sha256:" + "0" * 64, True),
         ("mirror.example/ours/atn-gate:1.0", True),
         ("mirror.example/ours/registry.example/atn-gate:1.0", True),
         ("mirror.example/theirs/atn-gate:1.0", False),

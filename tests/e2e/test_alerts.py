@@ -14,7 +14,7 @@ import yaml
 from metered import Metered
 
 from lab import eventually
-from lab.gate import ROOT
+from lab.gate import BINARY, ROOT
 from lab.helm import CHART, find, render
 from lab.release import Release
 
@@ -73,7 +73,7 @@ def test_the_metrics_and_labels_that_they_read_are_the_gates(lab, queries, valke
 
     text = "\n".join([*queries, *(alert["expr"] for alert in alerts().values())])
     read = set(re.findall(r"\b(?:atn_gate|gen_ai_client|http)_\w+", text))
-    # These need more than this gate has met. Other tests hold the manual's table to the binary.
+    # These need more than this gate has met. The binary spells them with dots.
     absent = {re.sub("_bucket$", "", name) for name in read if f"\n{name}" not in page}
     assert absent <= {
         "atn_gate_fenced",
@@ -81,8 +81,9 @@ def test_the_metrics_and_labels_that_they_read_are_the_gates(lab, queries, valke
         "atn_gate_unmetered_calls_total",
         "http_server_request_duration_seconds",
     }
-    manual = (ROOT / "docs/observability.md").read_text()
-    assert [name for name in absent if f"`{name}" not in manual] == []
+    binary = BINARY.read_bytes().replace(b".", b"_")
+    stems = [re.sub("_(total|seconds)$", "", name) for name in absent]
+    assert [stem for stem in stems if stem.encode() not in binary] == []
     grouped = set(re.findall(r"\w+", " ".join(re.findall(r" by \((.*?)\)", text))))
     assert grouped - set(re.findall(r'(\w+)="', page)) <= {"namespace", "pod", "code", "reason"}
 

@@ -291,6 +291,14 @@ def test_the_notes_give_the_annotations_for_a_policy_with_valkey_and_a_key(lab, 
     )
 
 
+def test_a_policy_can_have_its_certificate_from_a_secret_and_files_beside_it(lab):
+    entry = {"policy": {"version": 1}, "tlsSecret": "own", "files": {"peer.crt": "text\n"}}
+    data = find(render(values(lab, {"policies": {"a": entry}})), "ConfigMap")["data"]
+    folder = "/run/atn-gate/secrets/own"
+    tls = {"cert": f"{folder}/tls.crt", "key": f"{folder}/tls.key"}
+    assert (yaml.safe_load(data["atn-gate.yaml"])["tls"], data["peer.crt"]) == (tls, "text\n")
+
+
 @pytest.mark.parametrize("as_written", [dict, json.dumps])
 def test_the_notes_name_each_secret_that_a_policy_has_a_path_into(lab, api_server, as_written):
     folder = "/run/atn-gate/secrets"

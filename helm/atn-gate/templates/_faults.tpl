@@ -1,5 +1,5 @@
 {{/*
-What the injector refuses (src/kube/vet.rs) or takes away (src/kube/agent.rs), once more in CEL.
+What the injector refuses (src/kube/vet.rs, namespace.rs) or takes away (agent.rs), once more in CEL.
 Each fault has an expression that finds it, and what to say of it.
 */}}
 
@@ -15,6 +15,26 @@ Each fault has an expression that finds it, and what to say of it.
     has(object.spec.securityContext) && has(object.spec.securityContext.runAsUser)
     && object.spec.securityContext.runAsUser == 1337
   text: has runAsUser 1337, the gate's uid, whose packets pass the fence
+{{- end }}
+
+{{/* Of a pod under a ceiling. */}}
+{{- define "atn-gate.ceilingFaults" -}}
+- found: >-
+    !has(variables.gates[0].env) || variables.gates[0].env.filter(e, e.name == 'ATN_GATE_CLUSTER')
+    .map(e, has(e.value) && e.value.contains('"ceiling":"')) != [true]
+  text: has a gate that was given none
+- found: "'atn-gate/open-ports' in variables.annotations && variables.annotations['atn-gate/open-ports'].matches('[0-9]')"
+  text: has atn-gate/open-ports
+- found: "'atn-gate/env' in variables.annotations && variables.annotations['atn-gate/env'].matches('(?m)^[[:space:]]*OTEL_')"
+  text: sets OTEL_* in atn-gate/env
+- found: has(variables.gates[0].envFrom)
+  text: has atn-gate/env-secret
+- found: size(variables.gateClaims) > 0
+  text: has atn-gate/state-claim
+- found: >-
+    has(object.spec.hostAliases) || has(object.spec.dnsPolicy) && object.spec.dnsPolicy in ['None', 'Default']
+    || has(object.spec.dnsConfig) && (has(object.spec.dnsConfig.nameservers) || has(object.spec.dnsConfig.searches))
+  text: chooses where names lead, by hostAliases, dnsPolicy or dnsConfig
 {{- end }}
 
 {{/* Of a volume v. */}}
@@ -83,9 +103,10 @@ Each fault has an expression that finds it, and what to say of it.
 {{/* A regular expression for the gate's image: ours, or its last part below a mirror. */}}
 {{- define "atn-gate.imagePattern" -}}
 {{- $image := include "atn-gate.image" . -}}
+{{- $lastPart := splitList "@" $image | first | base | regexQuoteMeta -}}
 {{- $choices := list (regexQuoteMeta $image) -}}
 {{- range .Values.image.mirrors -}}
-  {{- $choices = append $choices (printf "%s([^@]+/)?%s" (regexQuoteMeta .) (regexQuoteMeta (base $image))) -}}
+  {{- $choices = append $choices (printf "%s([^@]+/)?%s(@sha256:[0-9a-f]{64})?" (regexQuoteMeta .) $lastPart) -}}
 {{- end -}}
-^({{ join "|" $choices }})(@sha256:[0-9a-f]{64})?$
+^({{ join "|" $choices }})$
 {{- end }}

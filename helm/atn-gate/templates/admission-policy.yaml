@@ -59,6 +59,9 @@ spec:
       expression: variables.inits.filter(c, c.name == 'atn-gate-fence')
     - name: hasGate
       expression: size(variables.gates) > 0
+    - name: isUnderCeiling
+      expression: >-
+        variables.isNew && variables.hasGate && variables.isCompulsory && 'atn-gate/ceiling' in variables.namespaceLabels
     - name: ours
       expression: variables.fences + variables.gates
     # The containers that this request adds beside a gate. The others cannot change.
@@ -139,6 +142,10 @@ spec:
     {{- range include "atn-gate.podFaults" . | fromYamlArray }}
     - expression: {{ printf "!variables.isNew || !variables.hasGate || !(%s)" .found | quote }}
       message: {{ printf "the pod %s" .text | quote }}
+    {{- end }}
+    {{- range include "atn-gate.ceilingFaults" . | fromYamlArray }}
+    - expression: {{ printf "!variables.isUnderCeiling || !(%s)" .found | quote }}
+      message: {{ printf "the namespace has a ceiling, and the pod %s" .text | quote }}
     {{- end }}
     {{- range include "atn-gate.volumeFaults" . | fromYamlArray }}
     - expression: {{ printf "!variables.isNew || !variables.hasGate || !variables.volumes.exists(v, %s)" .found | quote }}

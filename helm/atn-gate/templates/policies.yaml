@@ -3,7 +3,7 @@
 {{- $own := include "atn-gate.policy" (dict "name" $name "entry" $entry "valkey" $.Values.valkey) | fromJson }}
 {{- with $own.policy.store }}
   {{- /* A store keeps agents apart by their ids. */}}
-  {{- $isNamedByIssuer := and $.Values.identity.enabled (or $own.policy.peers $own.policy.trust) }}
+  {{- $isNamedByIssuer := and $.Values.identity.enabled (or $own.policy.peers (and $own.policy.trust ($own.policy.agent).upstream)) }}
   {{- if not (or ($own.policy.agent).id $isNamedByIssuer) }}
     {{- with get $accounts .url }}
       {{- fail (printf "the policies %s and %s would draw on one budget, since they share a store and have no agent.id; give each an id" . $name) }}
