@@ -1,3 +1,12 @@
+/// `Box::pin` for a large future on a request's path. Allocating first lets the compiler build it in
+/// place, where `Box::pin` would copy all of it, though only its arguments are there yet.
+macro_rules! boxed {
+    ($future:expr) => {{
+        let placed = Box::write(Box::new_uninit(), $future);
+        Box::into_pin(placed)
+    }};
+}
+
 /// Gives a type's place in the policy's JSON Schema.
 macro_rules! json_schema {
     ($type:ty, $schema:tt) => {

@@ -45,10 +45,13 @@ pub fn serve(address: Option<SocketAddr>, site: impl Site) -> Result<()> {
 async fn accept(address: Option<SocketAddr>, site: Arc<impl Site>) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let everywhere = [(Ipv6Addr::UNSPECIFIED, PORT).into(), (Ipv4Addr::UNSPECIFIED, PORT).into()];
-    let choices = address.as_ref().map_or(&everywhere[..], std::slice::from_ref);
-    let listener = (TcpListener::bind(choices).await)
-        .with_context(|| format!("cannot listen on {}", choices[0]))?;
+    let address = address.unwrap_or((Ipv6Addr::UNSPECIFIED, PORT).into());
+    // A node may have no IPv6.
+    let fallback = (address.ip() == Ipv6Addr::UNSPECIFIED)
+        .then_some((Ipv4Addr::UNSPECIFIED, address.port()).into());
+    let choices = Vec::from_iter([address].into_iter().chain(fallback));
+    let listener = (TcpListener::bind(&choices[..]).await)
+        .with_context(|| format!("cannot listen on {address}"))?;
     tracing::info!(event = "ready", listen = listener.local_addr()?.to_string());
 
     let (open, places) = (TaskTracker::new(), Arc::new(Semaphore::new(MOST_CONNECTIONS)));

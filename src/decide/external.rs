@@ -151,14 +151,6 @@ impl<'a> Scope<'a> {
         )))
     }
 
-    /// The same for a model. It names a capability that leaves the agent no model at all.
-    pub(super) fn check_model_residency(self, rule: &Rule) -> Result<(), Refusal> {
-        self.check_residency(rule.region.as_ref(), &rule.name).map_err(|refusal| {
-            let barring = self.in_force.iter().find(|grant| grant.bars_every_model(self.policy));
-            Refusal { imposed_by: barring.map(|grant| grant.session_id.as_str().into()), ..refusal }
-        })
-    }
-
     /// The first capability in force whose `data_residency` rules a region out.
     fn barring(self, region: Option<&Region>) -> Option<(&'a Grant, &'a [Region])> {
         self.in_force.iter().find_map(|grant| {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Budget, Limit, Source, Throttle};
 use crate::atn::url::{AgentId, Destination};
 use crate::atn::{
-    Bounds, Capability, Count, ExternalCalls, Schemas, SubInvocations, Time, algebra,
+    Bounds, Capability, Count, ExternalCalls, Region, Schemas, SubInvocations, Time, algebra,
 };
 use crate::jose::Digest;
 use crate::policy::{Policy, Span, TrustFile};
@@ -133,28 +133,33 @@ impl Grant {
         (capability != *agreed).then(|| Self { capability, budgets, ..self.clone() })
     }
 
-    pub fn bars_every_model(&self, policy: &Policy) -> bool {
-        let (models, allowed) =
-            (policy.egress.models.all(), &self.capability.conditions.data_residency);
-        allowed.as_ref().is_some_and(|allowed| {
-            let mut regions = models.iter().filter_map(|rule| rule.region.as_ref());
-            !models.is_empty() && !regions.any(|region| allowed.contains(region))
-        })
+    /// Whether its peer's `data_residency` bars a model that the policy alone would leave in reach
+    /// and, if there is an `other` peer's grant, that this leaves in reach too.
+    pub fn takes_models_from(&self, other: Option<&Self>, policy: &Policy) -> bool {
+        let Some(agreed) = &self.capability.conditions.data_residency else { return false };
+        let allows = |capability: Option<&Capability>, region: Option<&Region>| {
+            let listed =
+                capability.and_then(|capability| capability.conditions.data_residency.as_ref());
+            listed.is_none_or(|listed| region.is_some_and(|region| listed.contains(region)))
+        };
+        other.is_none_or(|other| other.peer != self.peer)
+            && policy.egress.model_regions().any(|region| {
+                !region.is_some_and(|region| agreed.contains(region))
+                    && allows(policy.declared.serves(&self.capability.id), region)
+                    && allows(other.map(|other| &other.capability), region)
+            })
     }
 
     /// Whether [`Refusal::imposed_by`](super::Refusal::imposed_by) points here.
     pub fn imposes(&self, cause: &str) -> bool {
-        self.session_id == cause || self.budgets.iter().any(|budget| budget.key == cause)
+        self.budgets.iter().any(|budget| budget.key == cause)
     }
 
     /// What binds a call that it could not pay for, and that another peer can. It is still charged.
-    pub fn giving_way(&self, policy: &Policy) -> Self {
+    pub fn giving_way(&self) -> Self {
         let mut grant = self.clone();
         for budget in &mut grant.budgets {
             Arc::make_mut(budget).source = Source::Overdrawn;
-        }
-        if self.bars_every_model(policy) {
-            grant.capability.conditions.known.data_residency = None;
         }
         grant
     }

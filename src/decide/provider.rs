@@ -20,7 +20,7 @@ impl<'a> Scope<'a> {
         if !endpoint.is_priced() {
             return self.to_other_endpoint(clearance, rule, &endpoint);
         }
-        self.check_model_residency(rule)?;
+        self.check_residency(rule.region.as_ref(), &rule.name)?;
         if endpoint == Endpoint::Free
             && !call.method.is_safe()
             && !call.url.path.as_str().ends_with("/show")

@@ -78,12 +78,8 @@ impl<'a> RequestContext<'a> {
                 .iter_mut()
                 .filter(|grant| peers.contains(&grant.peer))
             {
-                *grant = Arc::new(grant.giving_way(&gate.policy));
+                *grant = Arc::new(grant.giving_way());
             }
-            // The log must not say that a call answered to a residency that it did not.
-            self.info.in_force.retain(|grant| {
-                !(peers.contains(&grant.peer) && grant.bars_every_model(&gate.policy))
-            });
         }
         snapshot
     }

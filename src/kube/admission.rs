@@ -8,6 +8,7 @@ use super::settings::{DEFAULT_CONFIG_MAP, INJECT, MODE, POLICY, REPLICAS, Settin
 use super::shape::{items, object};
 use super::sidecar::POLICY_FILE;
 use super::{Error, Namespace, Result, Sidecar, pod};
+use crate::policy::{Issuer, names_cluster_root};
 
 const API_VERSION: &str = "admission.k8s.io/v1";
 
@@ -46,9 +47,16 @@ pub fn validate(
             return Ok(Vec::new());
         }
         let name = request["namespace"].as_str().unwrap_or("default");
-        let cluster = sidecar.cluster(name, &namespace.map_err(Error::refused)?);
+        let mut cluster = sidecar.cluster(name, &namespace.map_err(Error::refused)?);
+        // The upgrade that turns identity on applies its policies while the old injector answers.
+        let is_early = cluster.issuer.is_none()
+            && config_map["data"][POLICY_FILE].as_str().is_some_and(names_cluster_root);
+        let early = is_early.then(|| {
+            cluster.issuer = Some(Issuer::imagined());
+            "`root: cluster` needs the chart's identity.enabled; until then, no gate will start with it".to_owned()
+        });
         match read_policy(config_map, &cluster) {
-            Ok(Some(policy)) => Ok(policy.warnings),
+            Ok(Some(policy)) => Ok(early.into_iter().chain(policy.warnings).collect()),
             Ok(None) => Ok(vec![format!(
                 "{POLICY_FILE} is not checked, since it reads a file that only its pod has"
             )]),

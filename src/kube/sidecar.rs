@@ -237,6 +237,12 @@ impl Sidecar {
             ("TOKIO_WORKER_THREADS".into(), "2".into()),
         ]);
         env.extend(self.env.iter().chain(&settings.env).cloned());
+        if !settings.env_secrets.is_empty() {
+            // A Secret could otherwise have the gate's container run a file of the pod's author's.
+            let loading = ["LD_PRELOAD", "LD_AUDIT", "LD_LIBRARY_PATH", "GCONV_PATH"];
+            env.extend(loading.map(|name| (name.into(), String::new())));
+            env.insert("PATH".into(), "/usr/local/bin".into());
+        }
         if !probes.is_empty() {
             env.insert(PROBES_VARIABLE.into(), inert(&probes.into()));
         }

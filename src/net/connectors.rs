@@ -121,7 +121,7 @@ fn get_session<'a>(
     connector: &'a Connector,
     peer: &'a HttpPeer,
 ) -> BoxFuture<'a, pingora_core::Result<(HttpSession, bool)>> {
-    Box::pin(connector.get_http_session(peer))
+    boxed!(connector.get_http_session(peer))
 }
 
 async fn connect(connector: &Connector, peer: &HttpPeer) -> Result<(HttpSession, bool), String> {

@@ -192,7 +192,7 @@ impl Dialer {
             }
         }
         let connect = |address| self.connect(key(address), route.proxy.as_ref(), versions.clone());
-        let (session, slot) = Box::pin(self.first(&route, connect)).await?;
+        let (session, slot) = boxed!(self.first(&route, connect)).await?;
         Ok(Upstream::new(session, slot, next_hop()))
     }
 

@@ -46,7 +46,10 @@ impl Names {
             (Some(ip), _) | (None, Host::Ip(ip)) => return Ok([*ip].into()),
             (None, Host::Name(name)) => name,
         };
-        let found = self.addresses.try_get_with_by_ref(name, Box::pin(self.look_up(name))).await;
+        let found = self
+            .addresses
+            .try_get_with_by_ref(name, async { boxed!(self.look_up(name)).await })
+            .await;
         found.map_err(|error| Failure::Upstream(format!("cannot resolve {name}: {error}")))
     }
 
@@ -97,7 +100,7 @@ impl Names {
             }
             None
         };
-        Box::pin(self.full_names.get_with_by_ref(name, find)).await
+        boxed!(self.full_names.get_with_by_ref(name, find)).await
     }
 }
 

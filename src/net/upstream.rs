@@ -190,7 +190,8 @@ impl Upstream {
         if let HttpSession::H2(session) = &mut *self.reply.session {
             head.remove_header(&HOST);
             head.remove_header(&CONNECTION);
-            head.set_uri(format!("{origin}{target}").parse().map_err(invalid)?);
+            let uri = [origin.scheme.as_str(), "://", &origin.authority(), target].concat();
+            head.set_uri(uri.try_into().map_err(invalid)?);
             if let Err(error) = session.write_request_header(Box::new(head), self.upload_ended) {
                 self.reply.lapse = Some(Lapse::Unprocessed);
                 return Err(broke_off(error));

@@ -187,9 +187,18 @@ impl Peering {
         scope: Scope<'_>,
         call: &Call,
     ) -> Result<Arc<PeerSession>, Refusal> {
-        if scope.in_force.is_empty() {
-            return self.session(peer).await;
+        match scope.in_force.is_empty() {
+            true => self.session(peer).await,
+            false => boxed!(self.session_under(peer, scope, call)).await,
         }
+    }
+
+    async fn session_under(
+        self: &Arc<Self>,
+        peer: &Arc<Peer>,
+        scope: Scope<'_>,
+        call: &Call,
+    ) -> Result<Arc<PeerSession>, Refusal> {
         let found = self.discover(peer).await.map_err(HandshakeError::from)?;
         // Housekeeping is done in the session for the parent's capability.
         scope.sub_invocation(found.routes(peer).as_deref(), call)?;
@@ -211,8 +220,13 @@ impl Peering {
     /// The agent's own session with a peer. Using one in its last third starts the next.
     pub async fn session(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<Arc<PeerSession>, Refusal> {
         let key = (self.bases[peer.position], String::new());
-        let session =
-            self.cached(key.clone(), self.shake_hands(peer, self.request(peer), None)).await?;
+        let session = match self.opened.sessions.get(&key).await.filter(|known| !is_spent(known)) {
+            Some(known) => known.outcome?,
+            None => {
+                let handshake = self.shake_hands(peer, self.request(peer), None);
+                boxed!(self.cached(key.clone(), handshake)).await?
+            }
+        };
         if session.claim_renewal(Time::now()) {
             let (peering, peer, old) = (self.clone(), peer.clone(), session.clone());
             tokio::spawn(async move {

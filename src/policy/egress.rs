@@ -309,6 +309,13 @@ impl Egress {
         self.lists_models || self.external_calls == ExternalCalls::Free
     }
 
+    /// Where each model that may be called is. `None` is a model with no `region`.
+    pub fn model_regions(&self) -> impl Iterator<Item = Option<&Region>> {
+        let rules = self.models.all().iter().chain(self.allow.all());
+        let listed = rules.filter(|rule| rule.api.is_some()).map(|rule| rule.region.as_ref());
+        listed.chain((!self.lists_models && self.may_call_models()).then_some(None))
+    }
+
     /// Adds a rule after the policy's own.
     pub fn allow_too(&mut self, to: Destination) -> Result<(), String> {
         let rule = Rule::compile("--allow", to.into())?;

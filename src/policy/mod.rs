@@ -54,7 +54,7 @@ pub use services::{Dns, Publish, Revocation, Transparency};
 pub use syntax::{Span, SyntaxError, decode};
 
 use crate::atn::handshake::LONGEST_SESSION;
-use crate::atn::url::{AgentId, Host, Origin, ServiceNames};
+use crate::atn::url::{AgentId, Host, HostPattern, Origin, ServiceNames};
 use crate::atn::{Anchor, Capability, Demand, ExternalCalls, Identity, Kind, Need, SKEW};
 use crate::jose::{Digest, did, json};
 
@@ -237,6 +237,13 @@ impl Policy {
 
     pub fn serves_peers(&self) -> bool {
         self.agent.id.is_some() && self.agent.upstream.is_some()
+    }
+
+    /// Whether peers that answer to different owners may call in.
+    pub fn serves_several(&self) -> bool {
+        let mut granted = self.trust.iter().filter(|entry| !entry.grant.is_empty());
+        let is_wide = |entry: &TrustFile| !matches!(entry.origin.host(), HostPattern::Name(_));
+        granted.next().is_some_and(is_wide) || granted.next().is_some()
     }
 
     /// How many trust entries may call in, if the gate has an inbound port.

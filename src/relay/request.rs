@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CONNECTION, TE, UPGRADE};
-use http::{HeaderName, HeaderValue, Method};
+use http::{HeaderValue, Method};
 use pingora_core::protocols::ALPN;
-use pingora_http::RequestHeader;
+use pingora_http::{IntoCaseHeaderName, RequestHeader};
 
 use super::headers::not_forwarded;
 use crate::atn::url::Scheme;
@@ -56,7 +56,7 @@ impl UpstreamRequest {
         request
     }
 
-    pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
+    pub fn set(&mut self, name: impl IntoCaseHeaderName, value: HeaderValue) {
         // This fails only for a name that is invalid or a map with tens of thousands of entries.
         self.head.insert_header(name, value).expect("a valid header fits");
     }

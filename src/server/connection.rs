@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 use http::header::HOST;
 use pingora_core::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp};
 use pingora_core::protocols::http::ServerSession;
@@ -180,16 +180,22 @@ impl Connection {
     }
 }
 
-#[async_trait]
 impl HttpServerApp for Connection {
-    async fn process_new_http(
-        self: &Arc<Self>,
+    /// Spelled out, since `async_trait` would copy the future.
+    fn process_new_http<'this, 'watch, 'both>(
+        self: &'this Arc<Self>,
         session: ServerSession,
-        _: &pingora_core::server::ShutdownWatch,
-    ) -> Option<ReusedHttpStream> {
-        // Only HTTP/2 comes this way, and a stream leaves nothing over.
-        self.serve_one(session, false).await;
-        None
+        _: &'watch pingora_core::server::ShutdownWatch,
+    ) -> BoxFuture<'both, Option<ReusedHttpStream>>
+    where
+        'this: 'both,
+        'watch: 'both,
+    {
+        boxed!(async move {
+            // Only HTTP/2 comes this way, and a stream leaves nothing over.
+            self.serve_one(session, false).await;
+            None
+        })
     }
 
     fn h2_options(&self) -> Option<H2Options> {

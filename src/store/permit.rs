@@ -16,9 +16,12 @@ impl Store {
         self: &Arc<Self>,
         clearance: Clearance<'a>,
     ) -> Result<Permit<'a>, Refusal> {
-        let fee = Amount::new(0, clearance.fee.unwrap_or_default());
         self.take_rates(&clearance).await?;
-        let reservation = self.reserve(&clearance.budgets, fee).await?;
+        let fee = Amount::new(0, clearance.fee.unwrap_or_default());
+        let reservation = match clearance.budgets.is_empty() && clearance.fee.is_none() {
+            true => Reservation::none(),
+            false => boxed!(self.reserve(&clearance.budgets, fee)).await?,
+        };
         Ok(Permit { clearance, reservation })
     }
 

@@ -91,10 +91,16 @@ pub fn escape_raw(line: &[u8]) -> Option<Vec<u8>> {
 
 /// The path of a request's target, as the client spelled it.
 pub fn spelled_path(target: &str) -> &str {
-    let after_scheme = target.split_once("://").filter(|_| !target.starts_with('/'));
-    let rest = after_scheme.map_or(target, |(_, rest)| rest);
-    let rest = rest.split(['?', '#']).next().unwrap_or_default();
-    rest.find('/').map_or("/", |at| &rest[at..])
+    let rest = &target[..memchr::memchr2(b'?', b'#', target.as_bytes()).unwrap_or(target.len())];
+    let slash = |text: &str| memchr::memchr(b'/', text.as_bytes());
+    match slash(rest) {
+        Some(at) if rest[..at].ends_with(':') && rest[at..].starts_with("//") => {
+            let rest = &rest[at + 2..];
+            slash(rest).map_or("/", |at| &rest[at..])
+        }
+        Some(at) => &rest[at..],
+        None => "/",
+    }
 }
 
 /// As [`url`], for a path that has no settled form. What stands for it is good only for the log.
@@ -177,11 +183,9 @@ pub fn check_framing(head: &[u8]) -> Result<(), &'static str> {
         if matches!(line, [b' ' | b'\t', ..]) {
             return Err("a header is folded");
         }
-        let Some((name, value)) =
-            memchr::memchr(b':', line).map(|at| (&line[..at], &line[at + 1..]))
-        else {
-            continue;
-        };
+        // A name is too short for a vector search to pay.
+        let Some(colon) = line.iter().position(|&byte| byte == b':') else { continue };
+        let (name, value) = (&line[..colon], &line[colon + 1..]);
         if matches!(name, [.., b' ' | b'\t']) && !line.starts_with(b"HTTP/") {
             return Err("a header has white space before its colon");
         }

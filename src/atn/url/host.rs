@@ -26,6 +26,29 @@ impl FromStr for Host {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        if is_settled(text) {
+            return Ok(Self::Name(text.into()));
+        }
+        Self::settle(text)
+    }
+}
+
+/// Whether `text` is a name that [`Host::settle`] would leave as it is. Nearly all are.
+fn is_settled(text: &str) -> bool {
+    let labels = || text.as_bytes().split(|&byte| byte == b'.');
+    let is_plain = |label: &[u8]| {
+        (1..=63).contains(&label.len())
+            && !label.starts_with(b"xn--")
+            && label.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+    };
+    // A name that ends in a number is read as an address.
+    text.len() <= 253
+        && labels().all(is_plain)
+        && labels().next_back().is_some_and(|last| last[0].is_ascii_lowercase())
+}
+
+impl Host {
+    fn settle(text: &str) -> Result<Self, String> {
         let invalid = |why: &dyn fmt::Display| format!("{text:?} is not a host: {why}");
         match url::Host::parse(text).map_err(|error| invalid(&error))? {
             url::Host::Ipv4(ip) => Ok(Self::Ip(ip.into())),
@@ -59,3 +82,21 @@ impl fmt::Display for Host {
 }
 
 serde_as_text!(Host);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_short_way_reads_a_name_as_the_long_way_does() {
+        let labels =
+            ["a", "A", "0", "0x1", "1a", "-", "a--b", "xn--a", "xn--bcher-kva", "_", "", "é"];
+        for [one, two, three] in
+            labels.iter().flat_map(|a| labels.iter().flat_map(move |b| labels.map(|c| [*a, *b, c])))
+        {
+            for text in [three.to_owned(), format!("{one}.{two}.{three}")] {
+                assert_eq!(text.parse(), Host::settle(&text), "{text}");
+            }
+        }
+    }
+}

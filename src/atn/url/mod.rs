@@ -57,7 +57,11 @@ impl Origin {
             Host::Name(name) => out.write_str(name)?,
             address => write!(out, "{address}")?,
         }
-        if self.port == self.scheme.default_port() { Ok(()) } else { write!(out, ":{}", self.port) }
+        if self.port != self.scheme.default_port() {
+            out.write_char(':')?;
+            out.write_str(itoa::Buffer::new().format(self.port))?;
+        }
+        Ok(())
     }
 
     pub fn at(&self, path: Path) -> Url {
@@ -127,7 +131,8 @@ impl FromStr for Url {
             return Err("a URL starts with http:// or https://".into());
         };
         let rest = rest.split_once('#').map_or(rest, |(rest, _)| rest);
-        let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        let (authority, target) =
+            rest.split_at(memchr::memchr2(b'/', b'?', rest.as_bytes()).unwrap_or(rest.len()));
         Self::join(Origin::from_authority(scheme, authority)?, target)
     }
 }
@@ -238,10 +243,12 @@ impl fmt::Display for AgentId {
 serde_as_text!(AgentId);
 
 fn split_scheme(text: &str) -> Result<(Option<Scheme>, &str), String> {
-    match text.split_once("://") {
-        Some((scheme, rest)) if !scheme.contains('/') => {
-            Ok((Some(scheme.to_ascii_lowercase().parse()?), rest))
-        }
+    // The first slash, if there is a scheme, is that of its `://`.
+    let (start, rest) = text.split_at(text.bytes().position(|byte| byte == b'/').unwrap_or(0));
+    match (start.strip_suffix(':'), rest.strip_prefix("//")) {
+        (Some("http"), Some(rest)) => Ok((Some(Scheme::Http), rest)),
+        (Some("https"), Some(rest)) => Ok((Some(Scheme::Https), rest)),
+        (Some(scheme), Some(rest)) => Ok((Some(scheme.to_ascii_lowercase().parse()?), rest)),
         _ => Ok((None, text)),
     }
 }

@@ -30,7 +30,7 @@ pub async fn put_in_force(
     }
     for grant in grants {
         let hold = match agent.attribution {
-            Attribution::Shared => turns::take(gate, grant).await?,
+            Attribution::Shared | Attribution::Exclusive => turns::take(gate, grant).await?,
             _ => gate.in_force.hold(grant),
         };
         // In front, so that each is lifted before the next session's turn comes.

@@ -227,6 +227,11 @@ async fn reserve_agent(
     request: &mut UpstreamRequest,
 ) -> Result<Arc<InForceGuard>, Failure> {
     let gate = ctx.gate;
+    turns::check_can_be_cut(
+        gate,
+        grants,
+        call.rpc.as_deref().is_some_and(tasks::may_set_one_going),
+    )?;
     if let Some(rpc) = &call.rpc {
         tasks::check_ownership(gate, &session.agreement.peer, rpc).await?;
     }

@@ -1,9 +1,10 @@
 //! The agent knows only its local address. These put the public one in its place.
 
+use std::fmt::Write;
 use std::net::IpAddr;
 
 use http::HeaderName;
-use http::header::{HOST, LOCATION};
+use http::header::LOCATION;
 use pingora_http::{RequestHeader, ResponseHeader};
 use serde_json::Value;
 
@@ -12,15 +13,15 @@ use crate::decide::Refusal;
 use crate::relay::{Filter, JsonEditor, JsonFilter, UpstreamRequest};
 use crate::wire::rpc::reply::{publish_card, result};
 
-const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const FORWARDED_FOR: &str = "x-forwarded-for";
+const FORWARDED_HOST: &str = "x-forwarded-host";
+const FORWARDED_PROTO: &str = "x-forwarded-proto";
 
 /// The origin that a proxy says its own client asked for.
 pub fn forwarded_origin(head: &RequestHeader) -> Option<Origin> {
     let first = |name| Some(head.headers.get(name)?.to_str().ok()?.split(',').next()?.trim());
     let scheme = first(FORWARDED_PROTO).and_then(|name| name.parse().ok()).unwrap_or(Scheme::Http);
-    Origin::from_authority(scheme, first(FORWARDED_HOST).or_else(|| first(HOST))?).ok()
+    Origin::from_authority(scheme, first(FORWARDED_HOST).or_else(|| first("host"))?).ok()
 }
 
 /// As a filter, it rewrites a redirect that leads to the local address.
@@ -46,17 +47,20 @@ impl OriginRewriter {
         for name in claims {
             request.head.remove_header(&name);
         }
-        let mut hops = String::new();
-        for earlier in request.head.headers.get_all(FORWARDED_FOR) {
+        let mut hops = String::with_capacity(48);
+        for earlier in
+            is_trusted.then(|| request.head.headers.get_all(FORWARDED_FOR)).into_iter().flatten()
+        {
             hops.extend([&*String::from_utf8_lossy(earlier.as_bytes()), ", "]);
         }
+        let _ = write!(hops, "{client}");
         for (name, value) in [
             (FORWARDED_PROTO, self.public.scheme.as_str().to_owned()),
             (FORWARDED_HOST, self.public.authority()),
-            (FORWARDED_FOR, format!("{hops}{client}")),
+            (FORWARDED_FOR, hops),
         ] {
             let is_kept =
-                is_trusted && name != FORWARDED_FOR && request.head.headers.contains_key(&name);
+                is_trusted && name != FORWARDED_FOR && request.head.headers.contains_key(name);
             if let (Ok(value), false) = (value.try_into(), is_kept) {
                 request.set(name, value);
             }

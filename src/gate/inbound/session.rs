@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use http::HeaderName;
 use pingora_http::ResponseHeader;
 
 use crate::atn::Time;
@@ -28,7 +27,7 @@ pub fn set_headers(
         let value = value
             .try_into()
             .map_err(|_| Code::Malformed.because(format!("{name} is no header")))?;
-        request.set(HeaderName::from_static(name), value);
+        request.set(name, value);
     }
     Ok(())
 }

@@ -49,6 +49,10 @@ pub async fn check_ownership(gate: &Gate, peer: &AgentId, rpc: &Rpc) -> Result<(
     Ok(())
 }
 
+pub fn may_set_one_going(rpc: &Rpc) -> bool {
+    rpc.may_start_task || rpc.has(&Intent::ContinueTask)
+}
+
 fn mcp_session(id: &[u8]) -> String {
     format!("MCP session {}", String::from_utf8_lossy(id))
 }
@@ -114,7 +118,7 @@ impl TaskTracker {
         guard: &Arc<InForceGuard>,
     ) -> Option<Self> {
         let is_listing = rpc.has(&Intent::ListTasks);
-        let starts = rpc.may_start_task || rpc.has(&Intent::ContinueTask);
+        let starts = may_set_one_going(rpc);
         (starts || is_listing || !rpc.tasks.is_empty()).then(|| Self {
             gate: gate.clone(),
             peer: peer.clone(),

@@ -1,7 +1,7 @@
-//! Under `shared` attribution, keeps one peer's narrow scope from stalling the rest.
+//! Keeps one peer's narrow scope from stalling the rest.
 //!
-//! Every outbound call answers to all the capabilities in force. One that leaves no model within
-//! reach or no budget to speak of would fail the calls made for other peers, so it runs alone.
+//! Every outbound call answers to all the capabilities in force. One that puts a model out of
+//! reach, or leaves no budget to speak of, would fail the calls made for other peers, so it runs alone.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +25,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(15);
 const USABLE: Amount = Amount { tokens: 256, cost: crate::atn::Usd(100_000) };
 
 pub async fn take(gate: &Gate, grant: &Arc<Grant>) -> Result<Hold, Refusal> {
-    let arrived = Instant::now();
+    let (arrived, policy) = (Instant::now(), &gate.policy);
     let mut changes = None;
     let mut waiting = None;
     loop {
@@ -37,16 +37,20 @@ pub async fn take(gate: &Gate, grant: &Arc<Grant>) -> Result<Hold, Refusal> {
                 others.push(other.clone());
             }
         }
-        let is_stalled = !others.is_empty() && starves(gate, &others).await;
-        let would_stall = match others.is_empty() {
-            // A peer on its short turn cannot stretch it with further requests.
-            true => {
-                waiting.is_none()
-                    && gate.in_force.is_anyone_waiting()
-                    && starves(gate, std::slice::from_ref(grant)).await
-            }
-            false => starves(gate, &[&others[..], std::slice::from_ref(grant)].concat()).await,
-        };
+        let all = || seen.grants.iter();
+        let is_stalled = all().any(|other| other.takes_models_from(Some(grant), policy))
+            || (!others.is_empty() && starves(gate, &others).await);
+        let would_stall = all().any(|other| grant.takes_models_from(Some(other), policy))
+            || match others.is_empty() {
+                // A peer on its short turn cannot stretch it with further requests.
+                true => {
+                    waiting.is_none()
+                        && gate.in_force.is_anyone_waiting()
+                        && (grant.takes_models_from(None, policy)
+                            || starves(gate, std::slice::from_ref(grant)).await)
+                }
+                false => starves(gate, &[&others[..], std::slice::from_ref(grant)].concat()).await,
+            };
         if !is_stalled && !would_stall {
             match gate.in_force.hold_after(&seen, grant) {
                 Some(hold) => return Ok(hold),
@@ -70,6 +74,29 @@ pub async fn take(gate: &Gate, grant: &Arc<Grant>) -> Result<Hold, Refusal> {
     }
 }
 
+/// A request can be cut when its turn is over, but not a task, nor a hold for a whole session. And
+/// a signed `data_residency` cannot give way. So the two do not go together where others may call.
+pub fn check_can_be_cut(
+    gate: &Gate,
+    grants: &[Arc<Grant>],
+    may_start_task: bool,
+) -> Result<(), Refusal> {
+    let policy = &gate.policy;
+    let what = match policy.agent.attribution {
+        Attribution::Session => "a whole session",
+        Attribution::Shared | Attribution::Exclusive if may_start_task => "a task",
+        _ => return Ok(()),
+    };
+    match grants.iter().find(|grant| grant.takes_models_from(None, policy) && policy.serves_several()) {
+        Some(grant) => Err(Code::DataResidency.because(format!(
+            "this peer's data_residency would keep the agent from one of its models for {what}, also in \
+             its work for others; the agent's owner can declare the same in {}, or set agent.attribution: trace",
+            grant.capability.id
+        ))),
+        None => Ok(()),
+    }
+}
+
 /// Whether the agent could make no model call under these capabilities.
 async fn starves(gate: &Gate, in_force: &[Arc<Grant>]) -> bool {
     let policy = &gate.policy;
@@ -87,7 +114,7 @@ async fn starves(gate: &Gate, in_force: &[Arc<Grant>]) -> bool {
 /// served whose call it may be. Waits for the first to leave or to become overdue, and then has it
 /// give way. Says whether to judge the call again.
 pub async fn make_way(gate: &Gate, refusal: &Refusal, way: &mut GivingWay) -> bool {
-    let is_shared = gate.policy.agent.attribution == Attribution::Shared;
+    let is_shared = gate.policy.agent.attribution != Attribution::Trace;
     let Some(cause) = refusal.imposed_by.as_deref().filter(|_| is_shared) else { return false };
     let (refused, mut changes) =
         (*way.since.get_or_insert_with(Instant::now), gate.in_force.changes());
@@ -132,16 +159,20 @@ async fn overstay(gate: Arc<Gate>, grants: Vec<Arc<Grant>>) -> Refusal {
         let has_company = || {
             let is_other = |other: &Arc<Grant>| grants.iter().all(|own| own.peer != other.peer);
             gate.in_force.is_anyone_waiting()
-                || (gate.policy.agent.attribution == Attribution::Shared
+                || (gate.policy.agent.attribution != Attribution::Trace
                     && gate.in_force.now().grants.iter().any(is_other))
         };
-        while !(has_company() && starves(&gate, &grants).await) {
+        let takes_models =
+            || grants.iter().any(|grant| grant.takes_models_from(None, &gate.policy));
+        while !((gate.in_force.is_anyone_waiting() && takes_models())
+            || (has_company() && starves(&gate, &grants).await))
+        {
             sleep(Duration::from_millis(500)).await;
         }
     };
     Code::OutOfScope.because(
         match timeout(max_hold.saturating_sub(SHORT_TURN), keeps_others_waiting).await {
-            Ok(()) => "this scope leaves the agent no model, and its turn is over".to_owned(),
+            Ok(()) => "this scope keeps the agent from its models, and its turn is over".to_owned(),
             Err(_) => format!(
                 "the request outlasted sessions.max_hold, {}",
                 humantime::format_duration(max_hold)

@@ -13,6 +13,7 @@ use super::{approval, mcp};
 use crate::atn::url::{Origin, Url, has_dot_segment};
 use crate::decide::{Call, Clearance, Code, Lane, Refusal, Scope};
 use crate::net::Failure;
+use crate::policy::Attribution;
 use crate::wire::target;
 
 /// `tunnel` is the origin of the CONNECT that the request came through, if any.
@@ -37,9 +38,14 @@ pub async fn handle(
     // Decide, under the policy and every capability in force.
     let snapshot = ctx.in_force();
     let mut clearance = decide(ctx, gate.scope(&snapshot), call)?;
+    // An open stream to anything but a model or a peer does not show that the agent is at work.
+    let is_exclusive = gate.policy.agent.attribution == Attribution::Exclusive;
+    let _at_work = is_exclusive
+        .then(|| gate.queue.at_work())
+        .filter(|_| matches!(clearance.lane, Lane::Model(_) | Lane::Peer(_)));
     // What goes to a model is judged by its body too.
     let model_request = match clearance.lane {
-        Lane::Model(_) | Lane::Unknown => Box::pin(model::read(ctx, &mut clearance)).await?,
+        Lane::Model(_) | Lane::Unknown => boxed!(model::read(ctx, &mut clearance)).await?,
         _ => None,
     };
 
@@ -50,10 +56,10 @@ pub async fn handle(
 
     // Reserve, relay, settle and record, each kind of call in its own way.
     let relayed = match (clearance.lane.clone(), model_request) {
-        (Lane::Peer(peer), _) => Box::pin(peer::call(ctx, clearance, peer)).await?,
+        (Lane::Peer(peer), _) => boxed!(peer::call(ctx, clearance, peer)).await?,
         (Lane::Model(call), Some(request)) => {
             ctx.target = None;
-            Box::pin(model::call(ctx, &snapshot, clearance, call, request)).await?
+            boxed!(model::call(ctx, &snapshot, clearance, call, request)).await?
         }
         _ => plain::call(ctx, &snapshot, clearance, rpc_rule).await?,
     };

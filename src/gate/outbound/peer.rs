@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::{HeaderName, StatusCode};
+use http::StatusCode;
 use pingora_http::ResponseHeader;
 
 use crate::atn::Time;
@@ -154,9 +154,9 @@ fn request_in(ctx: &RequestContext, session: &PeerSession) -> UpstreamRequest {
     let mut request = UpstreamRequest::new(ctx.head());
     ctx.telemetry.propagate(&mut request);
     request.is_to_gate = true;
-    request.set(HeaderName::from_static(TOKEN_HEADER), session.token.clone());
+    request.set(TOKEN_HEADER, session.token.clone());
     if let Some(signature) = session.countersignature() {
-        request.set(HeaderName::from_static(COUNTERSIGNATURE_HEADER), signature.clone());
+        request.set(COUNTERSIGNATURE_HEADER, signature.clone());
     }
     request
 }

@@ -184,10 +184,8 @@ impl Provider {
 }
 
 fn fits(pattern: &str, name: &str) -> bool {
-    // Every call comes this way, and most names can be told from a pattern by how they end.
-    pattern.as_bytes().last_chunk::<4>() == name.as_bytes().last_chunk()
-        && match pattern.split_once('*') {
-            Some((start, end)) => name.starts_with(start) && name.ends_with(end),
-            None => name == pattern,
-        }
+    match pattern.split_once('*') {
+        Some((start, end)) => name.starts_with(start) && name.ends_with(end),
+        None => name == pattern,
+    }
 }

@@ -1,5 +1,7 @@
 //! The well-known model providers. Adding one takes an entry here and its cases in `tests/models`.
 
+use std::sync::LazyLock;
+
 use super::Api;
 use super::provider::{BilledError, CapCovers, ChatCap, ErrorCost, Provider};
 use crate::atn::Usd;
@@ -268,6 +270,12 @@ static OLLAMA: Provider = Provider { name: "ollama", resells: &[], ..Provider::R
 impl Provider {
     pub fn at(host: &Host) -> Option<&'static Self> {
         let Host::Name(name) = host else { return None };
+        // Every call comes this way, and most names are told from all of these by how they end.
+        static ENDINGS: LazyLock<Vec<[u8; 5]>> = LazyLock::new(|| {
+            let patterns = PROVIDERS.iter().flat_map(|provider| provider.hosts);
+            patterns.filter_map(|pattern| pattern.as_bytes().last_chunk().copied()).collect()
+        });
+        ENDINGS.contains(name.as_bytes().last_chunk()?).then_some(())?;
         PROVIDERS.iter().find(|provider| provider.has_host(name))
     }
 
