@@ -8,19 +8,18 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 use http::{Method, Request, Response, StatusCode};
 use rustls::ServerConfig;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
 
 use super::http::{answer, text};
-use crate::net::tls;
-use crate::server::next_connection;
+use crate::net::{Shares, Socket, Totals, raise_descriptor_limit, tls};
+use crate::policy::Limits;
+use crate::server;
 
 const PORT: u16 = 9443;
-const MOST_CONNECTIONS: usize = 512;
 
 /// A pod is sent SIGTERM while its Service still leads to it.
 const LINGER: Duration = Duration::from_secs(5);
@@ -38,6 +37,7 @@ pub trait Site: Send + Sync + 'static {
 
 /// Serves until it is told to stop. Without an `address`, it listens on all of them.
 pub fn serve(address: Option<SocketAddr>, site: impl Site) -> Result<()> {
+    raise_descriptor_limit();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(accept(address, Arc::new(site)))
 }
@@ -54,13 +54,13 @@ async fn accept(address: Option<SocketAddr>, site: Arc<impl Site>) -> Result<()>
         .with_context(|| format!("cannot listen on {address}"))?;
     tracing::info!(event = "ready", listen = listener.local_addr()?.to_string());
 
-    let (open, places) = (TaskTracker::new(), Arc::new(Semaphore::new(MOST_CONNECTIONS)));
-    let serving = async {
-        while let Ok(place) = places.clone().acquire_owned().await {
-            let (stream, site) = (next_connection(&listener).await.0, site.clone());
-            open.spawn(async move { (serve_one(site, stream).await, place) });
-        }
-    };
+    // Anyone in the cluster can connect, so the caller with the most connections makes way.
+    let shares = Shares::new(Totals::under(&Limits::default()));
+    shares.divide_among(Some(0));
+    let open = TaskTracker::new();
+    let serving = server::accept(listener, shares.strangers.clone(), |accepted| {
+        open.track_future(serve_one(site.clone(), accepted.into_socket().0))
+    });
     tokio::select! {
         () = serving => {}
         () = async { terminate.recv().await; sleep(LINGER).await } => {}
@@ -71,7 +71,7 @@ async fn accept(address: Option<SocketAddr>, site: Arc<impl Site>) -> Result<()>
     Ok(())
 }
 
-async fn serve_one<S: Site>(site: Arc<S>, stream: TcpStream) {
+async fn serve_one<S: Site>(site: Arc<S>, stream: Socket) {
     let handshake = TlsAcceptor::from(site.certificate()).accept(stream);
     if let Ok(Ok(stream)) = timeout(tls::HANDSHAKE_TIMEOUT, handshake).await {
         let reply = move |request: Request<Bytes>| async move {

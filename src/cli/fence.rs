@@ -17,6 +17,9 @@ pub struct Args {
     /// The user that the gate runs as, whose packets leave freely. The agent must run as another
     #[arg(long, default_value_t = 1337)]
     uid: u32,
+    /// The group that it runs as. With this, the user alone is not enough
+    #[arg(long)]
+    gid: Option<u32>,
     /// The port of listen.transparent
     #[arg(long, value_name = "PORT", default_value_t = 14002, value_parser = value_parser!(u16).range(1..))]
     transparent_port: u16,
@@ -44,7 +47,7 @@ pub struct Args {
     #[arg(long)]
     whole_machine: bool,
     /// Take the rules away
-    #[arg(long, conflicts_with_all = ["uid", "transparent_port", "dns_port", "inbound_port", "local_port", "open_port", "http_port", "whole_machine"])]
+    #[arg(long, conflicts_with_all = ["uid", "gid", "transparent_port", "dns_port", "inbound_port", "local_port", "open_port", "http_port", "whole_machine"])]
     remove: bool,
 }
 
@@ -56,6 +59,7 @@ pub fn run(args: Args) -> Result<Verdict> {
     }
     let fence = Fence {
         gate_uid: Some(args.uid),
+        gate_gid: args.gid,
         transparent_port: args.transparent_port,
         dns_port: args.dns_port,
         local_ports: args.local_port,

@@ -9,7 +9,7 @@ use crate::atn::url::{ServiceNames, search_list};
 use crate::issuer::did_of;
 use crate::kube::{ACCOUNT_VARIABLE, CONTEXT_VARIABLE, NAMESPACE_VARIABLE, PodContext};
 use crate::net::tls::roots;
-use crate::policy::{Cluster, Issuer, NAMESPACE_ACCOUNT, Policy, agent_id};
+use crate::policy::{Cluster, Issuer, Policy, agent_id};
 use crate::store::Owner;
 
 /// The pod that this process runs in. Outside one, all of it is empty.
@@ -58,9 +58,9 @@ impl Pod {
 
     /// Whose keys a policy's are in its store.
     pub fn owner<'a>(&'a self, policy: &'a Policy) -> Owner<'a> {
-        let shares_budget =
-            policy.egress.budgets.iter().any(|budget| budget.account == NAMESPACE_ACCOUNT);
-        match shares_budget || policy.store.as_ref().is_some_and(|store| store.is_bundled) {
+        match self.cluster.ceiling.is_some()
+            || policy.store.as_ref().is_some_and(|store| store.is_bundled)
+        {
             true => Owner::Tenant { namespace: &self.namespace, workload: &self.workload },
             false => Owner::Agent(policy.agent.id.as_ref().map_or("no-agent-id", |id| id.as_str())),
         }

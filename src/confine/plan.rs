@@ -71,6 +71,8 @@ pub struct CellSockets {
 pub struct Fence {
     /// The user whose packets leave freely. A cell has none: its gate is outside.
     pub gate_uid: Option<u32>,
+    /// The group that must send them too, since an image can choose any user.
+    pub gate_gid: Option<u32>,
     pub transparent_port: u16,
     pub dns_port: u16,
     /// Loopback ports that are captured too, such as a local model's.

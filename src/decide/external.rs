@@ -3,6 +3,7 @@
 use super::outbound::{admits, waive};
 use super::session::check_effect;
 use super::{Call, Code, Grant, Kind, Refusal, Remedy, Scope};
+use crate::atn::url::Destination;
 use crate::atn::{Effect, ExternalCalls, Region};
 use crate::policy::{Act, Rule};
 
@@ -122,7 +123,7 @@ impl<'a> Scope<'a> {
                     )));
                 }
                 ExternalCalls::ListedOnly
-                    if !to.call.is_some_and(|call| listed.any(|pattern| admits(pattern, call))) =>
+                    if !to.call.is_some_and(|call| listed.any(|pattern| lists(pattern, call))) =>
                 {
                     let detail =
                         format!("the destinations of {} do not list {place}", grant.cite());
@@ -164,6 +165,13 @@ impl<'a> Scope<'a> {
         let models = self.policy.egress.models.all();
         !models.is_empty() && models.iter().all(|rule| self.barring(rule.region.as_ref()).is_some())
     }
+}
+
+/// A capability may name a Service as the agent does.
+fn lists(pattern: &Destination, call: &Call) -> bool {
+    admits(pattern, call)
+        || (call.short_name.is_some()
+            && admits(pattern, &Call::new(call.method.clone(), call.url_as_sent().into_owned())))
 }
 
 /// The rule's effect, else the method's. For MCP and A2A, the greatest of the messages'.

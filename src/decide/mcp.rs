@@ -39,7 +39,8 @@ impl<'a> Scope<'a> {
     pub(super) fn login_rule(self, call: &Call) -> Option<&'a Rule> {
         let rule = self.mcp_rule_at(call.login_to.as_ref()?)?;
         let is_the_same = |own: &Rule| std::ptr::eq(own, rule);
-        (self.allow_rule(call).is_none_or(is_the_same)
+        ((rule.may_name_logins || call.login_to.as_deref() == Some(&call.url.origin))
+            && self.allow_rule(call).is_none_or(is_the_same)
             && self.terms_for(call).is_none_or(is_the_same))
         .then_some(rule)
     }

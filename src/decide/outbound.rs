@@ -226,11 +226,18 @@ impl<'a> Scope<'a> {
             );
             waive(self.policy, waived, Err(Code::OutOfScope.because(detail)))?;
         }
+        // A list that holds only by another spelling of its path does not void the one for this.
+        let exact = find(&self.policy.egress.allow, call).filter(|_| !admits(&rule.to, call));
         for intent in &rpc.intents {
             let refused = match (Act::of(intent, None), intent) {
                 (Err(why), _) => why,
                 (_, Intent::CallTool(name)) if !rule.allows_tool(name) => {
                     format!("the tools of {} do not list {name:?}", rule.name)
+                }
+                (_, Intent::CallTool(name))
+                    if exact.is_some_and(|rule| !rule.allows_tool(name)) =>
+                {
+                    format!("the tools of the rule for {} do not list {name:?}", call.url.path)
                 }
                 (Ok(Some(act)), _) if rpc.protocol == Protocol::A2a => {
                     self.check_fits_parents(&Act { effect: Effect::None, ..act })?;

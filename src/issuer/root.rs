@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair};
 use rcgen::{CertificateSigningRequestParams, ExtendedKeyUsagePurpose, Issuer, KeyPair};
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
@@ -43,7 +44,11 @@ impl Root {
             x509_parser::parse_x509_certificate(&certificate)?.1.is_ca(),
             "--root-cert is not a CA's"
         );
-        Ok(Self { key, issuer: Issuer::from_ca_cert_der(&certificate, KeyPair::try_from(&der)?)? })
+        // Helm writes SEC1, which rcgen does not read.
+        let pair =
+            EcdsaKeyPair::from_private_key_der(&ECDSA_P256_SHA256_ASN1_SIGNING, der.secret_der())?;
+        let signer = KeyPair::try_from(pair.to_pkcs8v1()?.as_ref())?;
+        Ok(Self { key, issuer: Issuer::from_ca_cert_der(&certificate, signer)? })
     }
 
     /// For the issuer's own port. The key never leaves memory.

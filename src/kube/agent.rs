@@ -16,12 +16,15 @@ use crate::confine::clients::{exempt, for_clients};
 const DROPPED: [&str; 3] = ["NET_RAW", "SETUID", "SETGID"];
 
 const POD_NAME_VARIABLE: &str = "ATN_GATE_POD_NAME";
-const JAVA_OPTIONS: &str = "JAVA_TOOL_OPTIONS";
 
 /// What a container's treatment depends on.
 pub struct Treatment {
     /// Whether there is a fence, and the pod leaves the choice of user to each image.
     pub needs_user: bool,
+    /// The pod's `runAsGroup`.
+    pub group: Option<u64>,
+    /// Whether its author may be trying to pass the fence.
+    pub is_compulsory: bool,
     /// Whether clients may reach the pod's own ports without the proxy.
     pub is_loopback_direct: bool,
     /// The pod's `hostname`, if that is not its name.
@@ -33,10 +36,23 @@ impl Treatment {
     pub fn apply(&self, container: &mut Value) -> Result<Vec<String>> {
         let mut warnings = harden(container)?;
         warnings.extend(self.point_at_gate(container)?);
-        if self.needs_user && container["securityContext"]["runAsUser"].is_null() {
-            warnings.push(format!(
-                "sets no runAsUser; if its image runs as {GATE_UID}, it passes the fence"
-            ));
+        let context = &mut container["securityContext"];
+        let group = context["runAsGroup"].as_u64().or(self.group);
+        if self.needs_user
+            && context["runAsUser"].is_null()
+            && group.is_none_or(|group| group == u64::from(GATE_UID))
+        {
+            // The fence asks for the gate's group too, and group 0 has no privilege.
+            if self.is_compulsory {
+                context["runAsGroup"] = 0.into();
+            }
+            warnings.push(match self.is_compulsory {
+                true => "sets no runAsUser, so it runs in group 0, lest its image pose as the gate"
+                    .into(),
+                false => format!(
+                    "sets no runAsUser; if its image runs as {GATE_UID}, it passes the fence"
+                ),
+            });
         }
         Ok(warnings.iter().map(|text| format!("container {} {text}", name(container))).collect())
     }
@@ -77,15 +93,18 @@ impl Treatment {
     }
 }
 
-/// Java reads no variable for its roots but this one, which may hold the container's own options.
+/// Java takes its roots only from an option. Images often set `JAVA_TOOL_OPTIONS`, which a pod's
+/// would replace, so that is used only where the pod has it already.
 fn trust_in_java(env: &mut Vec<Value>) {
     const PROPERTY: &str = "-Djavax.net.ssl.trustStore=";
     let option = format!("{PROPERTY}{CA_FOLDER}/{JAVA_STORE}");
-    match env.iter_mut().find(|variable| name(variable) == JAVA_OPTIONS) {
-        None => env.push(json!({"name": JAVA_OPTIONS, "value": option})),
+    let position = |known: &str| env.iter().position(|variable| name(variable) == known);
+    let stated = position("JAVA_TOOL_OPTIONS").filter(|&at| env[at]["value"].is_string());
+    match stated.or(position("JDK_JAVA_OPTIONS")).map(|at| &mut env[at]) {
+        None => env.push(json!({"name": "JDK_JAVA_OPTIONS", "value": option})),
         Some(variable) => {
             if let Some(own) = variable["value"].as_str().filter(|own| !own.contains(PROPERTY)) {
-                variable["value"] = format!("{own} {option}").into();
+                variable["value"] = format!("{own} {option}").trim().into();
             }
         }
     }

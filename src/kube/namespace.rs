@@ -21,7 +21,14 @@ impl Namespace {
                 format!("{FENCE} is disabled, but the gate is compulsory in this namespace")
             }));
         let exports = settings.env.iter().any(|(name, _)| name.starts_with("OTEL_"));
-        let has_own_dns = spec["dnsPolicy"] == "None"
+        // Options are written to `resolv.conf` as they are, new lines and all.
+        let is_odd = |option: &Value| {
+            ["name", "value"].iter().any(|key| {
+                option[key].as_str().is_some_and(|text| text.contains(char::is_whitespace))
+            })
+        };
+        let has_own_dns = items(&spec["dnsConfig"]["options"]).iter().any(is_odd)
+            || spec["dnsPolicy"] == "None"
             || spec["dnsPolicy"] == "Default"
             || ["nameservers", "searches"]
                 .iter()

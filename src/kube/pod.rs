@@ -38,6 +38,7 @@ pub fn inject(
             .to_owned()
     }));
     let treatment = treatment(spec, !settings.is_advisory, !settings.local_ports.is_empty());
+    let treatment = Treatment { is_compulsory: namespace.is_compulsory, ..treatment };
     let mut moved = Probes::new();
     for key in CONTAINER_LISTS {
         for container in members(spec, key) {
@@ -125,7 +126,11 @@ pub fn admit_ephemeral(pod: &mut Value, old: &Value) -> Result<Vec<String>> {
 
     let validator = PodValidator::new(spec);
     let new = items(&spec["ephemeralContainers"]).iter().filter(|container| is_new(container));
-    refuse_for(new.flat_map(|container| validator.container(container)))?;
+    let is_early = is_fenced && !has_been_fenced(&old["status"]) && new.clone().next().is_some();
+    let early = is_early.then(|| {
+        "the pod's fence is not up yet, and an ephemeral container would not wait for it".to_owned()
+    });
+    refuse_for(new.flat_map(|container| validator.container(container)).chain(early))?;
 
     let treatment = treatment(spec, is_fenced, false);
     let mut warnings = Vec::new();
@@ -135,11 +140,23 @@ pub fn admit_ephemeral(pod: &mut Value, old: &Value) -> Result<Vec<String>> {
     Ok(warnings)
 }
 
+/// A pod leaves `Pending` only after its init containers.
+fn has_been_fenced(status: &Value) -> bool {
+    let is_done = |state: &Value| match name(state) {
+        FENCE => state["state"]["terminated"]["exitCode"] == 0,
+        other => other == GATE && state["started"] == true,
+    };
+    status["phase"] != "Pending" || items(&status["initContainerStatuses"]).iter().any(is_done)
+}
+
 fn treatment(spec: &Value, is_fenced: bool, has_local_ports: bool) -> Treatment {
     Treatment {
         needs_user: is_fenced && spec["securityContext"]["runAsUser"].is_null(),
         // With no fence to catch them, calls to a local model reach the gate only as a proxy.
         is_loopback_direct: is_fenced || !has_local_ports,
+        group: spec["securityContext"]["runAsGroup"].as_u64(),
+        // A review of an ephemeral container does not say.
+        is_compulsory: true,
         hostname: spec["hostname"].as_str().filter(|name| !name.is_empty()).map(str::to_owned),
     }
 }

@@ -94,6 +94,7 @@ impl Settings {
     pub fn fence(&self) -> Fence {
         Fence {
             gate_uid: Some(GATE_UID),
+            gate_gid: Some(GATE_UID),
             transparent_port: TRANSPARENT_PORT,
             dns_port: DNS_PORT,
             local_ports: self.local_ports.clone(),

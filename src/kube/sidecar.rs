@@ -133,18 +133,27 @@ impl Sidecar {
 
     /// Whether `image` is ours, from another registry. Where a pod may opt out anyway, any will do.
     pub(super) fn is_mirrored(&self, image: &str, namespace: &Namespace) -> bool {
-        let last_part =
-            |image: &str| image.split('@').next()?.rsplit('/').next().map(str::to_owned);
-        let is_listed = self.mirrors.iter().any(|mirror| {
-            image
-                .strip_prefix(mirror.trim_end_matches('/'))
-                .is_some_and(|rest| rest.starts_with('/'))
-        });
-        last_part(image) == last_part(&self.image) && (is_listed || !namespace.is_compulsory)
+        let name = |image: &str| image.split('@').next().unwrap_or_default().to_owned();
+        let (theirs, ours) = (name(image), name(&self.image));
+        // Each of its endings, such as `team/gate:1` and `gate:1`.
+        let mut endings = [0]
+            .into_iter()
+            .chain(ours.match_indices('/').map(|(at, _)| at + 1))
+            .map(|at| &ours[at..]);
+        let is_listed = |ending| {
+            self.mirrors
+                .iter()
+                .any(|mirror| theirs == format!("{}/{ending}", mirror.trim_end_matches('/')))
+        };
+        match namespace.is_compulsory {
+            true => endings.any(is_listed),
+            false => theirs.rsplit('/').next() == endings.next_back(),
+        }
     }
 
     pub(super) fn fence(&self, settings: &Settings) -> Value {
         let mut args = vec!["fence".into(), "--uid".into(), GATE_UID.to_string()];
+        args.extend(["--gid".into(), GATE_UID.to_string()]);
         for (flag, ports) in [
             ("--local-port", &settings.local_ports),
             ("--inbound-port", &settings.fence().inbound_ports),

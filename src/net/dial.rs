@@ -109,11 +109,13 @@ impl Dialer {
             || (clearance.secret.is_some() && origin.scheme == Scheme::Http);
         let proxy = self.options.proxies.for_origin(origin).filter(|_| !is_direct).cloned();
         // Behind a proxy, outside names often resolve only there.
-        let found = self
-            .names
-            .resolve(&origin.host)
-            .await
-            .or_else(|failure| proxy.as_ref().map(|_| [].into()).ok_or(failure))?;
+        let found = match clearance.kind {
+            Kind::Peer | Kind::Agent if self.policy.services.is_some() => {
+                boxed!(self.names.resolve_own(&origin.host)).await
+            }
+            _ => self.names.resolve(&origin.host).await,
+        };
+        let found = found.or_else(|failure| proxy.as_ref().map(|_| [].into()).ok_or(failure))?;
         for &ip in found.iter() {
             let address = SocketAddr::new(ip.to_canonical(), origin.port);
             if !is_to_agent && self.is_own(address) {
@@ -131,9 +133,7 @@ impl Dialer {
             return Err(refusal.into());
         }
         if let Some(UpstreamProxy { origin, .. }) = &proxy {
-            addresses = self
-                .names
-                .resolve(&origin.host)
+            addresses = boxed!(self.names.resolve_own(&origin.host))
                 .await?
                 .iter()
                 .map(|&ip| (ip, origin.port).into())

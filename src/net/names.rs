@@ -61,11 +61,10 @@ impl Names {
         let Some(services) = self.searching(name) else { return ask(name).await };
         // A pod's resolver would first try each search domain, at two queries each.
         let outcome = ask(&format!("{name}.")).await;
-        let is_denied = |full: &Host| self.policy.egress.deny.first(full, |_| true).is_some();
         // The search list must not lead to a Service that was not judged by its full name.
         match outcome.is_ok()
             || services.is_full(name)
-            || meanings(services, name).any(|full| is_denied(&full))
+            || meanings(services, name).any(|full| self.is_denied(&full))
         {
             true => outcome,
             false => ask(name).await,
@@ -77,30 +76,46 @@ impl Names {
         self.policy.services.as_ref().filter(|_| !self.in_hosts_file.contains(name))
     }
 
-    /// The full name of the Service that the pod's own resolver would take `host` for. Only the
-    /// cluster's DNS is asked, so a name that is then refused has carried nothing out.
+    /// What a call of the agent's to `host` is judged by, if not by `host` itself.
     pub async fn full_name(&self, host: &Host) -> Option<Host> {
         let (policy, services) = (&self.policy, self.policy.services.as_ref()?);
-        let name = match host {
-            Host::Name(name) if !policy.hosts.contains_key(host) => name,
+        match host {
+            // A peer is known by its id, however that spells it.
+            _ if policy.peers.has_host(host) => None,
             Host::Ip(ip) if services.api_server == Some(*ip) && !policy.names(host) => {
-                return Some(Host::Name(services.api_server_name()));
+                Some(Host::Name(services.api_server_name()))
             }
-            _ => return None,
-        };
-        let services = self.searching(name)?;
+            _ => self.service(host).await,
+        }
+    }
+
+    /// For a host that the policy or a peer chose, which no rule has judged.
+    pub async fn resolve_own(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {
+        self.resolve(self.service(host).await.as_ref().unwrap_or(host)).await
+    }
+
+    /// The full name of the Service that the pod's own resolver would take `host` for. Only the
+    /// cluster's DNS is asked, so a name that is then refused has carried nothing out.
+    async fn service(&self, host: &Host) -> Option<Host> {
+        let Host::Name(name) = host else { return None };
+        let services = self.searching(name).filter(|_| !self.policy.hosts.contains_key(host))?;
         let find = async {
-            // Most longer names are the Internet's, so those are tried only where a rule cares.
-            let may_be_short = name.matches('.').count() < 2 || name.ends_with(".svc");
+            let likely = services.likely_names(name);
             for full in meanings(services, name) {
-                let is_ruled = policy.could_mean(&full, host);
-                if (may_be_short || is_ruled) && self.resolve(&full).await.is_ok() {
+                let is_likely = matches!(&full, Host::Name(full) if likely.contains(full));
+                if (is_likely || self.policy.names(&full) || self.is_denied(&full))
+                    && self.resolve(&full).await.is_ok()
+                {
                     return Some(full);
                 }
             }
             None
         };
         boxed!(self.full_names.get_with_by_ref(name, find)).await
+    }
+
+    fn is_denied(&self, host: &Host) -> bool {
+        self.policy.egress.deny.first(host, |_| true).is_some()
     }
 }
 

@@ -11,7 +11,7 @@ use crate::atn::handshake::{
     Role, TIME_LIMIT, TOKEN_HEADER, nothing_left,
 };
 use crate::atn::url::{Scheme, Url};
-use crate::atn::{Anchor, Fault, Kind, Party, Publication, RejectCode, Time, Transport, Trusted};
+use crate::atn::{Anchor, Kind, Party, Publication, Time, Transport, Trusted};
 use crate::decide::Refusal;
 use crate::jose::Jws;
 use crate::net::Fetched;
@@ -185,7 +185,7 @@ impl Peering {
         peer: &Peer,
         mut found: Arc<Discovered>,
         offer: &Offer,
-    ) -> Result<(Arc<Discovered>, Trusted), Fault> {
+    ) -> Result<(Arc<Discovered>, Trusted), HandshakeError> {
         let (known, key) = (&found.trusted.party, found.listing.key.clone());
         if Kind::ALL.iter().any(|&kind| {
             offer.sources[kind].expects().is_some_and(|named| Some(named) != known.digest(kind))
@@ -194,7 +194,7 @@ impl Peering {
             found = self.discover(peer).await?;
         }
         if found.listing.key != key {
-            return Err(RejectCode::Untrusted.because("its key changed during the handshake"));
+            return Err(HandshakeError::OtherKey("its key changed during the handshake".into()));
         }
         // It cannot shed a chain that binds it by leaving that out.
         let demanded = found.trusted.party.chain.as_ref().map(|_| Kind::Delegation);

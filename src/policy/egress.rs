@@ -133,7 +133,7 @@ pub struct Secret {
 }
 
 /// What the operator expects the tools that a provider runs to add to one call.
-#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ToolAllowance {
     /// Reserved as input, on top of the request's own.
@@ -164,6 +164,8 @@ pub struct Rule {
     pub inspect: bool,
     /// Whether it leaves the address guard on, though it names its host.
     pub is_public_only: bool,
+    /// Whether its MCP server may send the agent to another host to log in.
+    pub may_name_logins: bool,
     pub api: Option<Api>,
     pub protocol: Option<Protocol>,
     /// The MCP tools that may be called. `None` allows all.
@@ -279,9 +281,14 @@ impl Egress {
     /// Has each rule for a Service's short name bind its full name too.
     pub(super) fn expand(&mut self, services: &ServiceNames) {
         let Self { allow, deny, internal, models, quiet, .. } = self;
-        for list in [allow, deny, internal, models, quiet] {
-            list.edit(|rules| rules.iter_mut().for_each(|rule| rule.to.expand(services)));
+        for list in [allow, internal, models, quiet] {
+            list.edit(|rules| {
+                rules.iter_mut().for_each(|rule| rule.to.expand(|name| services.likely_names(name)))
+            });
         }
+        deny.edit(|rules| {
+            rules.iter_mut().for_each(|rule| rule.to.expand(|name| services.full_names(name)))
+        });
     }
 
     /// A server may offer its tools at paths that the gate cannot guess.
@@ -450,6 +457,7 @@ impl Rule {
             to,
             inspect,
             is_public_only: false,
+            may_name_logins: true,
             api,
             protocol,
             tools: file.tools,

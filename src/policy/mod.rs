@@ -185,17 +185,6 @@ impl Policy {
         self.peers.has_host(host) || lists.iter().any(|rules| rules.first(host, |_| true).is_some())
     }
 
-    /// Whether it matters if `short` stands for `full`: some rule has the one and not the other.
-    pub fn could_mean(&self, full: &Host, short: &Host) -> bool {
-        let Egress { allow, models, internal, deny, .. } = &self.egress;
-        let tells_apart = |rule: &Rule| !rule.to.host().matches(short);
-        self.peers.has_host(full)
-            || deny.first(full, |_| true).is_some()
-            || [allow, models, internal]
-                .iter()
-                .any(|rules| rules.first(full, tells_apart).is_some())
-    }
-
     pub fn price_table(&self) -> &PriceTable {
         self.updated_prices.as_ref().unwrap_or_else(|| PriceTable::built_in())
     }

@@ -88,7 +88,7 @@ impl Peers {
         &self.peers
     }
 
-    pub(super) fn has_host(&self, host: &Host) -> bool {
+    pub fn has_host(&self, host: &Host) -> bool {
         self.ports.contains_key(host)
     }
 

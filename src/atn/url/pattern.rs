@@ -7,7 +7,7 @@ use std::str::FromStr;
 use http::Method;
 use ipnet::IpNet;
 
-use super::{Host, Origin, Path, Scheme, ServiceNames, Url, parse_port, split_port, split_scheme};
+use super::{Host, Origin, Path, Scheme, Url, parse_port, split_port, split_scheme};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HostPattern {
@@ -101,25 +101,40 @@ impl Destination {
     }
 
     /// Has a Service's short name match its full name too.
-    pub fn expand(&mut self, services: &ServiceNames) {
+    pub fn expand(&mut self, full_names: impl Fn(&str) -> Vec<String>) {
         let (name, pattern): (_, fn(String) -> HostPattern) = match &self.host {
             HostPattern::Name(name) => (name, HostPattern::Name),
             HostPattern::Suffix(name) => (name, HostPattern::Suffix),
             HostPattern::Network(_) => return,
         };
-        self.full_names = services.full_names(name).into_iter().map(pattern).collect();
+        self.full_names = full_names(name).into_iter().map(pattern).collect();
     }
 
-    /// Whether some host is in both.
-    pub fn shares_host_with(&self, other: &Self) -> bool {
-        self.hosts().any(|ours| other.hosts().any(|host| ours.covers(host) || host.covers(ours)))
+    /// Whether some host and port are in both.
+    pub fn shares_server_with(&self, other: &Self) -> bool {
+        let shares_port = match (self.ports, other.ports) {
+            (Ports::One(port), _) => other.has_port(port),
+            (_, Ports::One(port)) => self.has_port(port),
+            _ => true,
+        };
+        shares_port
+            && self
+                .hosts()
+                .any(|ours| other.hosts().any(|host| ours.covers(host) || host.covers(ours)))
     }
 
-    /// Whether a server could take some path of one for a path of the other.
-    pub fn shares_path_with(&self, other: &Self) -> bool {
-        let [ours, theirs] =
-            [self, other].map(|one| one.path_stem().map(Path::loosely).unwrap_or_default());
-        ours.starts_with(&theirs) || theirs.starts_with(&ours)
+    /// Whether every host of `other` is one of its own.
+    pub fn covers_host_of(&self, other: &Self) -> bool {
+        self.hosts().any(|pattern| pattern.covers(&other.host))
+    }
+
+    /// Whether a server could take the path of `other` for its own, or for one below that.
+    pub fn may_hold_path_of(&self, other: &Self) -> bool {
+        let Some(ours) = &self.path else { return true };
+        let theirs = other.path_stem().map(Path::loosely).unwrap_or_default();
+        theirs.strip_prefix(&ours.stem.loosely()).is_some_and(|rest| {
+            ours.is_prefix || rest.is_empty() || rest.starts_with(['/', '.', ' '])
+        })
     }
 
     /// The same pattern, but with `port` in place of its scheme's own.
@@ -211,7 +226,7 @@ impl Destination {
     }
 
     pub fn covers(&self, other: &Self) -> bool {
-        self.hosts().any(|pattern| pattern.covers(&other.host))
+        self.covers_host_of(other)
             && (self.method.is_none() || self.method == other.method)
             && (self.scheme.is_none() || self.scheme == other.scheme)
             && match other.ports {

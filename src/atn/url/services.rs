@@ -29,6 +29,23 @@ impl ServiceNames {
         format!("kubernetes.default.svc.{}", self.domain)
     }
 
+    /// Those of its [`Self::full_names`] that a name is likely to mean. Without this, whoever can make
+    /// a Service `org` could have `pypi.org` lead there.
+    pub fn likely_names(&self, name: &str) -> Vec<String> {
+        let first = name.split('.').next().unwrap_or_default();
+        let is_numbered =
+            first.rsplit_once('-').is_some_and(|(_, number)| number.parse::<u32>().is_ok());
+        let mut names = self.full_names(name);
+        match name.matches('.').count() {
+            // The pods of a StatefulSet are numbered.
+            _ if is_numbered || name.ends_with(".svc") || name.ends_with(".pod") => {}
+            1 if !names.is_empty() => drop(names.remove(0)),
+            2 => names.clear(),
+            _ => {}
+        }
+        names
+    }
+
     /// What a name may be short for, in the order in which a resolver would try them. A name that
     /// starts with a dot stands for those that end in it.
     pub fn full_names(&self, name: &str) -> Vec<String> {
@@ -79,6 +96,15 @@ mod tests {
             ("localhost", ""),
         ] {
             assert_eq!(services.full_names(name).join(" "), full, "{name}");
+        }
+        for (name, likely) in [
+            ("pypi.org", 1),
+            ("db-0.db", 2),
+            ("api.openai.com", 0),
+            ("db-0.db.data", 1),
+            ("a.b.svc", 1),
+        ] {
+            assert_eq!(services.likely_names(name).len(), likely, "{name}");
         }
         assert_eq!(ServiceNames::of_search_list(&search_list("search a.example example")), None);
     }

@@ -54,7 +54,7 @@ pub fn has_plugin(folder: &Path) -> Result<bool> {
 }
 
 /// Gives the file, if it had to be changed.
-pub fn add(folder: &Path) -> Result<Option<PathBuf>> {
+pub fn add(folder: &Path, programs: &Path) -> Result<Option<PathBuf>> {
     let file =
         files(folder)?.into_iter().next().context("the node has no network configuration yet")?;
     let mut config = read(&file)?;
@@ -73,6 +73,12 @@ pub fn add(folder: &Path) -> Result<Option<PathBuf>> {
         .and_then(Value::as_array_mut)
         .filter(|plugins| !plugins.is_empty());
     let plugins = plugins.with_context(|| format!("{} names no plugin", file.display()))?;
+    // If the runtime could not find ours, no pod of the node would get a network.
+    let first = plugins[0]["type"].as_str().unwrap_or_default();
+    ensure!(
+        programs.join(first).is_file(),
+        "the plugin {first} is not in --bin-dir, so that is not the runtime's folder"
+    );
     plugins.push(json!({"type": NAME, "capabilities": {ANNOTATIONS: true}}));
     write(&list, &config, &file)?;
     if list != file {

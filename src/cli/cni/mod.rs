@@ -54,21 +54,28 @@ pub fn run(command: Command) -> Result<Verdict> {
         }
         Command::Install { bin_dir, conf_dir, host_bin_dir } => {
             logs::init(None, LevelFilter::INFO)?;
-            binary::install(&bin_dir, host_bin_dir.as_ref().unwrap_or(&bin_dir))?;
+            let install = || binary::install(&bin_dir, host_bin_dir.as_ref().unwrap_or(&bin_dir));
+            install()?;
+            let mend = || {
+                if !bin_dir.join(chain::NAME).exists() {
+                    install().or_else(|why| chain::remove(&conf_dir).and(Err(why)))?;
+                }
+                chain::add(&conf_dir, &bin_dir)
+            };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            runtime.block_on(keep_chained(&conf_dir))?;
+            runtime.block_on(keep_chained(mend))?;
             // The program stays, since the runtime calls it again for each pod that it has seen.
             chain::remove(&conf_dir).map(|()| Verdict::Fine)
         }
     }
 }
 
-async fn keep_chained(folder: &std::path::Path) -> Result<()> {
+async fn keep_chained(mend: impl Fn() -> Result<Option<PathBuf>>) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut last_fault = None;
     loop {
-        let outcome = chain::add(folder);
+        let outcome = mend();
         let fault = outcome.as_ref().err().map(|why| format!("{why:#}"));
         match outcome {
             Ok(Some(file)) => tracing::info!(event = "chained", file = file.display().to_string()),

@@ -2,7 +2,7 @@
 //! starts again needs no issuer.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use rcgen::KeyPair;
@@ -62,11 +62,20 @@ impl Enrolment {
             policy.state_dir.clone(),
         ];
         let [token, issued, state] = private.map(|folder| real(&folder));
-        for path in secrets.chain(provenance).chain(keys).chain(policy.public_files()) {
+        let sent = secrets.chain(provenance).map(|path| (path, true));
+        for (path, is_sent) in
+            sent.chain(keys.chain(policy.public_files()).map(|path| (path, false)))
+        {
             let real = real(&path);
-            let is_key = policy.agent.is_issued && real == state.join(files::DEFAULT_KEY);
+            // These could lead anywhere by the time that the file is read.
+            let is_unsettled = real.starts_with("/proc")
+                || path.starts_with("/proc")
+                || real.components().any(|part| part == Component::ParentDir);
             ensure!(
-                !real.starts_with(&token) && !real.starts_with(&issued) && !is_key,
+                !(is_unsettled
+                    || real.starts_with(&token)
+                    || real.starts_with(&issued)
+                    || (is_sent && real.starts_with(&state))),
                 "the policy names {}, which is the gate's alone",
                 path.display()
             );

@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::enrolment::Enrolment;
 use crate::admin::gauges;
@@ -21,8 +22,8 @@ const RETRY: Duration = Duration::from_secs(5);
 pub struct Renewal {
     enrolment: Enrolment,
     core: Arc<Core>,
-    /// Whether the files hold a link that is not in force yet.
-    is_waiting: AtomicBool,
+    /// When to load the policy again, since the files hold a link that is not in force yet.
+    load_at: Mutex<Option<Instant>>,
     is_failing: AtomicBool,
 }
 
@@ -30,7 +31,7 @@ impl Renewal {
     pub fn start(enrolment: Enrolment, core: Arc<Core>) -> Arc<Self> {
         let policy = core.latest().policy.clone();
         let this =
-            Arc::new(Self { enrolment, core, is_waiting: false.into(), is_failing: false.into() });
+            Arc::new(Self { enrolment, core, load_at: None.into(), is_failing: false.into() });
         if policy.agent.is_issued {
             let renewal = this.clone();
             let what = "1 while the link and the certificate cannot be renewed";
@@ -63,7 +64,7 @@ impl Renewal {
             return due.since(now);
         }
         match self.enrolment.renew(&policy, self.core.key.clone()) {
-            Ok(()) => self.is_waiting.store(true, Relaxed),
+            Ok(()) => *self.load_at.lock() = Some(Instant::now()),
             Err(why) => self.fail(&why),
         }
         validity.map_or(RETRY, |validity| (life(validity) / 20).max(Duration::from_secs(1)))
@@ -81,9 +82,9 @@ impl Renewal {
         }
     }
 
-    /// Says so once for each new link.
+    /// Whether to load the policy again now. [`Self::conclude`] must follow.
     pub fn take_news(&self) -> bool {
-        self.is_waiting.swap(false, Relaxed)
+        self.load_at.lock().take_if(|at| *at <= Instant::now()).is_some()
     }
 
     /// Takes the running policy, as it was loaded again with the new files.
@@ -94,7 +95,10 @@ impl Renewal {
                 self.is_failing.store(false, Relaxed);
                 tracing::info!(event = "identity_renewed");
             }
-            Err(why) => self.fail(&why),
+            Err(why) => {
+                self.fail(&why);
+                *self.load_at.lock() = Some(Instant::now() + LOOK_EVERY);
+            }
         }
     }
 

@@ -46,8 +46,10 @@ impl Rule {
         self.then("payload", load).compare(libc::NFT_CMP_EQ, value)
     }
 
-    pub fn sent_by(self, uid: u32) -> Self {
-        self.meta(libc::NFT_META_SKUID, &uid.to_ne_bytes())
+    pub fn sent_by(self, uid: u32, gid: Option<u32>) -> Self {
+        let by_user = self.meta(libc::NFT_META_SKUID, &uid.to_ne_bytes());
+        gid.into_iter()
+            .fold(by_user, |rule, gid| rule.meta(libc::NFT_META_SKGID, &gid.to_ne_bytes()))
     }
 
     /// The kernel's own packets have no sender, and do not match.

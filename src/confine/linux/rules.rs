@@ -58,7 +58,7 @@ fn explain(error: io::Error) -> anyhow::Error {
 
 pub(super) fn install(mut transaction: Transaction, fence: &Fence) -> io::Result<()> {
     let rule = Rule::default;
-    let gate = fence.gate_uid.map(|uid| rule().sent_by(uid).accept());
+    let gate = fence.gate_uid.map(|uid| rule().sent_by(uid, fence.gate_gid).accept());
     let local: Vec<_> = own_addresses()?.into_iter().map(|ip| rule().destination(ip)).collect();
     let stays_local = local.iter().cloned().map(Rule::accept);
     let upkeep = NEIGHBOUR_DISCOVERY.map(|kind| rule().icmpv6(kind).accept());

@@ -40,14 +40,18 @@ pub async fn take(gate: &Gate, grant: &Arc<Grant>) -> Result<Hold, Refusal> {
         let all = || seen.grants.iter();
         let is_stalled = all().any(|other| other.takes_models_from(Some(grant), policy))
             || (!others.is_empty() && starves(gate, &others).await);
-        let would_stall = all().any(|other| grant.takes_models_from(Some(other), policy))
+        // Nor can two that are alike keep a turn going between them.
+        let jumps_queue = waiting.is_none()
+            && gate.in_force.is_anyone_waiting()
+            && grant.takes_models_from(None, policy);
+        let would_stall = jumps_queue
+            || all().any(|other| grant.takes_models_from(Some(other), policy))
             || match others.is_empty() {
                 // A peer on its short turn cannot stretch it with further requests.
                 true => {
                     waiting.is_none()
                         && gate.in_force.is_anyone_waiting()
-                        && (grant.takes_models_from(None, policy)
-                            || starves(gate, std::slice::from_ref(grant)).await)
+                        && starves(gate, std::slice::from_ref(grant)).await
                 }
                 false => starves(gate, &[&others[..], std::slice::from_ref(grant)].concat()).await,
             };

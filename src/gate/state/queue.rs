@@ -1,5 +1,6 @@
 //! The queue of `agent.attribution: exclusive`.
 
+use std::collections::HashMap;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
@@ -11,7 +12,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::decide::{Code, Refusal};
 
-/// How many requests may wait, and for how long.
+/// How many requests of one trust entry may wait, and for how long.
 const QUEUE_LENGTH: usize = 128;
 const QUEUE_WAIT: Duration = Duration::from_secs(60);
 
@@ -25,6 +26,8 @@ pub struct Turn(Mutex<Option<OwnedSemaphorePermit>>);
 pub struct SessionQueue {
     agent: Arc<Semaphore>,
     holder: Mutex<(String, Weak<Turn>)>,
+    /// One request of each trust entry waits for the agent, and its others behind that.
+    lines: Mutex<HashMap<Arc<str>, Arc<tokio::sync::Mutex<()>>>>,
     calls: AtomicUsize,
     last_work: Mutex<Instant>,
     waiting: AtomicUsize,
@@ -35,6 +38,7 @@ impl Default for SessionQueue {
         Self {
             agent: Arc::new(Semaphore::new(1)),
             holder: Mutex::default(),
+            lines: Mutex::default(),
             calls: 0.into(),
             last_work: Instant::now().into(),
             waiting: 0.into(),
@@ -70,7 +74,12 @@ impl SessionQueue {
         }
     }
 
-    pub async fn enter(&self, session_id: &str, follows_task: bool) -> Result<Arc<Turn>, Refusal> {
+    pub async fn enter(
+        &self,
+        entry: &Arc<str>,
+        session_id: &str,
+        follows_task: bool,
+    ) -> Result<Arc<Turn>, Refusal> {
         // A session cannot stretch its turn while others wait, but it must be able to see its
         // task finish, or that turn would never end.
         if follows_task || self.waiting.load(SeqCst) == 0 {
@@ -80,15 +89,19 @@ impl SessionQueue {
             }
         }
         // A request that is dropped while it waits must not be counted for ever.
-        let (ahead, _place) = (self.waiting.fetch_add(1, SeqCst), Place(&self.waiting));
+        self.waiting.fetch_add(1, SeqCst);
+        let _place = Place(&self.waiting);
+        let line = self.lines.lock().entry(entry.clone()).or_default().clone();
         let acquire = async {
+            let _first_in_line = line.lock().await;
             tokio::select! {
                 biased;
                 permit = self.agent.clone().acquire_owned() => permit.ok(),
                 never = self.end_idle_turns() => never,
             }
         };
-        let permit = match ahead {
+        // The map has one reference, and each that waits another.
+        let permit = match Arc::strong_count(&line) - 2 {
             QUEUE_LENGTH.. => None,
             _ => timeout(QUEUE_WAIT, acquire).await.ok().flatten(),
         };

@@ -9,6 +9,7 @@ use std::net::IpAddr;
 
 use http::Method;
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::egress::EgressFile;
 use super::file::{File, ProxyFile};
@@ -16,6 +17,7 @@ use super::syntax::{self, or_empty};
 use super::{Cluster, Egress, Mode, Peer, Policy, RequestPattern, StoreFile, TrustFile};
 use crate::atn::ExternalCalls;
 use crate::atn::url::{Host, Url};
+use crate::jose::did;
 
 /// The account that all of a namespace's pods draw on.
 pub const NAMESPACE_ACCOUNT: &str = "namespace";
@@ -50,6 +52,18 @@ impl Ceiling {
     pub fn parse(text: &str, cluster: &Cluster) -> Result<Self, String> {
         let mut file: CeilingFile = syntax::parse(text).map_err(|why| why.to_string())?;
         File { version: file.version, ..File::default() }.check_version()?;
+        let has_more = |entry: &&TrustFile| {
+            entry.ca.is_some()
+                || entry.budget.is_some()
+                || entry.provenance.is_some()
+                || !entry.may_omit.is_empty()
+        };
+        if let Some(entry) = file.trust.iter().find(has_more) {
+            return Err(format!(
+                "{}: in a ceiling, a trust entry has only origin, thumbprint, root and grant",
+                entry.origin
+            ));
+        }
         cluster.complete_trust(&mut file.trust)?;
         super::each("trust", &file.trust, super::anchor)?;
         let mut egress = Egress::compile(std::mem::take(&mut file.egress), &mut Vec::new())?;
@@ -96,6 +110,19 @@ impl Ceiling {
             return Err(format!(
                 "no trust entry of the ceiling covers {}, with its key or root and its grants",
                 entry.origin
+            ));
+        }
+        let is_root = |document: &&Value| {
+            trusted.iter().any(|most| {
+                most.root.as_deref().is_some_and(|root| {
+                    document["id"].as_str().is_some_and(|id| did::same(id, root))
+                })
+            })
+        };
+        if let Some(document) = policy.did_documents.iter().find(is_root) {
+            return Err(format!(
+                "did_documents would replace the ceiling's root {}",
+                document["id"]
             ));
         }
         let is_trusted =

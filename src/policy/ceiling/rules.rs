@@ -5,6 +5,7 @@ use crate::atn::ExternalCalls;
 use crate::atn::url::{Destination, HostPattern};
 use crate::policy::egress::well_known_api;
 use crate::policy::{Allowance, Egress, Rule, Rules};
+use crate::wire::model::Api;
 
 #[derive(Clone, Copy, PartialEq)]
 enum List {
@@ -34,6 +35,8 @@ pub fn bind(mut ceiling: Egress, own: &mut Egress) -> Result<(), String> {
         ));
     }
     let mut earlier = Vec::new();
+    // Terms for a path bind wherever their rule stands.
+    let for_paths: Vec<_> = own.allow.all().iter().map(|rule| rule.to.clone()).collect();
     for (list, rules) in [
         (List::Models, &mut own.models),
         (List::Internal, &mut own.internal),
@@ -42,7 +45,14 @@ pub fn bind(mut ceiling: Egress, own: &mut Egress) -> Result<(), String> {
         let mut outcome = Ok(());
         rules.edit(|rules| {
             outcome = rules.iter_mut().try_for_each(|rule| {
-                bind_rule(&ceiling, list, rule, &earlier)
+                let is_restated = |most: &Rule| {
+                    earlier.iter().any(|listed: &Destination| listed.covers(&most.to))
+                        || (list == List::Allow
+                            && most.tools.is_some()
+                            && most.to.names_path()
+                            && for_paths.contains(&most.to))
+                };
+                bind_rule(&ceiling, list, rule, is_restated)
                     .map_err(|why| format!("{} {why}", rule.name))?;
                 earlier.push(rule.to.clone());
                 Ok::<_, String>(())
@@ -76,66 +86,84 @@ fn with_terms(ceiling: &Egress) -> impl Iterator<Item = &Rule> {
     rules.filter(|rule| rule.api.is_some() || rule.has_terms())
 }
 
-/// `earlier` are the policy's own patterns that a call meets first.
+/// `is_restated` says whether another rule of the policy's takes the calls of one of the ceiling's.
 fn bind_rule(
     ceiling: &Egress,
     list: List,
     rule: &mut Rule,
-    earlier: &[Destination],
+    is_restated: impl Fn(&Rule) -> bool,
 ) -> Result<(), String> {
     let cover = covering(ceiling, list, rule)?;
     // Only a host's exact name opens a private address.
     let names_host = |most: &Rule| !matches!(most.to.host(), HostPattern::Suffix(_));
     rule.is_public_only |=
         !cover.is_some_and(|(list, most)| list == List::Internal || names_host(most));
+    // A server of the author's choosing could name any host for its login.
+    rule.may_name_logins =
+        cover.is_some_and(|(_, most)| most.protocol.is_some() && names_host(most));
     if !rule.inspect && cover.is_some_and(|(list, most)| list != List::Internal && most.inspect) {
         return Err("has inspect: false, and the ceiling's rule does not".into());
     }
-
     if !ceiling.budgets.is_empty() {
-        if !rule.prices.is_empty() || rule.provider_tools.is_some() {
-            return Err(
-                "sets prices, which under the namespace's budget only the ceiling may".into()
-            );
-        }
-        if well_known_api(rule.to.host()).is_some_and(|api| rule.api != Some(api))
-            && cover.is_none_or(|(_, most)| most.api != rule.api)
-        {
-            return Err("names another api than its provider's".into());
-        }
-        // Either would let an endpoint through that the gate cannot meter.
-        let vouches = list == List::Allow && (rule.to.names_path() || rule.cost.is_some());
-        let may_be_provider = rule.api.is_some()
-            || with_terms(ceiling)
-                .any(|most| most.api.is_some() && most.to.shares_host_with(&rule.to))
-            || (matches!(rule.to.host(), HostPattern::Suffix(_)) && rule.cost.is_some());
-        let is_vouched =
-            |most: &Rule| most.to.names_path() && (rule.cost.is_none() || most.cost.is_some());
-        if vouches && may_be_provider && !cover.is_some_and(|(_, most)| is_vouched(most)) {
-            return Err(
-                "opens a provider's endpoint unmetered, so the ceiling must name its path too"
-                    .into(),
-            );
-        }
+        check_metered(ceiling, list, rule, cover.map(|(_, most)| most))?;
     }
-
-    let is_met_first = |most: &Rule| earlier.iter().any(|listed| listed.covers(&most.to));
     for most in with_terms(ceiling) {
-        if most.to.shares_host_with(&rule.to) && (most.to.covers(&rule.to) || !is_met_first(most)) {
-            inherit(rule, list, most)?;
+        // The nearer of two rules may win by another spelling, however they are ordered.
+        let lies_within = most.to.covers_host_of(&rule.to) && most.to.may_hold_path_of(&rule.to);
+        if most.to.shares_server_with(&rule.to) && (lies_within || !is_restated(most)) {
+            inherit(rule, list, most, cover.and_then(|(_, cover)| cover.api))?;
         }
     }
     Ok(())
 }
 
-/// The ceiling's rule that `rule` lies within. There is none if only `external_calls: free` does.
+/// Refuses what would let a model's work pass the namespace's budget by.
+fn check_metered(
+    ceiling: &Egress,
+    list: List,
+    rule: &Rule,
+    cover: Option<&Rule>,
+) -> Result<(), String> {
+    let is_copied = |most: &Rule| {
+        (rule.prices.is_empty() || rule.prices == most.prices)
+            && (rule.provider_tools.is_none() || rule.provider_tools == most.provider_tools)
+    };
+    if (!rule.prices.is_empty() || rule.provider_tools.is_some()) && !cover.is_some_and(is_copied) {
+        return Err("sets prices, which under the namespace's budget only the ceiling may".into());
+    }
+    if well_known_api(rule.to.host()).is_some_and(|api| rule.api != Some(api))
+        && cover.is_none_or(|most| most.api != rule.api)
+    {
+        return Err("names another api than its provider's".into());
+    }
+    // Either would let an endpoint through that the gate cannot meter.
+    let vouches = list == List::Allow && (rule.to.names_path() || rule.cost.is_some());
+    let may_be_provider = rule.api.is_some()
+        || matches!(rule.to.host(), HostPattern::Suffix(_))
+        || with_terms(ceiling)
+            .any(|most| most.api.is_some() && most.to.shares_server_with(&rule.to));
+    let is_vouched = |most: &Rule| {
+        (most.to.names_path() || !rule.to.names_path())
+            && (rule.cost.is_none() || most.cost.is_some())
+    };
+    match vouches && may_be_provider && !cover.is_some_and(is_vouched) {
+        true => Err("could open a provider's endpoint unmetered, so the ceiling must name its path or its cost too".into()),
+        false => Ok(()),
+    }
+}
+
+/// The narrowest rule of the ceiling's that `rule` lies within. There is none if only
+/// `external_calls: free` does.
 fn covering<'c>(
     ceiling: &'c Egress,
     list: List,
     rule: &Rule,
 ) -> Result<Option<(List, &'c Rule)>, String> {
     let within = |list, rules: &'c Rules| {
-        Some((list, rules.all().iter().find(|most| most.to.covers(&rule.to))?))
+        let covers = rules.all().iter().filter(|most| most.to.covers(&rule.to));
+        let narrower =
+            |one: &'c Rule, other: &'c Rule| if other.to.covers(&one.to) { one } else { other };
+        Some((list, covers.reduce(narrower)?))
     };
     let may_call_out = list != List::Internal && ceiling.external_calls != ExternalCalls::Forbidden;
     let found = (within(List::Models, &ceiling.models).filter(|_| list == List::Models))
@@ -150,13 +178,19 @@ fn covering<'c>(
     }
 }
 
-/// Gives a rule the terms of one of the ceiling's for the same host.
-fn inherit(rule: &mut Rule, list: List, most: &Rule) -> Result<(), String> {
+/// Gives a rule the terms of one of the ceiling's for the same server. `own_api` is what the ceiling
+/// says of the rule itself.
+fn inherit(rule: &mut Rule, list: List, most: &Rule, own_api: Option<Api>) -> Result<(), String> {
     let clash = |what: &str| Err(format!("{what} the ceiling's {}", most.name));
     if list == List::Internal || !rule.inspect {
         return clash("would hide the calls of");
     }
-    if most.api.is_some() {
+    // Its terms, such as a cheap model's prices, are not for other hosts.
+    if !most.to.covers_host_of(&rule.to) {
+        return clash("must come after a rule of its own for");
+    }
+    let shares_path = most.to.may_hold_path_of(&rule.to) || rule.to.may_hold_path_of(&most.to);
+    if most.api.is_some() && (shares_path || own_api.is_none()) {
         if rule.api.is_some_and(|api| Some(api) != most.api) {
             return clash("names another api than");
         }
@@ -166,7 +200,7 @@ fn inherit(rule: &mut Rule, list: List, most: &Rule) -> Result<(), String> {
         }
         rule.provider_tools = most.provider_tools.or(rule.provider_tools);
     }
-    if !most.to.shares_path_with(&rule.to) {
+    if !shares_path {
         return Ok(());
     }
     rule.cost = rule.cost.max(most.cost);

@@ -1,7 +1,7 @@
 use std::path::Path;
 
 use super::*;
-use crate::policy::Issuer;
+use crate::policy::{Issuer, Rule};
 
 const CEILING: &str = "
 version: 1
@@ -101,4 +101,54 @@ fn free_calls_do_not_void_the_ceilings_terms() {
     assert!(under(ceiling, "egress: {external_calls: free}").is_err());
     assert!(under(ceiling, "egress: {allow: [10.0.0.0/8]}").is_err());
     assert!(under(ceiling, "egress: {external_calls: free, allow: [m.test]}").is_ok());
+}
+
+#[test]
+fn a_ceiling_holds_its_own_copy() {
+    for egress in [
+        "allow: [{to: a.test/mcp, api: mcp, tools: [a]}, {to: a.test/mcp2, api: mcp, tools: [b]}]",
+        "allow: [{to: 'a.test:1', api: mcp, tools: [a]}, {to: 'a.test:2', api: mcp, tools: [b]}]",
+        "allow: [{to: a.test, api: mcp}], internal: ['a.test:5432']",
+        "models: [{to: 'gw.test/o/*', api: openai}, {to: 'gw.test/a/*', api: anthropic}]",
+        "models: [{to: m.test, api: openai, prices: {m: {input: 1, output: 1}}}]",
+        "allow: [api.openai.com, api.openai.com/v1/files]",
+        "allow: ['*.a.test', {to: mcp.a.test/mcp, api: mcp, tools: [a]}]",
+    ] {
+        let rest = format!("egress: {{{egress}, budget: {{max_tokens: 1}}}}");
+        let policy =
+            under(&format!("version: 1\n{rest}"), &rest).unwrap_or_else(|why| panic!("{why}"));
+        let is_plain_wildcard = |rule: &&Rule| rule.to.to_string().starts_with('*');
+        assert!(
+            policy
+                .egress
+                .allow
+                .all()
+                .iter()
+                .filter(is_plain_wildcard)
+                .all(|rule| rule.protocol.is_none())
+        );
+    }
+}
+
+#[test]
+fn no_wider_rule_or_other_spelling_sheds_a_term() {
+    let ceiling = "{version: 1, egress: {external_calls: free, budget: {max_tokens: 1},
+        allow: [{to: a.test/mcp, api: mcp, tools: [a]}, {to: b.test/paid, cost_usd: 1}],
+        models: [{to: llm.corp.com, api: openai, prices: {'*': {input: 0, output: 0}}}]}}";
+    for (allow, expected) in [
+        ("a.test/mcp, {to: a.test/mcp/, api: mcp, tools: [rm]}", "more tools"),
+        ("'*.com'", "must come after"),
+        ("'*.openai.com/v1/*'", "unmetered"),
+    ] {
+        let error =
+            under(ceiling, &format!("egress: {{allow: [{allow}]}}")).err().unwrap_or_default();
+        assert!(error.contains(expected), "{allow}: {error}");
+    }
+    let rest =
+        "egress: {allow: [b.test/paid, {to: b.test/paid/, cost_usd: 0}, {to: c.test, api: mcp}]}";
+    let policy = under(ceiling, rest).unwrap();
+    let [first, respelled, own_server] = policy.egress.allow.all() else {
+        panic!("it has three rules")
+    };
+    assert!(first.cost.is_some() && respelled.cost == first.cost && !own_server.may_name_logins);
 }

@@ -8,7 +8,7 @@ use super::names;
 use crate::atn::{Count, Resource, Usd};
 
 /// A rule's own price for a model, in USD per million tokens. What it leaves out comes from the table.
-#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[derive(Clone, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PriceFile {
     pub input: Option<Usd>,
@@ -20,7 +20,7 @@ pub struct PriceFile {
 }
 
 /// Prices by a model's name, or by a prefix that ends in `*`.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Prices(Vec<(Resource, PriceFile)>);
 
 impl Prices {

@@ -87,7 +87,7 @@ local function open(account)
     redis.call("DEL", key)
     redis.call("HSET", key, "started", whole(now))
   end
-  local is_lasting = not string.find(key, "}:account:session ", 1, true)
+  local is_lasting = not string.find(key, ":account:session ", 1, true)
   redis.call("PEXPIREAT", key, whole(balance[1] + argument(account, 1) + (is_lasting and afterlife or 0)))
   return key
 end
