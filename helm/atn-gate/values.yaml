@@ -4,8 +4,8 @@ image:
   repository: atn-gate
   tag: "" # the default is the chart's appVersion
   pullPolicy: IfNotPresent
-  # Prefixes, each ending in /, under which another webhook may move the gate's image. Whoever can
-  # push below one can replace the gate.
+  # Prefixes, each ending in /, to which another webhook may move the gate's image. With m.example/,
+  # r.example/atn-gate:1 may become m.example/r.example/atn-gate:1 or m.example/atn-gate:1.
   mirrors: []
 
 # For the chart's pods, and added to each gated pod, whose namespace needs a Secret of that name too.
@@ -54,7 +54,8 @@ policies: {}
 #    tlsSecret: scout-tls          # its tls.crt and tls.key become tls.cert and tls.key
 #    files: {}                     # more files beside the policy, such as a peer's CA
 
-# Each entry bounds the policies of the namespaces labelled atn-gate/ceiling: NAME.
+# Each entry bounds the policies of the namespaces labelled atn-gate/ceiling: NAME. Any entry
+# turns the admission policy on.
 ceilings: {}
 #  research:                       # a policy: an object, or text from --set-file
 #    version: 1

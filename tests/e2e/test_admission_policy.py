@@ -18,8 +18,9 @@ FREE = namespace("team")
 COMPULSORY = namespace("team", {INJECT: "enabled"})
 UNDER_CEILING = namespace("team", {"atn-gate/ceiling": "tight"})
 
+# The ceiling turns the policy on.
 VALUES = (
-    "--set=admissionPolicy.enabled=true,identity.enabled=true,ceilings.tight.version=1,"
+    "--set=identity.enabled=true,ceilings.tight.version=1,"
     "image.repository=registry.example/atn-gate,image.tag=1.0,image.mirrors={mirror.example/ours/}"
 )
 PRIVATE = {
@@ -33,7 +34,7 @@ HARDENED = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}
 class Cluster(Release):
     def __init__(self, folder, *flags):
         super().__init__(folder, VALUES, *flags)
-        self.policy = AdmissionPolicy(find(self.objects, "ValidatingAdmissionPolicy"))
+        self.policy = AdmissionPolicy(find(self.objects, "ValidatingAdmissionPolicy", "atn-gate"))
 
     def faults(self, new, old=None, resource="pods", place=FREE):
         return self.policy.faults(place, request(new, old, resource))
@@ -76,8 +77,8 @@ def plain(**metadata):
 
 
 def test_the_policy_is_bound_and_its_expressions_fit_a_pods_schema(cluster):
-    policy = find(cluster.objects, "ValidatingAdmissionPolicy")
-    binding = find(cluster.objects, "ValidatingAdmissionPolicyBinding")["spec"]
+    policy = find(cluster.objects, "ValidatingAdmissionPolicy", "atn-gate")
+    binding = find(cluster.objects, "ValidatingAdmissionPolicyBinding", "atn-gate")["spec"]
     assert binding == {"policyName": policy["metadata"]["name"], "validationActions": ["Deny"]}
     assert policy["spec"]["failurePolicy"] == "Fail"
     # The API server compiles each without the schema too, and then demands these very types.
@@ -168,6 +169,7 @@ def listed_in_rust(file, constant):
 IN_THE_POD = [
     *(({key: True}, key) for key in re.findall(r'\("(\w+)"', listed_in_rust("vet.rs", "SHARING"))),
     ({"os": {"name": "windows"}}, "Windows"),
+    ({"runtimeClassName": "gvisor"}, "gVisor"),
     ({"securityContext": {"runAsUser": 1337}}, "the pod has runAsUser 1337"),
     (volume(hostPath={"path": "/"}), "volume v is a hostPath"),
     (volume(persistentVolumeClaim={"claimName": "state"}), "gate's claim"),
@@ -266,6 +268,7 @@ def test_a_gate_that_was_tampered_with_is_refused(cluster, gated, name, change, 
         (pod(spec={"hostAliases": [{"ip": "127.0.0.1", "hostnames": ["a.test"]}]}), "names lead"),
         (pod(spec={"dnsPolicy": "Default"}), "names lead"),
         (pod(spec={"dnsConfig": {"searches": ["test"]}}), "names lead"),
+        (pod(spec={"dnsConfig": {"options": [{"name": "a\nsearch test"}]}}), "names lead"),
     ],
 )
 def test_it_refuses_under_a_ceiling_what_the_injector_does(cluster, new, why):
@@ -275,6 +278,85 @@ def test_it_refuses_under_a_ceiling_what_the_injector_does(cluster, new, why):
     assert why in faults[1]
     with pytest.raises(Denied, match=why):
         cluster.admit(UNDER_CEILING, new)
+
+
+@pytest.mark.parametrize(
+    ("of_pod", "own", "could_pose"),
+    [
+        ({}, {}, True),
+        ({"runAsGroup": 1337}, {}, True),
+        ({"runAsGroup": 5}, {"runAsGroup": 1337}, True),
+        ({"runAsGroup": 5}, {}, False),
+        ({"runAsGroup": 1337}, {"runAsGroup": 5}, False),
+        ({}, {"runAsUser": 5}, False),
+    ],
+)
+def test_an_image_cannot_choose_both_the_gates_user_and_its_group(cluster, of_pod, own, could_pose):
+    free = cluster.admit(FREE, pod(spec={"securityContext": of_pod}, securityContext=own))
+    assert cluster.faults(free) == []
+    assert len(cluster.faults(free, place=COMPULSORY)) == could_pose
+    assert cluster.faults(cluster.admit(COMPULSORY, free), place=COMPULSORY) == []
+
+    debug = {"name": "debug", "securityContext": HARDENED | own}
+    new = merged(copy.deepcopy(free), {"spec": {"ephemeralContainers": [debug]}})
+    assert len(cluster.faults(new, free, "pods/ephemeralcontainers")) == could_pose
+    assert cluster.faults(cluster.admit(FREE, new, free), free, "pods/ephemeralcontainers") == []
+
+
+@pytest.mark.parametrize(
+    ("state", "is_early"),
+    [
+        ({"name": "atn-gate-fence", "state": {"waiting": {}}}, True),
+        ({"name": "atn-gate-fence", "state": {"terminated": {"exitCode": 2}}}, True),
+        ({"name": "atn-gate-fence", "state": {"terminated": {"exitCode": 0}}}, False),
+        ({"name": "atn-gate", "started": False}, True),
+        ({"name": "atn-gate", "started": True}, False),
+    ],
+)
+def test_an_ephemeral_container_cannot_start_before_the_fence(cluster, gated, state, is_early):
+    gated["status"] = {"phase": "Pending", "initContainerStatuses": [state]}
+    new = copy.deepcopy(gated)
+    assert cluster.faults(new, gated, "pods/status") == []
+    new["spec"]["ephemeralContainers"] = [{"name": "debug", "securityContext": HARDENED}]
+    assert len(cluster.faults(new, gated, "pods/ephemeralcontainers")) == is_early
+    with pytest.raises(Denied, match="not up yet") if is_early else contextlib.nullcontext():
+        cluster.admit(FREE, new, gated)
+
+
+def running(container, *command):
+    options = {"container": container, "command": list(command)}
+    options = {key: part for key, part in options.items() if part}
+    resource = "pods/exec" if command else "pods/attach"
+    return request(options, None, resource) | {"operation": "CONNECT"}
+
+
+def minting(audience, group):
+    token = request({"spec": {"audiences": ["api", audience]}}, None, "serviceaccounts/token")
+    return token | {"userInfo": {"groups": [group]}}
+
+
+@pytest.mark.parametrize(
+    ("review", "is_denied"),
+    [
+        (running("atn-gate", "atn-gate", "serve"), True),
+        (running("atn-gate", "atn-gate", "status", "--admin=http://a.test"), True),
+        (running("atn-gate-fence", "atn-gate", "fence"), True),
+        (running("atn-gate"), True),
+        (running("atn-gate", "atn-gate", "status"), False),
+        (running("atn-gate", "atn-gate", "status", "--console"), False),
+        (running("agent", "sh"), False),
+        (running(None, "sh"), False),
+        (minting("atn-gate", "team"), True),
+        (minting("atn-gate", "system:nodes"), False),
+        (minting("vault", "team"), False),
+    ],
+)
+def test_under_a_ceiling_nobody_can_act_as_a_gate(cluster, review, is_denied):
+    binding = find(cluster.objects, "ValidatingAdmissionPolicyBinding", "atn-gate-access")["spec"]
+    assert binding["validationActions"] == ["Deny"]
+    policy = find(cluster.objects, "ValidatingAdmissionPolicy", binding["policyName"])
+    assert len(AdmissionPolicy(policy).faults(UNDER_CEILING, review)) == is_denied
+    assert AdmissionPolicy(policy).faults(COMPULSORY, review) == []
 
 
 def test_what_kubernetes_and_clouds_add_to_every_container_is_admitted(cluster, gated):
@@ -294,6 +376,7 @@ def test_what_kubernetes_and_clouds_add_to_every_container_is_admitted(cluster, 
         ("mirror.example/ours/atn-gate:1.0@sha256:" + "0" * 64, True),
         ("mirror.example/ours/atn-gate:1.0", True),
         ("mirror.example/ours/registry.example/atn-gate:1.0", True),
+        ("mirror.example/ours/theirs/atn-gate:1.0", False),
         ("mirror.example/theirs/atn-gate:1.0", False),
         ("mirror.example/ours/not-atn-gate:1.0", False),
         ("registry.example/atn-gate:1x0", False),

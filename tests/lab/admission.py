@@ -39,7 +39,8 @@ def covers(rules: list[Object], review: Object) -> bool:
 
 def inputs(review: Object) -> Object:
     objects = {name: review[name] for name in ("object", "oldObject")}
-    return {"request": {"operation": review["operation"]}, **objects}
+    about = {"operation": review["operation"], "userInfo": review.get("userInfo", {})}
+    return {"request": about, **objects}
 
 
 def entries(configuration: Object, place: Object, review: Object) -> list[Object]:
@@ -61,11 +62,13 @@ def entries(configuration: Object, place: Object, review: Object) -> list[Object
 class AdmissionPolicy:
     def __init__(self, policy: Object) -> None:
         self.spec = policy["spec"]
-        self.program = Program(self.spec["variables"])
+        self.program = Program(self.spec.get("variables"))
 
     def faults(self, place: Object, review: Object) -> list[str]:
         """The message of each validation that fails."""
-        if not covers(self.spec["matchConstraints"]["resourceRules"], review):
+        constraints = self.spec["matchConstraints"]
+        is_here = selects(constraints.get("namespaceSelector", {}), place)
+        if not (is_here and covers(constraints["resourceRules"], review)):
             return []
         data = self.program.bind(inputs(review) | {"namespaceObject": place})
         return [

@@ -12,6 +12,10 @@ Each fault has an expression that finds it, and what to say of it.
 - found: has(object.spec.os) && object.spec.os.name == 'windows'
   text: is for Windows, and the gate needs Linux
 - found: >-
+    variables.mode == 'fenced' && has(object.spec.runtimeClassName)
+    && object.spec.runtimeClassName.matches('gvisor|runsc')
+  text: seems to run in gVisor, whose network no fence can hold
+- found: >-
     has(object.spec.securityContext) && has(object.spec.securityContext.runAsUser)
     && object.spec.securityContext.runAsUser == 1337
   text: has runAsUser 1337, the gate's uid, whose packets pass the fence
@@ -33,7 +37,9 @@ Each fault has an expression that finds it, and what to say of it.
   text: has atn-gate/state-claim
 - found: >-
     has(object.spec.hostAliases) || has(object.spec.dnsPolicy) && object.spec.dnsPolicy in ['None', 'Default']
-    || has(object.spec.dnsConfig) && (has(object.spec.dnsConfig.nameservers) || has(object.spec.dnsConfig.searches))
+    || has(object.spec.dnsConfig) && (has(object.spec.dnsConfig.nameservers) || has(object.spec.dnsConfig.searches)
+    || has(object.spec.dnsConfig.options) && object.spec.dnsConfig.options.exists(o,
+    has(o.name) && o.name.matches('[[:space:]]') || has(o.value) && o.value.matches('[[:space:]]')))
   text: chooses where names lead, by hostAliases, dnsPolicy or dnsConfig
 {{- end }}
 
@@ -67,6 +73,14 @@ Each fault has an expression that finds it, and what to say of it.
 {{- define "atn-gate.containerFaults" -}}
 - found: has(c.securityContext) && has(c.securityContext.runAsUser) && c.securityContext.runAsUser == 1337
   text: has runAsUser 1337, the gate's uid, whose packets pass the fence
+- found: >-
+    variables.mode == 'fenced' && (variables.isCompulsory || !variables.isNew)
+    && !(has(c.securityContext) && has(c.securityContext.runAsUser))
+    && !(has(object.spec.securityContext) && has(object.spec.securityContext.runAsUser))
+    && (has(c.securityContext) && has(c.securityContext.runAsGroup) ? c.securityContext.runAsGroup == 1337
+    : !(has(object.spec.securityContext) && has(object.spec.securityContext.runAsGroup))
+    || object.spec.securityContext.runAsGroup == 1337)
+  text: must set runAsUser, or a runAsGroup other than 1337, or its image could pose as the gate
 - found: has(c.securityContext) && has(c.securityContext.privileged) && c.securityContext.privileged
   text: is privileged, so it could take the fence down
 - found: >-
@@ -100,13 +114,16 @@ Each fault has an expression that finds it, and what to say of it.
   text: has one of the gate's ports
 {{- end }}
 
-{{/* A regular expression for the gate's image: ours, or its last part below a mirror. */}}
+{{/* A regular expression for the gate's image: ours, or a mirror and an ending of ours. */}}
 {{- define "atn-gate.imagePattern" -}}
 {{- $image := include "atn-gate.image" . -}}
-{{- $lastPart := splitList "@" $image | first | base | regexQuoteMeta -}}
+{{- $parts := splitList "@" $image | first | splitList "/" -}}
 {{- $choices := list (regexQuoteMeta $image) -}}
-{{- range .Values.image.mirrors -}}
-  {{- $choices = append $choices (printf "%s([^@]+/)?%s(@sha256:[0-9a-f]{64})?" (regexQuoteMeta .) $lastPart) -}}
+{{- range $mirror := .Values.image.mirrors -}}
+  {{- range until (len $parts) -}}
+    {{- $moved := print $mirror (slice $parts . | join "/") -}}
+    {{- $choices = append $choices (printf "%s(@sha256:[0-9a-f]{64})?" (regexQuoteMeta $moved)) -}}
+  {{- end -}}
 {{- end -}}
 ^({{ join "|" $choices }})$
 {{- end }}

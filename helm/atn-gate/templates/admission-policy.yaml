@@ -1,6 +1,7 @@
-{{- if .Values.admissionPolicy.enabled }}
+{{- /* Without it, `kubectl set image` would replace a gate that is under a ceiling. */}}
+{{- if or .Values.admissionPolicy.enabled .Values.ceilings }}
 {{- if semverCompare "<1.30.0-0" .Capabilities.KubeVersion.Version }}
-  {{- fail "admissionPolicy.enabled needs Kubernetes 1.30 or later" }}
+  {{- fail "the admission policy, which admissionPolicy.enabled and ceilings turn on, needs Kubernetes 1.30 or later" }}
 {{- end }}
 # The API server runs this after every mutating webhook, and also where none was called.
 apiVersion: admissionregistration.k8s.io/v1
@@ -155,6 +156,13 @@ spec:
     - expression: {{ printf "!variables.added.exists(c, %s)" .found | quote }}
       messageExpression: {{ printf "'container ' + variables.added.filter(c, %s)[0].name + %q" .found (print " " .text) | quote }}
     {{- end }}
+    - expression: >-
+        variables.isNew || size(variables.added) == 0 || variables.mode != 'fenced'
+        || !(has(oldObject.status) && has(oldObject.status.phase) && oldObject.status.phase == 'Pending')
+        || has(oldObject.status.initContainerStatuses) && oldObject.status.initContainerStatuses.exists(s,
+        s.name == 'atn-gate' && has(s.started) && s.started
+        || s.name == 'atn-gate-fence' && has(s.state) && has(s.state.terminated) && s.state.terminated.exitCode == 0)
+      message: the pod's fence is not up yet, and an ephemeral container would not wait for it
 
     # Later changes. They would change nothing until the pod's sandbox or its gate restarts.
     {{- range list "labels" "annotations" }}
