@@ -1,111 +1,12 @@
-"""`fence` and the transparent listener, in a pod-like namespace with a cable to a second one."""
+"""`fence` and the transparent listener."""
 
-import json
-import os
-import shutil
 import subprocess
-import tempfile
-from pathlib import Path
 
 import pytest
+from fenced import OUTSIDE, OUTSIDE_6, POD, Pod, needs_root, seen
 
 from lab import BINARY, eventually
 from lab.wrapper import python
-
-needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="a gate and an agent are two users")
-
-# The addresses exist only on the cable between the two namespaces.
-OUTSIDE, OUTSIDE_6, POD = "10.99.0.1", "fd99::1", "10.99.0.2"
-
-SERVERS = """
-import http.server, socket, sys, threading
-class Server(http.server.ThreadingHTTPServer):
-    address_family = socket.AF_INET6
-    def server_bind(self):
-        self.socket.bind(self.server_address)
-class Handler(http.server.BaseHTTPRequestHandler):
-    def do_GET(self):
-        print(self.path, flush=True)
-        self.send_response(200)
-        self.end_headers()
-        self.wfile.write(b"ok")
-for port in sys.argv[1:]:
-    threading.Thread(target=Server(("::", int(port)), Handler).serve_forever).start()
-udp = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
-udp.bind(("::", 53))
-print("ready", flush=True)
-while True:
-    query, client = udp.recvfrom(512)
-    print("lookup", query[13:].split(b"\\x04test")[0].decode(), flush=True)
-    udp.sendto(query[:2] + b"\\x81\\x83" + query[4:], client)
-"""
-
-
-class Namespace:
-    def __init__(self, lab):
-        self.lab, self.prefix = lab, []
-        holder = self.start(["unshare", "-nm", "sh", "-c", "echo; exec sleep 600"])
-        holder.stdout.readline()
-        self.pid, self.prefix = holder.pid, ["nsenter", "-n", "-m", "-t", str(holder.pid)]
-
-    def start(self, command, **options):
-        process = subprocess.Popen(
-            [*self.prefix, *command], stdout=subprocess.PIPE, text=True, **options
-        )
-        self.lab.cleanup.enter_context(process)
-        self.lab.cleanup.callback(process.kill)
-        return process
-
-    def sh(self, script, uid=0):
-        command = [*self.prefix, "-S", str(uid), "-G", str(uid), "sh", "-c", script]
-        env = {"PATH": "/usr/sbin:/usr/bin:/sbin:/bin"}
-        return subprocess.run(command, capture_output=True, text=True, env=env, timeout=60)
-
-    def serve(self, *ports):
-        process = self.start(python(SERVERS, *ports), stderr=subprocess.DEVNULL)
-        assert process.stdout.readline() == "ready\n"
-        return process
-
-
-def seen(server):
-    server.kill()
-    return server.stdout.read().splitlines()
-
-
-class Pod:
-    def __init__(self, lab, *flags, **egress):
-        self.inside, self.outside = Namespace(lab), Namespace(lab)
-        folder = Path(lab.cleanup.enter_context(tempfile.TemporaryDirectory()))
-        folder.chmod(0o777)
-        self.binary = shutil.copy(BINARY, folder)
-        (folder / "resolv.conf").write_text(f"nameserver {OUTSIDE}\noptions timeout:1 attempts:1\n")
-        cable = f"ip link add eth0 type veth peer name eth0 netns {self.outside.pid}"
-        resolver = f"mount --bind {folder}/resolv.conf /etc/resolv.conf"
-        for side, first, last in [(self.inside, f"{cable}; {resolver}", 2), (self.outside, ":", 1)]:
-            done = side.sh(
-                f"set -e; {first}; ip link set lo up; ip link set eth0 up;"
-                f"ip addr add 10.99.0.{last}/24 dev eth0;"
-                f"ip addr add fd99::{last}/64 dev eth0 nodad;"
-                f"ip route add default dev eth0; ip -6 route add default dev eth0"
-            )
-            assert done.returncode == 0, done.stderr
-        self.server = self.outside.serve(80, 81)
-        policy = {
-            "version": 1,
-            "listen": {"transparent": "127.0.0.1:14002", "dns": "127.0.0.1:14053"},
-            "hosts": {"site.test": OUTSIDE, "six.test": OUTSIDE_6, "other.test": OUTSIDE},
-            "egress": {"allow": ["site.test", "six.test"], **egress},
-        }
-        (folder / "policy.yaml").write_text(json.dumps(policy))
-        for _ in range(2):
-            done = self.inside.sh(f"{self.binary} fence {' '.join(flags)}")
-            assert done.returncode == 0, done.stderr
-        serve = ["-S", "1337", "-G", "1337", self.binary, "serve", "-p", folder / "policy.yaml"]
-        self.gate = self.inside.start(serve, stderr=subprocess.PIPE, env={"PATH": os.defpath})
-        assert '"ready"' in self.gate.stderr.readline()
-
-    def agent(self, script):
-        return self.inside.sh(script, uid=1000).stdout
 
 
 @needs_root
@@ -201,3 +102,50 @@ def test_without_the_capability_it_says_what_it_needs():
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 2
     assert "NET_ADMIN" in done.stderr
+
+
+@needs_root
+def test_an_open_port_answers_the_outside_but_cannot_call_it(lab):
+    pod = Pod(lab, "--open-port 9090 --open-port 9091")
+    local = pod.inside.serve(9090, 8000)
+    assert pod.outside.sh(f"curl -s {POD}:9090/metrics").stdout == "ok"
+    assert pod.outside.sh(f"curl -sm1 {POD}:8000/around").stdout == ""
+    assert seen(local) == ["/metrics"]
+    assert "destination_not_listed" in pod.agent(f"curl -s --local-port 9091 {OUTSIDE}")
+    assert seen(pod.server) == []
+
+
+@needs_root
+def test_a_gate_that_must_be_fenced_does_not_start_without(lab):
+    pod = Pod(lab, serve=["--fenced"])
+    pod.gate.kill()
+    assert pod.inside.sh(f"{pod.binary} fence --remove").returncode == 0
+    done = pod.inside.sh(f"{pod.binary} serve --fenced -p {pod.policy}", uid=1337)
+    assert done.returncode == 2
+    assert "this pod has no fence" in done.stderr
+
+
+@needs_root
+@pytest.mark.parametrize("chain", ["capture", "outgoing", "incoming"])
+def test_a_gate_is_ready_only_while_each_chain_of_its_fence_stands(lab, chain):
+    pod = Pod(lab, serve=["--fenced"])
+
+    def health(path):
+        return pod.agent(f"curl -s localhost:14020{path}")
+
+    assert health("/readyz") == "ok\n"
+    done = pod.inside.sh(f"nft delete chain inet atn_gate {chain}")
+    assert done.returncode == 0, done.stderr
+    eventually(lambda: health("/readyz") == "the fence is gone\n")
+    assert "atn_gate_fenced 0" in health("/metrics")
+    assert pod.inside.sh(f"{pod.binary} fence").returncode == 0
+    eventually(lambda: health("/readyz") == "ok\n")
+
+
+@needs_root
+def test_the_gates_user_does_not_pass_without_its_group(lab):
+    pod = Pod(lab, "--gid 1337")
+    posing = f"setpriv --reuid 1337 --regid 0 --groups 1337 curl -s {OUTSIDE}/around site.test/a"
+    said = pod.inside.sh(posing).stdout
+    assert "destination_not_listed" in said
+    assert seen(pod.server) == ["/a"]

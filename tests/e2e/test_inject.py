@@ -56,7 +56,10 @@ def test_the_fence_and_the_gate_start_before_the_pods_own_containers():
     spec = injected(pod({"atn-gate/local-ports": "11434, 8080"}, inits), "--image=gate:9")["spec"]
     fence, sidecar, fetch = spec["initContainers"]
     assert (fence["image"], sidecar["image"], fetch["image"]) == ("gate:9", "gate:9", "fetch:1")
-    assert " ".join(fence["args"]) == "fence --uid 1337 --local-port 11434 --local-port 8080"
+    assert " ".join(fence["args"]) == (
+        "fence --uid 1337 --gid 1337 --local-port 11434 --local-port 8080"
+        " --inbound-port 8443 --inbound-port 14020 --inbound-port 14080"
+    )
     assert fence["securityContext"]["capabilities"] == {"drop": ["ALL"], "add": ["NET_ADMIN"]}
     assert sidecar["securityContext"]["capabilities"] == {"drop": ["ALL"]}
     assert (sidecar["restartPolicy"], sidecar["securityContext"]["runAsUser"]) == ("Always", 1337)
@@ -146,7 +149,8 @@ def test_without_a_fence_a_local_port_is_reached_through_the_proxy():
         manifest = pod({"atn-gate/local-ports": "11434", "atn-gate/fence": fence})
         return variables(injected(manifest)["spec"]["containers"][0])["NO_PROXY"]
 
-    assert (direct("enabled"), direct("disabled")) == ("localhost,127.0.0.1,::1", "")
+    own = "localhost,127.0.0.1,::1,$(ATN_GATE_POD_NAME),$(ATN_GATE_POD_IP)"
+    assert (direct("enabled"), direct("disabled")) == (own, "")
 
 
 def test_annotations_outrank_flags():
@@ -156,7 +160,10 @@ def test_annotations_outrank_flags():
     }
     flags = ["--env=OTEL_SERVICE_NAME=any", "--env=ATN_GATE_LOG=debug", "--config-map=other"]
     result = injected(pod(annotations), *flags)
-    assert gate(result)["resources"] == {"limits": {"memory": "1Gi"}}
+    assert gate(result)["resources"] == {
+        "requests": {"cpu": "50m", "memory": "64Mi"},
+        "limits": {"memory": "1Gi"},
+    }
     assert variables(gate(result)).items() >= {
         ("OTEL_SERVICE_NAME", "scout"),
         ("OTEL_RESOURCE_ATTRIBUTES", "a=b,c=d"),
@@ -169,7 +176,7 @@ def test_annotations_outrank_flags():
 def test_the_config_map_comes_from_a_flag_or_else_is_announced(flags, name):
     bare = pod() | {"metadata": {"name": "scout"}}
     done = inject(bare, *flags)
-    assert json.loads(done.stdout)["metadata"]["annotations"] == {"atn-gate/policy": name}
+    assert json.loads(done.stdout)["metadata"]["annotations"]["atn-gate/policy"] == name
     assert ("ConfigMap atn-gate-policy" in done.stderr) == (not flags)
 
 

@@ -50,8 +50,7 @@ def test_a_container_that_a_later_webhook_adds_is_gated_and_vetted(webhook):
 
 
 def test_anything_else_passes_unchanged(webhook):
-    unlabelled = pod(spec={"hostNetwork": True})
-    del unlabelled["metadata"]["labels"]
+    unlabelled = pod(spec={"hostNetwork": True}) | {"metadata": {"name": "other"}}
     for response in [
         webhook.review(unlabelled),
         webhook.review(pod(), operation="UPDATE", oldObject=pod()),

@@ -67,9 +67,8 @@ def start_task(exchange):
         {"resource_bounds": BOUNDS | {"max_tokens": 1}},
         {"resource_bounds": BOUNDS | {"max_tokens": 256}},
         {"resource_bounds": BOUNDS | {"max_cost_usd": 0.01}},
-        {"conditions": {"data_residency": ["aq"]}},
     ],
-    ids=["no tokens", "few tokens", "little money", "no region"],
+    ids=["no tokens", "few tokens", "little money"],
 )
 def test_another_peer_is_served_and_its_model_calls_pass(lab, declared, how):
     model = Metered(lab)
@@ -94,6 +93,57 @@ def test_another_peer_is_served_and_its_model_calls_pass(lab, declared, how):
         assert reply.json().get("model") == 200, reply.text
     model.gate.stop()
     assert model.gate.command("audit", "verify").returncode == 0
+
+
+def in_two_regions(lab, task=None, **policy):
+    """An agent that calls its model in the US for each request."""
+    model = Metered(lab, region="us")
+    rules = [model.rule, model.rule | {"to": f"db.test:{model.server.port}", "region": "eu"}]
+
+    def answer(exchange):
+        if exchange.path == "/a2a":
+            return start_task(exchange)
+        exchange.reply(model.chat().status_code)
+
+    agent, model.gate = serving(lab, answer, task, egress={"models": rules}, **policy)
+    return agent, model
+
+
+@pytest.mark.parametrize("regions", [["eu"], ["aq"]])
+def test_a_peers_residency_holds_and_keeps_no_model_from_another(lab, regions):
+    agent, model = in_two_regions(lab)
+    narrow, other = peer(lab, "a", conditions={"data_residency": regions}), peer(lab, "c")
+    assert_rpc_refused(narrow.call("/a2a", "POST", json=SEND), "data_residency", status=200)
+    assert not agent.seen
+    assert narrow.call("/tasks/x", "POST").json() == 403
+    stalled = begin(lab, narrow, "/tasks/x", 100)
+    assert_refused(model.chat(), "data_residency")
+    assert not model.server.seen
+    assert other.call("/tasks/x", "POST").json() == 200
+    assert b"its turn is over" in stalled.recv(2000) + stalled.recv(2000)
+
+
+def test_a_residency_that_the_owner_has_declared_may_start_a_task(lab):
+    within = {"conditions": {"data_residency": ["eu"]}}
+    _, model = in_two_regions(lab, within)
+    assert peer(lab, "a", **within).call("/a2a", "POST", json=SEND).is_success
+    assert_refused(model.chat(), "data_residency")
+
+
+def test_a_peers_residency_cannot_bind_a_whole_session(lab):
+    agent, _ = in_two_regions(lab, agent={"attribution": "session"})
+    narrow = peer(lab, "a", conditions={"data_residency": ["eu"]})
+    assert_refused(narrow.call("/tasks/x", "POST"), "data_residency", "attribution: trace")
+    assert not agent.seen
+    assert peer(lab, "c").call("/tasks/x", "POST").json() == 200
+
+
+@pytest.mark.parametrize("attribution", ["exclusive", "session"])
+def test_an_abandoned_task_stops_nobody_under_any_attribution(lab, attribution):
+    in_two_regions(lab, agent={"attribution": attribution})
+    hostile = peer(lab, "a", resource_bounds=BOUNDS | {"max_tokens": 1})
+    assert hostile.call("/a2a", "POST", json=SEND).is_success
+    assert peer(lab, "c").call("/tasks/x", "POST").json() == 200
 
 
 def test_a_peer_that_gives_way_is_still_charged_and_bound_in_all_else(lab):
