@@ -124,3 +124,78 @@ jobs:
           helm package helm/atn-gate --version "$version"
           helm registry login ghcr.io -u "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
           helm push "atn-gate-$version.tgz" "oci://$registry/charts"
+
+  package:
+    strategy:
+      matrix:
+        include:
+          - {architecture: amd64, runner: ubuntu-24.04}
+          - {architecture: arm64, runner: ubuntu-24.04-arm}
+    runs-on: ${{ matrix.runner }}
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v5
+        with: {persist-credentials: false}
+      # A binary needs the glibc that it was linked with. AlmaLinux 8 has 2.28.
+      - name: Build on an old glibc
+        run: |
+          rustup toolchain install 1.95 --profile minimal
+          mkdir "$RUNNER_TEMP/build"
+          docker run --rm -v "$(rustc +1.95 --print sysroot):/rust:ro" -v "$PWD:/src:ro" -w /src \
+            -v "$RUNNER_TEMP/build:/build" almalinux:8 bash -ec '
+              dnf install -qy gcc-toolset-14-gcc gcc-toolset-14-gcc-c++
+              source /opt/rh/gcc-toolset-14/enable
+              PATH=/rust/bin:$PATH cargo build --locked --profile dist --target-dir /build
+              /build/dist/atn-gate --version'
+      - name: Package
+        run: ATN_GATE_BINARY=$RUNNER_TEMP/build/dist/atn-gate scripts/package packages
+      - name: Check the version, the glibc and the metadata
+        run: |
+          ls packages/atn-gate-"${GITHUB_REF_NAME#v}"-linux-*.tar.gz packages/*-manylinux_2_28_*.whl
+          pipx run twine==7.0.0 check --strict packages/*.whl
+      - name: Install and try both
+        run: |
+          # `run` needs user namespaces, which Ubuntu restricts.
+          sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0
+          scripts/check-install --packages packages wheel tarball
+      - uses: actions/upload-artifact@v6
+        with:
+          name: packages-${{ matrix.architecture }}
+          path: packages
+          if-no-files-found: error
+
+  release:
+    needs: [package, publish]
+    runs-on: ubuntu-24.04
+    timeout-minutes: 15
+    permissions:
+      contents: write
+    steps:
+      - uses: actions/download-artifact@v7
+        with: {pattern: packages-*}
+      - name: Publish the wheels and the tarballs
+        env:
+          GH_REPO: ${{ github.repository }}
+          GH_TOKEN: ${{ github.token }}
+        run: |
+          cat packages-*/SHA256SUMS >SHA256SUMS
+          mv packages-*/*.whl packages-*/*.tar.gz .
+          sha256sum --check SHA256SUMS
+          flags=(--verify-tag --generate-notes)
+          [[ $GITHUB_REF_NAME != *-* ]] || flags+=(--prerelease)
+          gh release create "$GITHUB_REF_NAME" "${flags[@]}" ./*.whl ./*.tar.gz SHA256SUMS
+
+  pypi:
+    needs: release
+    if: vars.PUBLISH_TO_PYPI == 'true'
+    runs-on: ubuntu-24.04
+    timeout-minutes: 15
+    environment: pypi
+    permissions:
+      id-token: write
+    steps:
+      - uses: actions/download-artifact@v7
+        with: {pattern: packages-*}
+      # PyPI would take a tarball for a source distribution.
+      - run: mkdir dist && mv packages-*/*.whl dist
+      - uses: pypa/gh-action-pypi-publish@release/v1
