@@ -60,7 +60,7 @@ class Cluster:
         roots = {"ca.crt": self.api.ca.read_text()}
         self.api.apply(named("ConfigMap", name, "kube-root-ca.crt", data=roots))
 
-    def install(self, objects: list[Object]) -> None:
+    def install(self, objects: list[Object], namespace: str = RELEASE) -> None:
         """As `helm install --wait`. Workloads outside the release's namespace get no pods yet."""
         # No webhook answers yet, and the one for policies fails open.
         for item in objects:
@@ -68,7 +68,7 @@ class Cluster:
         self.apply(item for item in objects if item["kind"] == "Namespace")
         for kind in ["StatefulSet", "DaemonSet", "Deployment"]:
             for workload in self.api.every(kind):
-                if workload["metadata"]["namespace"] == RELEASE:
+                if workload["metadata"]["namespace"] == namespace:
                     for _ in range(workload["spec"].get("replicas", 1)):
                         self.start(workload["metadata"]["name"])
 

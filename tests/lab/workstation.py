@@ -27,6 +27,7 @@ AGENTS = Path(__file__).parents[1] / "agents"
 AIDER = Path(__file__).parents[2] / "target/aider"
 OTHER_NAMES = ["platform.claude.com", "auth.openai.com", "oauth2.googleapis.com", "opencode.ai"]
 OTHER_NAMES += ["models.opencode.ai", "www.googleapis.com", "raw.githubusercontent.com"]
+OTHER_NAMES += ["docs.python.org"]
 USER = 24001
 CLONE_NEWNET = 0x4000_0000
 
@@ -100,7 +101,7 @@ class Workstation:
         """In `script`, `gate` is the gate. The user's /tmp and hosts are the test's own."""
         shutil.chown(self.top, USER, USER)
         subprocess.run(["chown", "-hR", f"{USER}:{USER}", self.home], check=True)
-        needed = [AGENTS, AIDER, Path(BINARY).parent, Path(sys.base_prefix)]
+        needed = [AGENTS, AIDER, Path(BINARY).parent, Path(sys.prefix), Path(sys.base_prefix)]
         setup = f"""set -e
         exec 9<{shlex.quote(str(BINARY))}
         {open_to_all([folder.resolve() for folder in needed if folder.exists()])}
