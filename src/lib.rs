@@ -30,6 +30,8 @@ pub mod peering;
 
 pub mod gate;
 
+pub mod negotiator;
+
 pub mod server;
 
 pub mod admin;

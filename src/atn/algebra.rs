@@ -64,13 +64,33 @@ pub fn intersect_one(
     let schemas = stated.filter_map(|capability| schemas.get(&capability.schema.digest));
     let schemas = schemas.chain(Builtin::named(id).map(|builtin| &builtin.schema));
     let categories = schemas.flat_map(|schema| &schema.categories);
-    for name in categories.map(String::as_str).chain([id]) {
+    let own = [initiator, responder].into_iter().flat_map(|manifest| manifest.categories(id));
+    for name in categories.map(String::as_str).chain(own).chain([id]) {
         if let Some((side, _)) = sides.iter().find(|(_, manifest)| manifest.refuses(name)) {
             let reason = format!("the {side} refuses {name:?}");
             return Err(Dropped::with_code(RejectCode::RefusalMatch, id, reason));
         }
     }
     meet(&asked?, &offered?).map_err(|why| Dropped::new(id, why))
+}
+
+/// An agent's manifest under its Index's `origin_capabilities`: the origin's refusals are added, and
+/// a capability that both state is the meet of the two, or is gone if there is none.
+pub fn under_origin(agent: &Manifest, origin: &Manifest) -> Manifest {
+    let bounded = |raw: &Value| {
+        let id = raw["id"].as_str().unwrap_or_default();
+        if !origin.ids().contains(&id) {
+            return Some(raw.clone());
+        }
+        let met = meet(&agent.capability(id).ok()?, &origin.capability(id).ok()?).ok()?;
+        let mut met = serde_json::json!(met);
+        met["categories"] = [agent.categories(id), origin.categories(id)].concat().into();
+        Some(met)
+    };
+    Manifest {
+        capabilities: agent.capabilities.iter().filter_map(bounded).collect(),
+        refusals: [&agent.refusals[..], &origin.refusals].concat(),
+    }
 }
 
 /// What both capabilities allow (ATN §9.2).

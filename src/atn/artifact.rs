@@ -130,6 +130,13 @@ impl Manifest {
         Capability::read(first).map_err(|why| format!("capability cannot be read: {why}"))
     }
 
+    /// The refusal categories that the manifest itself gives a capability.
+    pub fn categories(&self, id: &str) -> Vec<&str> {
+        let stated = self.capabilities.iter().filter(|raw| raw["id"] == id);
+        let lists = stated.filter_map(|raw| raw["categories"].as_array());
+        lists.flatten().filter_map(Value::as_str).collect()
+    }
+
     pub fn refuses(&self, name: &str) -> bool {
         let mut names = self.refusals.iter().flat_map(|r| [&r.id, &r.category]);
         names.any(|refused| refused.as_deref() == Some(name))

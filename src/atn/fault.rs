@@ -74,6 +74,13 @@ pub fn without_queries(text: String) -> String {
     format!("{}?…{}", &text[..at], &text[end..])
 }
 
+/// An error's text without the ` (os error 2)` that the standard library adds.
+pub fn without_error_numbers(text: &str) -> String {
+    let mut parts = text.split(" (os error ");
+    let first = parts.next().unwrap_or_default().to_owned();
+    parts.fold(first, |kept, part| kept + part.split_once(')').map_or(part, |(_, rest)| rest))
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

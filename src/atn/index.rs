@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::RejectCode::{ArtifactInvalid, Untrusted};
 use super::url::{AgentId, Destination, Origin, Url};
-use super::{Fault, Kind, PerKind, Time, Validity};
+use super::{DeclaredRefusal, Fault, Kind, Manifest, PerKind, Time, Validity};
 use crate::jose::{Digest, Jws, PublicKey, did, json};
 
 pub const INDEX_PATH: &str = "/.well-known/atn";
@@ -57,6 +57,15 @@ pub struct Index {
     pub tls_certificate: Option<Digest>,
     validity: Validity,
     agents: Vec<Value>,
+    origin_capabilities: Option<Manifest>,
+}
+
+/// A manifest's two lists, of which an origin may state either.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct OriginCapabilities {
+    capabilities: Vec<Value>,
+    refusals: Vec<DeclaredRefusal>,
 }
 
 #[derive(Deserialize)]
@@ -66,6 +75,7 @@ struct Document {
     issued_at: Time,
     not_after: Time,
     tls_certificate: Option<Digest>,
+    origin_capabilities: Option<OriginCapabilities>,
     agents: Vec<Value>,
 }
 
@@ -99,6 +109,9 @@ impl Index {
             tls_certificate: document.tls_certificate,
             validity,
             agents: document.agents,
+            origin_capabilities: (document.origin_capabilities).map(
+                |OriginCapabilities { capabilities, refusals }| Manifest { capabilities, refusals },
+            ),
         })
     }
 
@@ -132,6 +145,7 @@ impl Index {
             handshake_endpoint: entry["handshake_endpoint"].as_str().map(str::to_owned),
             routes: entry["routes"].as_array().cloned(),
             valid_until: self.validity.valid_until,
+            origin_capabilities: self.origin_capabilities.clone(),
             pinned_by: None,
             roots: Vec::new(),
             may_omit: Vec::new(),
@@ -195,6 +209,8 @@ pub struct Listing {
     pub routes: Option<Vec<Value>>,
     handshake_endpoint: Option<String>,
     pub valid_until: Time,
+    /// What binds every agent at the origin.
+    pub(super) origin_capabilities: Option<Manifest>,
     pub(super) pinned_by: Option<usize>,
     pub(super) roots: Vec<(usize, String)>,
     pub may_omit: Vec<Kind>,

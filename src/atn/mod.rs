@@ -23,7 +23,7 @@ pub use capability::{
     Preconditions, Region, Resource, SchemaRef, SubInvocations, Transport, stated,
 };
 pub use delegation::{Chain, Confirmation, Issuers, Link};
-pub use fault::{Fault, RejectCode, clip, without_queries};
+pub use fault::{Fault, RejectCode, clip, without_error_numbers, without_queries};
 pub use index::{Anchor, INDEX_PATH, Index, Listing, Source, covering};
 pub use money::Usd;
 pub use party::{Party, Trusted};

@@ -115,7 +115,10 @@ impl Trusted {
                 }
             }
         }
-        let party = Party::verify(&listing.agent, &listing.key, artifacts, issuers, now)?;
+        let mut party = Party::verify(&listing.agent, &listing.key, artifacts, issuers, now)?;
+        if let Some(origin) = &listing.origin_capabilities {
+            party.manifest = super::algebra::under_origin(&party.manifest, origin);
+        }
 
         let mut roots = listing.roots.iter();
         let rooted_by = roots

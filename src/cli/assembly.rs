@@ -18,8 +18,8 @@ use crate::admin::probes::Probes;
 use crate::atn::{Chain, Issuers, Time};
 use crate::decide::Clearance;
 use crate::evidence::{Observer, Outbox, StatementSigner, Writer};
-use crate::gate::{Config, Core, secrets};
-use crate::jose::{Algorithm, PrivateKey};
+use crate::gate::{Config, Core, secrets, watch_deliveries};
+use crate::jose::{Algorithm, Digest, PrivateKey};
 use crate::net::tls::roots::{self, Certificates};
 use crate::net::tls::{self, Authority};
 use crate::net::{DialOptions, Dialer, Fetcher, Shares, Totals, UpstreamProxies};
@@ -84,18 +84,24 @@ impl GateOptions {
         let config = loader.load(policy, &roots)?;
         let exporters = Exporters::start(&roots)?;
 
-        let mut signer = None;
-        if let Some(service) = &config.policy.transparency {
-            let outbox = Outbox::open(&loader.state.path("scitt"))
+        let mut signers = Vec::new();
+        for (at, service) in config.policy.transparency.iter().enumerate() {
+            let folder = match at {
+                0 => "scitt".into(),
+                _ => format!("scitt-{}", &Digest::of(service.url.to_string()).hex()[..12]),
+            };
+            let outbox = Outbox::open(&loader.state.path(&folder))
                 .context("cannot open the transparency outbox")?;
-            signer = Some(StatementSigner::new(outbox.clone(), key.clone(), service));
+            signers.push(StatementSigner::new(outbox.clone(), key.clone(), service));
             tokio::spawn(Submitter::new(service, outbox, config.fetcher.clone()).run());
         }
         let keys = (key.public(), attestation_key);
         let (journal, audit) =
-            Writer::start(&self.audit_folder, &config.policy, key, self.observer, signer)?;
+            Writer::start(&self.audit_folder, &config.policy, key, self.observer, signers)?;
         tokio::spawn(store.clone().maintain());
         let core = Core::start(config, store, journal, Shares::new(totals), keys).await;
+
+        tokio::spawn(watch_deliveries(core.clone()));
 
         let cluster_root = Pod::current()?.context.as_ref().and_then(|pod| pod.issuer.as_ref());
         let lasting = [
@@ -199,6 +205,7 @@ impl ConfigLoader {
         });
         let resolver = DnsResolver::new(&policy)?;
         Ok(Config {
+            signer: files::signer(&policy)?.map(Arc::new),
             policy,
             dialer,
             fetcher: Arc::new(fetcher),

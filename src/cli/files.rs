@@ -12,6 +12,7 @@ use crate::jose::did::{self, Method, Purposes};
 use crate::jose::{PrivateKey, PublicKey, json};
 use crate::policy::{Cluster, Policy, decode};
 use crate::store::state_dir::{SECRET, StateDir};
+use crate::wire::commerce::Signer;
 
 pub const DEFAULT_POLICY: &str = "atn-gate.yaml";
 
@@ -142,6 +143,19 @@ pub fn key_in(state: &StateDir, name: &str) -> Result<PrivateKey> {
         Ok(format!("{:#}\n", PrivateKey::generate().private_jwk()))
     })?;
     read_key(&state.path(name))
+}
+
+/// The key with which the gate negotiates for the agent, if the mandate has one.
+pub fn signer(policy: &Policy) -> Result<Option<Signer>> {
+    let (Some(mandate), Some(path)) = (&policy.mandate, policy.negotiating_key()) else {
+        return Ok(None);
+    };
+    if !path.exists() {
+        let path = path.display();
+        anyhow::bail!("mandate.key: there is no {path}; `atn-gate key new {path}` makes one");
+    }
+    let key = read_key(&path).context("mandate.key")?;
+    Signer::new(key, mandate.did.as_deref()).map(Some).map_err(anyhow::Error::msg)
 }
 
 /// Gathers what the agent will say about itself, and checks that a peer could verify it.

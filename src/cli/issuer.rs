@@ -19,7 +19,7 @@ use crate::atn::url::Host;
 use crate::issuer::{Root, Service, StoreUsers, TokenReviewer};
 use crate::policy::Span;
 
-/// Serve a cluster's gates their identity, and their login to its store
+/// Issue certificates and store logins to the gates in a Kubernetes cluster
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  \
     atn-gate issuer --identity --root-cert ca.crt --root-key ca.key --name issuer.atn-gate.svc\n\n\

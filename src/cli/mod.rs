@@ -19,6 +19,7 @@ mod environment;
 mod explain;
 mod fence;
 mod files;
+mod help;
 mod identity;
 mod init;
 mod inject;
@@ -41,10 +42,12 @@ mod trust;
 mod verify;
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::atn::without_error_numbers;
 use crate::confine;
 use crate::policy::Policy;
 use crate::wire::commerce::concordia::Decision;
@@ -85,7 +88,7 @@ enum Command {
     #[command(subcommand, after_help = "Example:\n  atn-gate key new root.jwk")]
     Key(key::Command),
     Delegate(delegate::Args),
-    /// Choose whom to believe
+    /// Pin a peer's key in the policy
     #[command(subcommand, after_help = "Example:\n  atn-gate trust add https://research.example")]
     Trust(trust::Command),
     Status(remote::status::Args),
@@ -104,9 +107,23 @@ enum Command {
     Injector(injector::Args),
     Issuer(issuer::Args),
     Fence(fence::Args),
-    /// Fence pods from their node, as a CNI plugin
+    /// Install pods' packet rules as a CNI plugin, in place of an init container
     #[command(subcommand, after_help = "Example:\n  atn-gate cni ready --conf-dir /etc/cni/net.d")]
     Cni(cni::Command),
+    /// Print the script that completes these commands in a shell
+    #[command(
+        after_help = "Example:\n  atn-gate completions bash > ~/.local/share/bash-completion/completions/atn-gate"
+    )]
+    Completions {
+        /// The shell to print it for
+        shell: clap_complete::Shell,
+    },
+    /// Write a manual page for each command
+    #[command(after_help = "Example:\n  atn-gate man ~/.local/share/man/man1")]
+    Man {
+        /// Where to put the pages
+        folder: PathBuf,
+    },
     #[command(name = confine::HELPER, hide = true)]
     Helper {
         #[arg(last = true)]
@@ -124,7 +141,10 @@ pub enum Verdict {
 }
 
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let parsed = Cli::from_arg_matches(&help::grouped(Cli::command()).get_matches());
+    let outcome = match parsed.unwrap_or_else(|error| error.exit()).command {
+        Command::Completions { shell } => help::print_completions(Cli::command(), shell),
+        Command::Man { folder } => help::write_man_pages(Cli::command(), &folder),
         Command::Demo => demo::run(),
         Command::Serve(args) => serve::run(&args),
         Command::Run(args) => run::run(&args),
@@ -162,7 +182,7 @@ pub fn main() -> ExitCode {
         Ok(Verdict::Negative) => ExitCode::from(1),
         Ok(Verdict::Passed(code)) => ExitCode::from(code),
         Err(error) => {
-            eprintln!("error: {}", printable(&format!("{error:#}")));
+            eprintln!("error: {}", printable(&without_error_numbers(&format!("{error:#}"))));
             ExitCode::from(2)
         }
     }
@@ -170,7 +190,7 @@ pub fn main() -> ExitCode {
 
 /// For `run`, whose standard error is its command's too.
 fn warn(text: String) {
-    eprintln!("atn-gate: warning: {}", printable(&text));
+    eprintln!("atn-gate: warning: {}", printable(&without_error_numbers(&text)));
 }
 
 /// Text that may quote a file or a peer, without the characters that would drive a terminal.
@@ -210,4 +230,19 @@ fn shell_word(text: &str) -> String {
     let is_plain =
         text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./:".contains(&byte));
     if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn help_lists_each_command_under_a_task() {
+        let (root, shown) =
+            (Cli::command(), help::grouped(Cli::command()).render_help().to_string());
+        for command in root.get_subcommands() {
+            let line = format!("\n  {} ", command.get_name());
+            assert_eq!(shown.contains(&line), !command.is_hide_set(), "{line}");
+        }
+    }
 }

@@ -25,7 +25,7 @@ pub struct ScopeFlags {
     /// Let the command call this: [METHOD ][scheme://]host[:port][/path]
     #[arg(long, value_name = "PATTERN")]
     allow: Vec<Destination>,
-    /// Let the command reach this part of its own, such as a database, over any TCP
+    /// Let the command open any TCP connection to this service, such as its database
     #[arg(long, value_name = "HOST:PORT")]
     internal: Vec<Destination>,
     /// The most that this run may spend on models, in US dollars

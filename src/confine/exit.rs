@@ -8,6 +8,10 @@ pub fn exit_code(status: std::process::ExitStatus) -> u8 {
 
 /// Says why a command did not start, and gives the code that a shell would.
 pub fn report_unstarted(program: &std::ffi::OsStr, error: &std::io::Error) -> u8 {
-    eprintln!("error: cannot run {program:?}: {error}");
-    if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 }
+    let (why, code) = match error.kind() {
+        std::io::ErrorKind::NotFound => ("command not found".into(), 127),
+        _ => (crate::atn::without_error_numbers(&error.to_string()), 126),
+    };
+    eprintln!("error: cannot run {program:?}: {why}");
+    code
 }

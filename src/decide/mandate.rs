@@ -1,16 +1,25 @@
 //! Whether a commitment is inside the owner's mandate, and whether it needs a person.
 
-use rust_decimal::Decimal;
 use serde_json::Value;
 
 use super::{Code, Refusal, Scope, check_act};
 use crate::atn::{Capability, Need};
-use crate::policy::{Act, Mandate, Policy, Sum, issuer_did};
+use crate::policy::{Act, DealLimits, Mandate, Policy, Sum, issuer_did};
 use crate::wire::Protocol;
-use crate::wire::commerce::{Commitment, Offer};
+use crate::wire::commerce::{Commitment, MAX_EXACT, Offer};
 
-/// The largest whole number that canonical JSON, and so a signature, holds exactly.
-const MAX_EXACT: u64 = (1 << 53) - 1;
+/// Returns the mandate, if it allows deals of this type.
+pub fn check_deal_type<'a>(policy: &'a Policy, deal_type: &str) -> Result<&'a Mandate, Refusal> {
+    let mandate = policy.mandate.as_ref().ok_or_else(|| {
+        Code::MandateExceeded
+            .because("the policy has no mandate, so the agent can commit to nothing")
+    })?;
+    match mandate.listed_types().filter(|types| !types.contains(&deal_type)) {
+        Some(listed) => Err(Code::MandateExceeded
+            .because(format!("mandate.deal_types lists {}, not {deal_type:?}", listed.join(", ")))),
+        None => Ok(mandate),
+    }
+}
 
 /// Returns what the commitment is worth.
 pub fn check_mandate<'a>(
@@ -19,26 +28,58 @@ pub fn check_mandate<'a>(
     offer: &Offer,
 ) -> Result<(&'a Mandate, Sum), Refusal> {
     let exceeded = |why: String| Code::MandateExceeded.because(why);
-    let mandate = policy.mandate.as_ref();
-    let mandate = mandate.ok_or_else(|| {
-        exceeded("the policy has no mandate, so the agent can commit to nothing".into())
-    })?;
-    if let Some(listed) =
-        mandate.deal_types.as_ref().filter(|types| !types.contains(&offer.deal_type))
-    {
-        let (listed, offered) = (listed.join(", "), &offer.deal_type);
-        return Err(exceeded(format!("mandate.deal_types lists {listed}, not {offered:?}")));
+    let mandate = check_deal_type(policy, &offer.deal_type)?;
+    let limits = mandate.limits(&offer.deal_type);
+    check_terms(&limits, protocol, offer).map_err(exceeded)?;
+    if limits.is_unpriced {
+        return Ok((mandate, Sum::default()));
     }
-    let amount = price(mandate, protocol, offer)
+    let amount = price(mandate, &limits, protocol, offer)
         .map_err(|why| exceeded(format!("the offer cannot be priced: {why}")))?;
-    if amount > mandate.max_commitment {
-        let (amount, most) = (mandate.spell(amount), mandate.spell(mandate.max_commitment));
-        return Err(exceeded(format!("{amount} is above mandate.max_commitment, {most}")));
-    }
-    Ok((mandate, amount))
+    let (crossing, limit) = match limits.min_commitment {
+        _ if amount > limits.max_commitment => {
+            ("above mandate.max_commitment", limits.max_commitment)
+        }
+        Some(floor) if amount < floor => ("below mandate.min_commitment", floor),
+        _ => return Ok((mandate, amount)),
+    };
+    Err(exceeded(format!("{} is {crossing}, {}", mandate.spell(amount), mandate.spell(limit))))
 }
 
-fn price(mandate: &Mandate, protocol: Protocol, offer: &Offer) -> Result<Sum, String> {
+/// An offer has only the terms that its type lists, and an unpriced one none that carries a price.
+fn check_terms(limits: &DealLimits, protocol: Protocol, offer: &Offer) -> Result<(), String> {
+    let deal_type = &offer.deal_type;
+    if protocol == Protocol::A2cn && limits.is_unpriced && *offer.term(&["total_value"])? != 0 {
+        return Err(format!(
+            "a deal of the type {deal_type:?} is unpriced, so its total_value is 0"
+        ));
+    }
+    let is_obligatory =
+        |name: &str| protocol == Protocol::A2cn && matches!(name, "total_value" | "currency");
+    let is_price = |name: &str| {
+        let mut priced =
+            limits.amount.iter().flat_map(|formula| formula.terms()).chain(["total_value"]);
+        priced.any(|term| term.eq_ignore_ascii_case(name))
+    };
+    let is_allowed = |name: &String| match limits.terms {
+        Some(listed) => listed.contains(name),
+        None => !(limits.is_unpriced && is_price(name)),
+    };
+    let mut names = offer.message["terms"].as_object().into_iter().flat_map(|terms| terms.keys());
+    match names.find(|name| !is_obligatory(name) && !is_allowed(name)) {
+        Some(name) => Err(format!(
+            "mandate.by_deal_type does not allow the term {name:?} in a deal of the type {deal_type:?}"
+        )),
+        None => Ok(()),
+    }
+}
+
+fn price(
+    mandate: &Mandate,
+    limits: &DealLimits,
+    protocol: Protocol,
+    offer: &Offer,
+) -> Result<Sum, String> {
     let currency = offer.term(&["currency"])?;
     if *currency != mandate.currency && !(protocol == Protocol::Oap && currency.is_null()) {
         return Err(format!(
@@ -49,10 +90,9 @@ fn price(mandate: &Mandate, protocol: Protocol, offer: &Offer) -> Result<Sum, St
     if protocol == Protocol::A2cn {
         let total = offer.term(&["total_value"])?.as_u64().filter(|value| *value <= MAX_EXACT);
         let total = total.ok_or("total_value is not a whole number of zero or more")?;
-        return Ok(Sum(Decimal::new(total as i64, mandate.minor_digits())));
+        return Ok(mandate.in_main_units(total));
     }
-    let formula =
-        mandate.oap.amount.as_ref().ok_or("mandate.oap.amount does not say how to read one")?;
+    let formula = limits.amount.ok_or("mandate.oap.amount does not say how to read one")?;
     formula.evaluate(|name| {
         let path: Vec<_> = name.split('.').collect();
         let value = match offer.term(&path)? {
@@ -100,4 +140,49 @@ pub fn needs_person<'a>(policy: &Policy, acts: &'a [Act]) -> Vec<(&'a str, Optio
     needs.sort();
     needs.dedup();
     needs
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::atn::Time;
+    use crate::policy::tests::parse;
+
+    #[test]
+    fn each_type_of_deal_has_its_own_limits() {
+        let policy = parse(
+            "mandate: {currency: USD, max_commitment: 100, min_commitment: 10, deal_types: [plain], \
+             oap: {amount: price}, by_deal_type: {bulk: {max_commitment: 900, amount: n * each}, \
+             free: {unpriced: true}, meeting: {unpriced: true, terms: [slot]}}}",
+        )
+        .unwrap();
+        let (a2cn, oap) = (Protocol::A2cn, Protocol::Oap);
+        for (protocol, deal_type, terms, expected) in [
+            (oap, "plain", json!({"price": "10"}), Ok("10")),
+            (oap, "plain", json!({"price": "9.99"}), Err("below mandate.min_commitment, 10.00")),
+            (oap, "plain", json!({"price": "101"}), Err("above mandate.max_commitment, 100.00")),
+            (oap, "plain", json!({}), Err("cannot be priced")),
+            (oap, "other", json!({"price": "50"}), Err("lists plain, bulk, free, meeting")),
+            (oap, "bulk", json!({"n": 9, "each": 100}), Ok("900")),
+            (oap, "bulk", json!({"n": 1, "each": 9}), Err("below")),
+            (oap, "free", json!({"slot": "noon"}), Ok("0")),
+            (oap, "free", json!({"Price": "5"}), Err("the term \"Price\"")),
+            (oap, "meeting", json!({"slot": "noon"}), Ok("0")),
+            (oap, "meeting", json!({"slot": "noon", "fee": 5}), Err("the term \"fee\"")),
+            (a2cn, "plain", json!({"total_value": 999, "currency": "USD"}), Err("below")),
+            (a2cn, "meeting", json!({"total_value": 0, "currency": "USD"}), Ok("0")),
+            (a2cn, "meeting", json!({"total_value": 1, "currency": "USD"}), Err("is unpriced")),
+        ] {
+            let (message, expires_at) = (json!({"terms": terms}), Time::from_millis(0));
+            let offer =
+                Offer { by: String::new(), deal_type: deal_type.into(), message, expires_at };
+            match (check_mandate(&policy, protocol, &offer), expected) {
+                (Ok((_, amount)), Ok(sum)) => assert_eq!(amount.to_string(), sum),
+                (Err(refusal), Err(part)) => assert!(refusal.detail.contains(part), "{refusal}"),
+                (found, _) => panic!("{deal_type} {terms}: {:?}", found.map(|(_, sum)| sum)),
+            }
+        }
+    }
 }

@@ -263,6 +263,11 @@ impl<'a> Scope<'a> {
             if rule.protocol.is_some() {
                 self.add_terms_of_wider_rule(clearance, rule);
             }
+            // Another spelling of a path costs no less than the path.
+            let call = &clearance.call;
+            let respelled =
+                self.terms_for(call).filter(|terms| !terms.to.matches(&call.method, &call.url));
+            clearance.fee = clearance.fee.max(respelled.and_then(|terms| terms.cost));
         }
         self.meter_however_reached(clearance, rule)
     }

@@ -126,12 +126,12 @@ impl Writer {
         policy: &Policy,
         key: PrivateKey,
         observer: Option<Observer>,
-        mut signer: Option<StatementSigner>,
+        mut signers: Vec<StatementSigner>,
     ) -> anyhow::Result<(Journal, Self)> {
         let (file, head, torn) = LogFile::open(folder)?;
         let (health, (sender, entries)) = (Arc::<Health>::default(), sync_channel(QUEUE as usize));
         let path = file.path.clone();
-        if let Some(signer) = &mut signer {
+        for signer in &mut signers {
             signer.catch_up(&path)?;
         }
         let mut writer = LineWriter {
@@ -145,7 +145,7 @@ impl Writer {
             head,
             key,
             observer,
-            signer,
+            signers,
         };
         if !torn.is_empty() {
             let repair = json!({"dropped_bytes": torn.len(), "dropped_digest": Digest::of(&torn)});
@@ -168,7 +168,7 @@ impl Writer {
         writer.checkpoint();
         // The first request must already know whether the log can be written.
         writer.flush();
-        if writer.signer.is_some() {
+        if !writer.signers.is_empty() {
             // That checkpoint is about to be published, and must then survive a power cut.
             writer.file.sync()?;
         }
@@ -194,7 +194,8 @@ struct LineWriter {
     checkpointed: (Head, Instant),
     key: PrivateKey,
     observer: Option<Observer>,
-    signer: Option<StatementSigner>,
+    /// One for each transparency service.
+    signers: Vec<StatementSigner>,
     echo: Option<Echo>,
     audit: Audit,
     counted: Instant,
@@ -278,17 +279,16 @@ impl LineWriter {
 
     /// Only what is in the log is published, or a crash could leave a checkpoint of lines it lacks.
     fn notarise(&mut self, is_closing: bool) {
-        let Some(signer) = self.signer.as_mut().filter(|_| self.unwritten.is_empty()) else {
-            return;
-        };
-        let outcome = signer.flush(is_closing);
-        if let (false, Err(error)) =
-            (std::mem::replace(&mut signer.is_failing, outcome.is_err()), outcome)
-        {
-            tracing::error!(
-                event = "transparency_failed",
-                detail = format!("cannot write the outbox: {error}")
-            );
+        for signer in self.signers.iter_mut().filter(|_| self.unwritten.is_empty()) {
+            let outcome = signer.flush(is_closing);
+            if let (false, Err(error)) =
+                (std::mem::replace(&mut signer.is_failing, outcome.is_err()), outcome)
+            {
+                tracing::error!(
+                    event = "transparency_failed",
+                    detail = format!("cannot write the outbox: {error}")
+                );
+            }
         }
     }
 
@@ -303,18 +303,20 @@ impl LineWriter {
     }
 
     fn add(&mut self, Entry(time, kind, mut fields): Entry) {
-        if kind == "session" && self.signer.is_some() {
+        let is_published = !self.signers.is_empty()
+            && (kind == "session" || (kind == "agreement" && fields.to_value()["api"] == "oap"));
+        if is_published {
             let mut marked = fields.to_value();
             marked["publish"] = true.into();
             fields = marked.into();
         }
         let line = self.head.append(&mut self.unwritten, time, kind, &fields);
-        let is_notarised = self.signer.is_some() && matches!(kind, "session" | "checkpoint");
+        let is_notarised = is_published || (!self.signers.is_empty() && kind == "checkpoint");
         if !is_notarised && self.observer.is_none() {
             return;
         }
         let line = serde_json::from_slice(line).unwrap_or_default();
-        if let Some(signer) = &mut self.signer {
+        for signer in &mut self.signers {
             signer.note(&line);
         }
         if let Some(observer) = &mut self.observer {

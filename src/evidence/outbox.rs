@@ -14,6 +14,7 @@ use super::scitt::Statement;
 use crate::jose::{Digest, Jws, PrivateKey};
 use crate::policy::{Publish, Transparency};
 use crate::store::state_dir::{SECRET, replace};
+use crate::wire::commerce::oap;
 
 const PENDING: &str = "outbox";
 const LOGGED: &str = "logged";
@@ -54,7 +55,7 @@ impl Outbox {
     }
 }
 
-/// Turns the audit log's receipts, and some of its checkpoints, into statements.
+/// Turns the audit log's receipts and OAP Agreements, and some of its checkpoints, into statements.
 pub struct StatementSigner {
     outbox: Arc<Outbox>,
     key: PrivateKey,
@@ -106,7 +107,22 @@ impl StatementSigner {
                 Publish::Receipts => ("application/jose+json", line["receipt"].clone()),
             };
             self.add("receipt", digest, &digest.to_string(), content_type, payload.to_string());
+        } else if line["type"] == "agreement" && line["api"] == "oap" {
+            self.add_agreement(line);
         }
+    }
+
+    /// RFC 0002 §3.5. The line has been redacted already. Under §3.7, a regulated party's Agreement
+    /// shows its hash alone.
+    fn add_agreement(&mut self, line: &Value) {
+        let (agreement, hash) = (&line["agreement"], &line["agreement"]["agreement_hash"]);
+        let mut payload = json!({"v": "atn-gate-statement-1", "agreement_hash": hash});
+        if self.publish == Publish::Receipts && !oap::is_regulated(agreement) {
+            payload["agreement"] = agreement.clone();
+            payload["redacted"] = line["redacted"].clone();
+        }
+        let hash = hash.as_str().unwrap_or_default();
+        self.add("agreement", Digest::of(hash), hash, "application/json", payload.to_string());
     }
 
     fn add(

@@ -1,6 +1,6 @@
 //! One request on its way through the gate.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use pingora_http::RequestHeader;
@@ -11,6 +11,7 @@ use super::state::{Gate, OldStream};
 use super::telemetry::Telemetry;
 use crate::atn::url::AgentId;
 use crate::decide::{Call, Code};
+use crate::jose::Digest;
 use crate::net::{Downstream, Failure};
 use crate::policy::Attribution;
 use crate::store::Snapshot;
@@ -25,6 +26,15 @@ pub struct GivingWay {
     pub peers: Vec<AgentId>,
     /// When the call was first refused.
     pub since: Option<tokio::time::Instant>,
+}
+
+/// What the gate tells itself of a request that it made for the agent.
+#[derive(Default)]
+pub struct Outcome {
+    /// Where the store keeps the deal that it opened.
+    pub deal: OnceLock<Digest>,
+    /// Set if the reply is the gate's own, and not the host's.
+    pub failure: OnceLock<Failure>,
 }
 
 pub struct RequestContext<'a> {
@@ -42,6 +52,7 @@ pub struct RequestContext<'a> {
     pub is_approved: bool,
     /// The stream on which it expects its answer, under MCP's old transport.
     pub old_stream: Option<Arc<OldStream>>,
+    pub outcome: Option<Arc<Outcome>>,
 }
 
 impl<'a> RequestContext<'a> {
@@ -56,6 +67,7 @@ impl<'a> RequestContext<'a> {
             target: None,
             is_approved: false,
             old_stream: None,
+            outcome: None,
             giving_way: GivingWay::default(),
         }
     }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::context::RequestContext;
+use super::context::{Outcome, RequestContext};
 use super::inbound::{self, Caller};
 use super::info::{Direction, RequestInfo};
 use super::next::Next;
@@ -27,6 +27,8 @@ pub enum Source {
     Tunnel(Origin),
     /// The agent, in plain HTTP that was captured on its way to this port.
     Captured(u16),
+    /// The gate, which makes a request to this origin for the agent.
+    Negotiator(Origin, Arc<Outcome>),
     /// A tunnel, opened only so that it can be told why the tunnel was refused.
     RefusedTunnel(Origin, Refusal),
 }
@@ -44,6 +46,9 @@ impl Source {
 pub async fn handle(gate: &Arc<Gate>, client: Downstream<'_>, source: &Source) -> Next {
     let mut ctx = RequestContext::new(gate, client, source.direction());
     ctx.telemetry = Telemetry::start(ctx.head(), source.direction());
+    if let Source::Negotiator(_, outcome) = source {
+        ctx.outcome = Some(outcome.clone());
+    }
     let next = loop {
         let failure = match dispatch(&mut ctx, source).await {
             Ok(next) => break next,
@@ -89,7 +94,9 @@ async fn dispatch(ctx: &mut RequestContext<'_>, source: &Source) -> Result<Next,
         Source::Public(client) => Box::pin(inbound::handle_public(ctx, *client)).await,
         Source::Proxy if ctx.head().method == "CONNECT" => tunnel::connect(ctx).await,
         Source::Proxy => outbound::handle(ctx, None).await,
-        Source::Tunnel(origin) => outbound::handle(ctx, Some(origin)).await,
+        Source::Tunnel(origin) | Source::Negotiator(origin, _) => {
+            outbound::handle(ctx, Some(origin)).await
+        }
         Source::Captured(port) => {
             let host = target::authorities(ctx.head()).flatten().next().unwrap_or_default();
             let named = Origin::from_authority(Scheme::Http, host)

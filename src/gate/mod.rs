@@ -23,9 +23,11 @@ pub mod telemetry;
 mod tool_filter;
 pub mod tunnel;
 
+pub use context::Outcome;
+pub use deal::watch_deliveries;
 pub use handler::{Source, handle, refuse, refuse_unreadable};
 pub use inbound::Caller;
 pub use info::{Direction, RequestInfo};
 pub use next::{Next, Passthrough};
-pub use reply::{document, refusal_text};
+pub use reply::{document, refusal_text, respond};
 pub use state::{Config, Core, Gate, Held};

@@ -34,6 +34,9 @@ async fn call_to(gate: &Gate, origin: &Origin) -> Call {
 }
 
 pub async fn kind(gate: &Gate, origin: &Origin) -> Tunnel {
+    if gate.is_own(&origin.host) {
+        return Tunnel::Inspect;
+    }
     Tunnel::to(&gate.policy, &call_to(gate, origin).await.url.origin)
 }
 

@@ -24,7 +24,8 @@ impl Embedded {
         let alg = signature["alg"].as_str().ok_or_else(|| Error::new("it has no signature.alg"))?;
         let mut signed = Self::bare(object, "signature", &signature["value"])?;
         if alg == Algorithm::Es256.as_str() {
-            signed.signature = from_der(&signed.signature)
+            signed.signature = (from_der(&signed.signature))
+                .filter(|fixed| hex::encode(&fixed[32..]).as_str() <= HALF_ORDER)
                 .ok_or_else(|| Error::new("an ES256 signature is in DER, with a low S"))?;
         }
         Ok(Self { alg: Some(alg.into()), ..signed })
@@ -42,12 +43,38 @@ impl Embedded {
         })
     }
 
-    /// Adds `signature: {alg, value}` to an object. Concordia's SDK needs the padding.
-    pub fn sign(key: &PrivateKey, object: &mut Value) -> Result<(), Error> {
-        if key.public().algorithm() != Algorithm::EdDsa {
-            return Err(Error::new("Concordia takes only Ed25519 keys"));
+    /// The same, where an ES256 signature may be in DER.
+    pub fn bare_or_der(object: &Value, member: &str) -> Result<Self, Error> {
+        let signed = Self::bare(object, member, &object[member])?;
+        Ok(Self { signature: from_der(&signed.signature).unwrap_or(signed.signature), ..signed })
+    }
+
+    /// What [`Self::bare`] reads, in unpadded base64url.
+    pub fn bare_value(key: &PrivateKey, object: &Value) -> String {
+        BASE64_URL_SAFE_NO_PAD.encode(key.sign(&json::canonical(object)))
+    }
+
+    /// The same, with ES256 in DER.
+    pub fn der_value(key: &PrivateKey, object: &Value) -> String {
+        let (signature, algorithm) = (key.sign(&json::canonical(object)), key.public().algorithm());
+        BASE64_URL_SAFE_NO_PAD.encode(if algorithm == Algorithm::Es256 {
+            to_der(&signature)
+        } else {
+            signature
+        })
+    }
+
+    /// A signature as Concordia spells it. Its SDK needs the padding.
+    pub fn padded_value(key: &PrivateKey, object: &Value) -> Result<String, Error> {
+        match key.public().algorithm() {
+            Algorithm::EdDsa => Ok(BASE64_URL_SAFE.encode(key.sign(&json::canonical(object)))),
+            _ => Err(Error::new("Concordia takes only Ed25519 keys")),
         }
-        let value = BASE64_URL_SAFE.encode(key.sign(&json::canonical(object)));
+    }
+
+    /// Adds `signature: {alg, value}` to an object.
+    pub fn sign(key: &PrivateKey, object: &mut Value) -> Result<(), Error> {
+        let value = Self::padded_value(key, object)?;
         object["signature"] = json!({"alg": "Ed25519", "value": value});
         Ok(())
     }
@@ -74,6 +101,28 @@ fn from_der(der: &[u8]) -> Option<Vec<u8>> {
         fixed.extend(number);
         rest = after;
     }
-    let is_low = fixed.len() == 64 && hex::encode(&fixed[32..]).as_str() <= HALF_ORDER;
-    (rest.is_empty() && is_low).then_some(fixed)
+    (rest.is_empty() && fixed.len() == 64).then_some(fixed)
+}
+
+fn to_der(fixed: &[u8]) -> Vec<u8> {
+    let integer = |half: &[u8]| {
+        let digits = &half[half.iter().position(|byte| *byte != 0).unwrap_or(half.len() - 1)..];
+        let sign = &[0][..usize::from(digits[0] >= 0x80)];
+        [&[0x02, (sign.len() + digits.len()) as u8], sign, digits].concat()
+    };
+    let both: Vec<_> = fixed.chunks(32).flat_map(integer).collect();
+    [vec![0x30, both.len() as u8], both].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn der_keeps_leading_zeros_and_high_bits() {
+        for (first, second) in [(0, 0), (0, 0x80), (1, 1), (0x7f, 0), (0x80, 0), (0xff, 0xff)] {
+            let fixed = [&[first, second][..], &[7; 30]].concat().repeat(2);
+            assert_eq!(from_der(&to_der(&fixed)), Some(fixed));
+        }
+    }
 }

@@ -30,6 +30,11 @@ impl Jws {
         Self::seal(key, header, json::canonical(claims))
     }
 
+    /// Signs these very bytes, under the name that a DID document gives the key.
+    pub fn sign_as(key: &PrivateKey, kid: &str, payload: Vec<u8>) -> Self {
+        Self::seal(key, json!({"alg": key.public().algorithm(), "kid": kid}), payload)
+    }
+
     /// A second signature over the same payload bytes.
     pub fn countersign(&self, key: &PrivateKey) -> Self {
         Self::seal(key, header_for(key), self.payload.clone())

@@ -29,7 +29,11 @@ pub fn read_policy(config_map: &Value, cluster: &Cluster) -> Result<Option<Polic
     };
     let is_missing =
         |path: &Path| key_at(path).is_some_and(|key| content_of(config_map, key).is_none());
-    let named: Vec<_> = policy.public_files().chain(policy.agent.key.clone()).collect();
+    let named: Vec<_> = policy
+        .public_files()
+        .chain(policy.agent.key.clone())
+        .chain(policy.negotiating_key())
+        .collect();
     if let Some(path) = named.iter().find(|path| is_missing(path)) {
         return Err(format!(
             "it names the file {}, and the ConfigMap has no such key",

@@ -146,7 +146,10 @@ impl Sidecar {
                 .any(|mirror| theirs == format!("{}/{ending}", mirror.trim_end_matches('/')))
         };
         match namespace.is_compulsory {
-            true => endings.any(is_listed),
+            // A runtime pulls by the digest, so another one would be another build.
+            true => {
+                endings.any(is_listed) && image.split('@').nth(1) == self.image.split('@').nth(1)
+            }
             false => theirs.rsplit('/').next() == endings.next_back(),
         }
     }

@@ -27,7 +27,7 @@ pub fn split(text: &str) -> Result<Vec<Document<'_>>> {
     let read = |(&(start, line), end)| {
         let text = &text[start..end];
         let value = parse_yaml(text).map_err(|error| {
-            let problem = error.without_snippet();
+            let problem = crate::policy::in_plain_words(error.without_snippet().to_string(), None);
             Error::Malformed(format!("in the document that starts on line {line}: {problem}"))
         })?;
         Ok(Document { text, value, is_json: false })

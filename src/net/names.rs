@@ -50,7 +50,10 @@ impl Names {
             .addresses
             .try_get_with_by_ref(name, async { boxed!(self.look_up(name)).await })
             .await;
-        found.map_err(|error| Failure::Upstream(format!("cannot resolve {name}: {error}")))
+        found.map_err(|error| {
+            let why = error.to_string().replace("failed to lookup address information: ", "");
+            Failure::Upstream(format!("cannot resolve {name}: {why}"))
+        })
     }
 
     async fn look_up(&self, name: &str) -> io::Result<Arc<[IpAddr]>> {
@@ -91,7 +94,20 @@ impl Names {
 
     /// For a host that the policy or a peer chose, which no rule has judged.
     pub async fn resolve_own(&self, host: &Host) -> Result<Arc<[IpAddr]>, Failure> {
-        self.resolve(self.service(host).await.as_ref().unwrap_or(host)).await
+        // What the policy's rules name has no say, since a ceiling may have chosen this host.
+        if let (Host::Name(name), false) = (host, self.policy.hosts.contains_key(host)) {
+            for full in self
+                .searching(name)
+                .iter()
+                .flat_map(|services| services.likely_names(name))
+                .collect::<Vec<_>>()
+            {
+                if let Ok(found) = self.resolve(&Host::Name(full)).await {
+                    return Ok(found);
+                }
+            }
+        }
+        self.resolve(host).await
     }
 
     /// The full name of the Service that the pod's own resolver would take `host` for. Only the

@@ -198,7 +198,7 @@ impl Peering {
     }
 
     fn log_pointer(&self) -> Option<&Url> {
-        self.policy.transparency.as_ref().map(|service| &service.url)
+        self.policy.transparency.first().map(|service| &service.url)
     }
 
     async fn check_fresh(&self, sender: &AgentId, nonce: &str) -> Result<(), Stop> {

@@ -24,6 +24,9 @@ const DEFAULT_DURATION: Count = Count(3600);
 pub struct CapabilityFile {
     id: String,
     schema: Option<SchemaFile>,
+    /// Refusal categories that it falls under, besides its schema's.
+    #[serde(default)]
+    categories: Vec<String>,
     actions: Vec<String>,
     resources: Vec<Resource>,
     #[serde(default)]
@@ -73,6 +76,7 @@ impl Declared {
     ) -> Result<Self, String> {
         let builtins = Builtin::all().iter();
         let mut schemas = builtins.map(|b| (b.reference.digest, b.schema.clone())).collect();
+        let categories: Vec<_> = capabilities.iter().map(|file| file.categories.clone()).collect();
         let served = each("capabilities", capabilities, |file| compile(file, &mut schemas, read))?;
 
         let mut all: Vec<Capability> = Vec::new();
@@ -89,10 +93,15 @@ impl Declared {
                 })?);
             }
         }
-        let manifest = Manifest {
+        let mut manifest = Manifest {
             capabilities: all.iter().map(|capability| json!(capability)).collect(),
             refusals: each("refusals", refusals, will_not)?,
         };
+        for (raw, names) in manifest.capabilities.iter_mut().zip(categories) {
+            if !names.is_empty() {
+                raw["categories"] = names.into();
+            }
+        }
         Ok(Self { served, manifest, schemas })
     }
 
@@ -154,6 +163,19 @@ impl Declared {
         for dropped in dropped.filter_map(Result::err) {
             warnings.push(format!("{} matches one of the policy's own refusals", dropped.id));
         }
+        let is_known = |name: &str| {
+            let has = |id: &&str| manifest.categories(id).contains(&name);
+            Builtin::named(name).is_some()
+                || manifest.ids().iter().any(|id| *id == name || has(id))
+                || schemas.values().any(|schema| schema.categories.iter().any(|own| own == name))
+        };
+        let refused = manifest.refusals.iter().filter_map(|refusal| refusal.category.as_deref());
+        warnings.extend(refused.filter(|name| !is_known(name)).map(|name| {
+            format!(
+                "no capability has the refused category {name:?}, so the refusal stops only a peer's \
+                 that claims it; give a capability `categories`"
+            )
+        }));
         for entry in trust {
             for id in (entry.grant.iter()).filter(|id| *id != "*" && self.serves(id).is_none()) {
                 warnings.push(format!("{} is granted {id:?}, which is not declared", entry.origin));

@@ -281,10 +281,18 @@ impl Egress {
     /// Has each rule for a Service's short name bind its full name too.
     pub(super) fn expand(&mut self, services: &ServiceNames) {
         let Self { allow, deny, internal, models, quiet, .. } = self;
+        let all = [&*allow, internal, models].into_iter().flat_map(|list| list.all());
+        let written: Vec<_> = all.map(|rule| rule.to.host().clone()).collect();
+        // A call is judged by any full name that a rule has, likely or not.
+        let meanings = |name: &str| {
+            let likely = services.likely_names(name);
+            let is_meant = |full: &String| {
+                likely.contains(full) || written.contains(&HostPattern::Name(full.clone()))
+            };
+            services.full_names(name).into_iter().filter(is_meant).collect()
+        };
         for list in [allow, internal, models, quiet] {
-            list.edit(|rules| {
-                rules.iter_mut().for_each(|rule| rule.to.expand(|name| services.likely_names(name)))
-            });
+            list.edit(|rules| rules.iter_mut().for_each(|rule| rule.to.expand(meanings)));
         }
         deny.edit(|rules| {
             rules.iter_mut().for_each(|rule| rule.to.expand(|name| services.full_names(name)))

@@ -10,14 +10,16 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::RequestPattern;
+use super::approvals::Approvals;
 use super::capabilities::{CapabilityFile, RefusalFile};
 use super::egress::EgressFile;
 use super::files::Files;
 use super::limits::{Keep, Limits};
-use super::mandate::{Approvals, Mandate};
+use super::mandate::Mandate;
 use super::peers::PeerFile;
 use super::routes::Route;
 use super::services::{Dns, Revocation, Transparency};
+use super::syntax::OneOrMany;
 use super::syntax::{Span, or_empty};
 use crate::atn::url::{AgentId, Destination, Host, Origin};
 use crate::atn::{Count, Demand, Kind, SKEW, Usd, stated};
@@ -112,7 +114,7 @@ pub struct File {
     pub audit: Audit,
     pub dns: Dns,
     pub revocation: Revocation,
-    pub transparency: Option<Transparency>,
+    pub transparency: Option<OneOrMany<Transparency>>,
     #[serde(deserialize_with = "stated")]
     pub mandate: Option<Mandate>,
     #[serde(deserialize_with = "or_empty")]

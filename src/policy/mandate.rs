@@ -1,5 +1,6 @@
-//! What the owner lets the agent commit to, and who may approve beyond that.
+//! What the owner lets the agent commit to.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -8,9 +9,9 @@ use rust_decimal::Decimal;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{SecretSource, Span};
+use super::Span;
 use crate::atn::stated;
-use crate::atn::url::Url;
+use crate::jose::Digest;
 use crate::wire::Protocol;
 
 /// ISO 4217: the currencies whose minor unit is not a hundredth.
@@ -49,6 +50,9 @@ serde_as_text!(Sum, {"type": ["string", "number"]});
 pub struct Mandate {
     pub currency: String,
     pub max_commitment: Sum,
+    /// A seller's floor.
+    #[serde(default, deserialize_with = "stated")]
+    pub min_commitment: Option<Sum>,
     #[serde(default, deserialize_with = "stated")]
     pub approval_above: Option<Sum>,
     #[serde(default, deserialize_with = "stated")]
@@ -56,8 +60,51 @@ pub struct Mandate {
     #[serde(default, deserialize_with = "stated")]
     pub max_total: Option<Sum>,
     per: Option<Span>,
+    /// What differs for one type of deal. A type that is named here is allowed.
+    #[serde(default)]
+    pub by_deal_type: BTreeMap<String, DealType>,
     #[serde(default)]
     pub oap: Oap,
+    /// The name that receipts and hosts know it by.
+    pub id: Option<String>,
+    /// With this key the gate signs for the agent, which negotiates through tools.
+    #[serde(default, deserialize_with = "stated")]
+    pub key: Option<PathBuf>,
+    /// The key's DID, or its verification method. The default is its `did:key`.
+    pub did: Option<String>,
+    /// The owner's name, as hosts are told it.
+    pub organization: Option<String>,
+    /// Whether A2CN hosts are told the real ceiling.
+    #[serde(default)]
+    pub disclose: bool,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct DealType {
+    #[serde(deserialize_with = "stated")]
+    max_commitment: Option<Sum>,
+    #[serde(deserialize_with = "stated")]
+    min_commitment: Option<Sum>,
+    #[serde(deserialize_with = "stated")]
+    approval_above: Option<Sum>,
+    /// In place of `oap.amount`.
+    amount: Option<Formula>,
+    /// Its deals involve no money.
+    unpriced: bool,
+    /// The only terms that an offer may have.
+    #[serde(deserialize_with = "stated")]
+    terms: Option<Vec<String>>,
+}
+
+/// The mandate as it stands for one type of deal.
+pub struct DealLimits<'a> {
+    pub max_commitment: Sum,
+    pub min_commitment: Option<Sum>,
+    pub approval_above: Option<Sum>,
+    pub amount: Option<&'a Formula>,
+    pub is_unpriced: bool,
+    pub terms: Option<&'a [String]>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -66,15 +113,29 @@ pub struct Oap {
     pub amount: Option<Formula>,
     /// The terms that are left out of the logged Agreement.
     pub redact: Vec<String>,
+    /// The owner's regulated obligations, which each Agreement must flag.
+    pub obligations: Vec<String>,
 }
 
 impl Mandate {
     pub(super) fn check(&self, has_approvers: bool) -> Result<(), String> {
         let is_code =
             self.currency.len() == 3 && self.currency.bytes().all(|b| b.is_ascii_uppercase());
+        let all =
+            || self.by_deal_type.keys().map(|name| self.limits(name)).chain([self.limits("")]);
+        let has_price = |own: &DealType| {
+            own.amount.is_some()
+                || own.max_commitment.or(own.min_commitment).or(own.approval_above).is_some()
+        };
         Err(if !is_code {
             "mandate.currency is a code of three capitals, such as USD"
-        } else if self.approval_above.is_some() && !has_approvers {
+        } else if all().any(|limits| limits.min_commitment > Some(limits.max_commitment)) {
+            "mandate.min_commitment is above max_commitment, so no deal could be made"
+        } else if self.by_deal_type.values().any(|own| own.unpriced && has_price(own)) {
+            "mandate.by_deal_type: an unpriced type takes no amount and no limit on one"
+        } else if self.did.is_some() && self.key.is_none() {
+            "mandate.did is the DID of mandate.key, which is missing"
+        } else if all().any(|limits| limits.approval_above.is_some()) && !has_approvers {
             "mandate.approval_above needs approvers"
         } else if self.per.is_some() && self.max_total.is_none() {
             "mandate.per is the period of max_total, which is missing"
@@ -84,6 +145,54 @@ impl Mandate {
             return Ok(());
         }
         .into())
+    }
+
+    pub fn limits(&self, deal_type: &str) -> DealLimits<'_> {
+        let own = self.by_deal_type.get(deal_type);
+        let is_unpriced = own.is_some_and(|own| own.unpriced);
+        let floor = own.and_then(|own| own.min_commitment).or(self.min_commitment);
+        DealLimits {
+            max_commitment: own.and_then(|own| own.max_commitment).unwrap_or(self.max_commitment),
+            min_commitment: floor.filter(|_| !is_unpriced),
+            approval_above: own.and_then(|own| own.approval_above).or(self.approval_above),
+            amount: own.and_then(|own| own.amount.as_ref()).or(self.oap.amount.as_ref()),
+            terms: own.and_then(|own| own.terms.as_deref()),
+            is_unpriced,
+        }
+    }
+
+    /// The types of deal that are allowed, unless all are.
+    pub fn listed_types(&self) -> Option<Vec<&str>> {
+        let listed = self.deal_types.as_ref()?;
+        let further = self.by_deal_type.keys().filter(|name| !listed.contains(name));
+        Some(listed.iter().chain(further).map(String::as_str).collect())
+    }
+
+    /// How a receipt names the mandate: by its `id`, or else by its limits for this type of deal.
+    pub fn reference(&self, deal_type: &str) -> String {
+        let DealLimits { max_commitment, min_commitment, approval_above, .. } =
+            self.limits(deal_type);
+        let limits =
+            (&self.currency, max_commitment, min_commitment, approval_above, self.max_total);
+        let digest = || Digest::of(crate::jose::json::canonical(&limits)).hex()[..16].to_owned();
+        format!("urn:a2cn:mandate:{}", self.id.clone().unwrap_or_else(digest))
+    }
+
+    pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
+        let open = self.by_deal_type.iter().filter(|(_, own)| own.unpriced && own.terms.is_none());
+        open.map(|(name, _)| {
+            format!("mandate.by_deal_type.{name} is unpriced and lists no `terms`, so a price under a name of the agent's choosing would pass")
+        })
+    }
+
+    /// A sum in the currency's minor unit, if it is a whole number of them.
+    pub fn in_minor_units(&self, Sum(sum): Sum) -> Option<u64> {
+        let minor = sum.checked_mul(10u64.pow(self.minor_digits()).into())?;
+        minor.is_integer().then(|| minor.try_into().ok())?
+    }
+
+    pub fn in_main_units(&self, minor: u64) -> Sum {
+        Sum(Decimal::from_i128_with_scale(minor.into(), self.minor_digits()))
     }
 
     /// How long a deal counts towards `max_total`.
@@ -110,6 +219,13 @@ pub struct Formula(String);
 impl Formula {
     fn factors(product: &str) -> impl Iterator<Item = &str> {
         product.split('*').map(str::trim)
+    }
+
+    /// The terms that it reads, each by its outermost name.
+    pub fn terms(&self) -> impl Iterator<Item = &str> {
+        let names =
+            self.0.split('+').flat_map(Self::factors).filter(|name| name.parse::<Sum>().is_err());
+        names.filter_map(|path| path.split('.').next())
     }
 
     /// `term` gives the value of a name.
@@ -153,48 +269,6 @@ impl std::fmt::Display for Formula {
 
 serde_as_text!(Formula);
 
-#[derive(Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Approvals {
-    /// How long a request waits for its approval.
-    pub hold: Span,
-    /// How long a question stays open.
-    pub expire: Span,
-    pub webhook: Option<Url>,
-    /// Where the webhook's URL is kept, if it is a secret.
-    pub webhook_from: Option<SecretSource>,
-}
-
-impl Default for Approvals {
-    fn default() -> Self {
-        let (hold, expire) = (Span(Duration::from_secs(20)), Span(Duration::from_secs(86_400)));
-        Self { hold, expire, webhook: None, webhook_from: None }
-    }
-}
-
-impl Approvals {
-    pub(super) fn check(&self) -> Result<(), String> {
-        if self.expire.0 < self.hold.0.max(Duration::from_secs(1)) {
-            return Err("approvals.expire must be at least a second, and no less than hold".into());
-        }
-        if self.webhook.is_some() && self.webhook_from.is_some() {
-            return Err("approvals takes webhook or webhook_from, not both".into());
-        }
-        Ok(())
-    }
-}
-
-/// The DID behind an `approval_token_issuer`. An `https://` origin stands for its `did:web`.
-pub fn issuer_did(issuer: &str) -> Result<String, String> {
-    if issuer.starts_with("did:") {
-        return Ok(crate::jose::did::check(issuer).map(|()| issuer.to_owned())?);
-    }
-    let url = issuer.parse::<Url>().ok().filter(|_| issuer.starts_with("https://"));
-    let url = url.ok_or("approval_token_issuer is a DID or an https:// URL")?;
-    let host = url.origin.authority().replace(':', "%3A");
-    Ok(format!("did:web:{host}{}", url.path.as_str().trim_end_matches('/').replace('/', ":")))
-}
-
 /// Reads the DID documents that the policy keeps copies of.
 pub(super) fn documents(
     paths: &[PathBuf],
@@ -215,7 +289,12 @@ pub(super) fn documents(
 /// Why the negotiations in these protocols could never lead to a deal, if that is so.
 pub(super) fn warning(mandate: Option<&Mandate>, protocols: &[Protocol]) -> Option<String> {
     let protocol = protocols.iter().find(|protocol| match mandate {
-        Some(mandate) => **protocol == Protocol::Oap && mandate.oap.amount.is_none(),
+        Some(mandate) => {
+            let prices = |own: &DealType| own.unpriced || own.amount.is_some();
+            **protocol == Protocol::Oap
+                && mandate.oap.amount.is_none()
+                && !mandate.by_deal_type.values().any(prices)
+        }
         None => protocol.is_commerce(),
     })?;
     let missing = if mandate.is_some() { "mandate.oap.amount" } else { "a mandate" };

@@ -1,5 +1,6 @@
 //! The policy file, validated and compiled into matchers. No I/O.
 
+mod approvals;
 mod capabilities;
 mod ceiling;
 mod cluster;
@@ -25,6 +26,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use approvals::{Approvals, issuer_did};
 pub use capabilities::Declared;
 pub use ceiling::{Ceiling, NAMESPACE_ACCOUNT};
 pub use cluster::{Cluster, Issuer, agent_id, names_cluster_root};
@@ -38,7 +40,7 @@ pub use files::Files;
 use ipnet::IpNet;
 pub use keys::{HeldKey, PLACEHOLDER_MARK, placeholder_for};
 pub use limits::{Keep, Limits, Size};
-pub use mandate::{Approvals, Mandate, Sum, issuer_did};
+pub use mandate::{DealLimits, Mandate, Sum};
 pub use peers::{Disclose, Peer, Peers};
 pub use presets::{Launch, PRESETS, Presets};
 pub use prices::{
@@ -51,7 +53,7 @@ pub use routes::{Act, Routes};
 pub use rules::Rules;
 use serde_json::json;
 pub use services::{Dns, Publish, Revocation, Transparency};
-pub use syntax::{Span, SyntaxError, decode};
+pub use syntax::{Span, SyntaxError, decode, in_plain_words};
 
 use crate::atn::handshake::LONGEST_SESSION;
 use crate::atn::url::{AgentId, Host, HostPattern, Origin, ServiceNames};
@@ -93,7 +95,7 @@ pub struct Policy {
     pub max_sessions_per_peer: usize,
     pub dns: Dns,
     pub revocation: Revocation,
-    pub transparency: Option<Transparency>,
+    pub transparency: Vec<Transparency>,
     pub declared: Declared,
     /// The files that were read along with the policy, as written.
     included: Vec<PathBuf>,
@@ -284,7 +286,8 @@ impl Policy {
         }
         file.limits.check()?;
         file.revocation.check()?;
-        file.transparency.as_ref().map(Transparency::check).transpose()?;
+        let transparency = file.transparency.map_or_else(Vec::new, |services| services.0);
+        Transparency::check(&transparency)?;
         let agent = Agent::compile(file.agent, folder, max_session)?;
         let serves_peers = agent.upstream.is_some() && file.listen.http.is_none();
         if agent.id.is_none() && (serves_peers || !file.peers.is_empty()) {
@@ -334,6 +337,7 @@ impl Policy {
         let protocols: Vec<_> =
             outbound.chain(routes.all().iter().filter_map(|route| route.api)).collect();
         warnings.extend(mandate::warning(file.mandate.as_ref(), &protocols));
+        warnings.extend(file.mandate.iter().flat_map(Mandate::warnings));
         Ok(Self {
             mode: file.mode,
             folder: folder.to_owned(),
@@ -364,7 +368,7 @@ impl Policy {
             max_sessions_per_peer: file.sessions.max_per_peer.get(),
             dns: file.dns,
             revocation: file.revocation,
-            transparency: file.transparency,
+            transparency,
             agent,
             anchors,
             max_session,

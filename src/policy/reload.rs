@@ -38,7 +38,8 @@ impl Policy {
         let refusals = &self.declared.manifest.refusals;
         let all = (&self.agent.id, self.identity, self.max_session, entries, declared, refusals);
         let rank = positions.partition_point(|&position| position < anchor);
-        Basis { digest: Digest::of(json::canonical(&all)), rank }
+        let ids = agreement.capabilities.iter().map(|capability| capability.id.as_str());
+        Basis { digest: self.with_categories(json::canonical(&all), ids), rank }
     }
 
     /// The position that a session's trust entry has now, if the session still stands.
@@ -65,7 +66,28 @@ impl Policy {
             routes,
         );
         let ours = (&self.agent.id, self.identity, self.max_session, &manifest.refusals);
-        Digest::of(json::canonical(&(asked, ours, entries, declared)))
+        let all = json::canonical(&(asked, ours, entries, declared));
+        self.with_categories(all, peer.request.iter().map(String::as_str))
+    }
+
+    fn with_categories<'a>(
+        &self,
+        mut terms: Vec<u8>,
+        ids: impl Iterator<Item = &'a str>,
+    ) -> Digest {
+        let categories = ids.flat_map(|id| self.declared.manifest.categories(id));
+        terms.extend(categories.flat_map(|name| json::canonical(&name)));
+        Digest::of(terms)
+    }
+
+    /// The private keys that the policy names, which its agent must not read.
+    pub fn key_files(&self) -> impl Iterator<Item = PathBuf> {
+        let tls = self.tls.key.iter().map(|path| self.folder.join(path));
+        tls.chain(self.agent.key.clone()).chain(self.negotiating_key())
+    }
+
+    pub fn negotiating_key(&self) -> Option<PathBuf> {
+        Some(self.folder.join(self.mandate.as_ref()?.key.as_ref()?))
     }
 
     /// The first key that differs from `running`'s and takes effect only at a start.

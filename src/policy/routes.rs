@@ -172,8 +172,10 @@ impl Route {
                 below().is_some_and(is_base) || self.pattern.capture(method, path).is_some()
             }
             Some(api @ (Protocol::A2cn | Protocol::Oap)) => {
-                let is_discovery =
-                    matches!(commerce::locate(api, method, path), Some((0, None, "a2cn-agent")));
+                let is_discovery = matches!(
+                    commerce::locate(api, method, path),
+                    Some((0, None, "a2cn-agent" | commerce::oap::MANIFEST))
+                );
                 // Pattern and endpoint may overlap, as in `/sessions`.
                 is_discovery || (below().is_some() && commerce::locate(api, method, path).is_some())
             }

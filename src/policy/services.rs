@@ -64,8 +64,14 @@ pub struct Transparency {
 }
 
 impl Transparency {
-    pub(super) fn check(&self) -> Result<(), String> {
-        let key = self.key.as_deref().map(did::resolve).transpose();
-        key.map(drop).map_err(|error| format!("transparency.key: {error}"))
+    pub(super) fn check(services: &[Self]) -> Result<(), String> {
+        for (at, service) in services.iter().enumerate() {
+            let key = service.key.as_deref().map(did::resolve).transpose();
+            key.map_err(|error| format!("transparency.key: {error}"))?;
+            if services[..at].iter().any(|earlier| earlier.url == service.url) {
+                return Err(format!("transparency lists {} twice", service.url));
+            }
+        }
+        Ok(())
     }
 }

@@ -39,22 +39,87 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, SyntaxError> {
     })
 }
 
-/// The parser speaks of Rust's types, and cannot see a space that only looks like one.
-fn in_plain_words(problem: String, line: Option<&str>) -> String {
+/// What the parser says, and what a user would.
+const PLAIN_WORDS: [(&str, &str); 9] = [
+    ("cannot deserialize null", "the value is blank; give one, or remove the key"),
+    ("multiple YAML documents", "a second YAML document starts here, where one is expected"),
+    ("expected sequence start", "expected a list, such as [a, b]"),
+    ("expected mapping start", "expected keys and values, such as {key: value}"),
+    ("unknown anchor", "a value that starts with * needs quotes, as in \"*.example.com\""),
+    ("tabs disallowed", "this line is indented with a tab; use spaces"),
+    ("did not find expected key", "this line's indentation does not match the lines above it"),
+    ("invalid boolean", "expected true or false"),
+    ("invalid socket address", "expected an IP address and a port, such as 127.0.0.1:14001"),
+];
+
+/// The parser speaks of Rust's types and of its own options, and cannot see a space that only looks
+/// like one.
+pub fn in_plain_words(problem: String, line: Option<&str>) -> String {
+    let repeated = problem.strip_prefix("duplicate mapping key: ");
+    let mismatch =
+        problem.strip_prefix("invalid type: ").and_then(|rest| rest.rsplit_once(", expected "));
     if line.is_some_and(|line| line.contains('\u{a0}')) {
         "this line has a no-break space (U+00A0); type a plain one".into()
-    } else if problem.starts_with("cannot deserialize null") {
-        "the value is blank; give one, or remove the key".into()
+    } else if let Some((key, _)) = repeated.and_then(|rest| rest.rsplit_once(", set ")) {
+        format!("the key {key:?} appears twice; merge the two")
+    } else if let Some((_, plain)) = PLAIN_WORDS.iter().find(|(said, _)| problem.contains(said)) {
+        (*plain).into()
+    } else if let Some((found, expected)) = mismatch {
+        let found =
+            if found == "sequence" { "a list" } else { found.trim_start_matches("string ") };
+        format!("expected {expected}, not {found}")
     } else {
         problem.replace("invalid u32", "expected a whole number, without quotes")
     }
 }
 
 fn unknown_key(key: &str, known: &[&str]) -> String {
-    let nearest = known.iter().min_by_key(|name| strsim::damerau_levenshtein(key, name));
-    match nearest {
-        Some(nearest) => format!("unknown key {key:?}; the nearest known key is {nearest:?}"),
+    let distance = |name: &&&str| strsim::damerau_levenshtein(key, name);
+    match known.iter().min_by_key(distance) {
+        Some(nearest) if distance(&nearest) <= key.len() / 2 => {
+            format!("unknown key {key:?}; the nearest known key is {nearest:?}")
+        }
+        Some(_) => format!(
+            "unknown key {key:?}; check its indentation, for the keys here are {}",
+            known.join(", ")
+        ),
         None => format!("unknown key {key:?}"),
+    }
+}
+
+/// A section that may be given once, or as a list.
+#[derive(PartialEq)]
+pub struct OneOrMany<T>(pub Vec<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self(Vec::new()))
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMany<T> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("keys and values, or a list of such")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self, A::Error> {
+        Ok(Self(vec![T::deserialize(MapAccessDeserializer::new(map))?]))
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Self, A::Error> {
+        Vec::deserialize(de::value::SeqAccessDeserializer::new(list)).map(Self)
+    }
+}
+
+impl<T: JsonSchema> JsonSchema for OneOrMany<T> {
+    fn schema_name() -> Cow<'static, str> {
+        format!("OneOrMany{}", T::schema_name()).into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        schemars::json_schema!({"anyOf": [generator.subschema_for::<T>(), generator.subschema_for::<Vec<T>>()]})
     }
 }
 

@@ -17,6 +17,7 @@ use crate::atn::url::Origin;
 use crate::decide::{Code, Refusal};
 use crate::gate::tunnel::ESTABLISHED;
 use crate::gate::{self, Core, Next, Source};
+use crate::negotiator;
 use crate::net::{
     Cork, Downstream, Failure, Room, STREAM_WINDOW, Seat, Socket, WRITE_TIMEOUT, await_head,
     escaping_paths,
@@ -148,6 +149,9 @@ impl Connection {
             (self.core.latest(), Downstream::new(&mut session, &self.cork, &self.seat));
         client.is_reused = is_reused;
         let next = match client.take_places() {
+            Ok(()) if negotiator::is_called(&gate, client.head(), &self.source) => {
+                negotiator::serve(&gate, client).await
+            }
             Ok(()) => gate::handle(&gate, client, &self.source).await,
             Err(refusal) => Box::pin(gate::refuse(&gate, client, &self.source, &refusal)).await,
         };

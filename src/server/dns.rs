@@ -117,6 +117,9 @@ async fn addresses(
     if name == "localhost" || (name.ends_with(".localhost") && !gate.policy.names(&host)) {
         return Some((Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST));
     }
+    if gate.is_own(&host) {
+        return Some(fake_ips.addresses_of(name, false));
+    }
     // A resolver tries its search domains first, and moves on only when told that there is no
     // such name. Raw TCP is known by its address alone, so that address must be the right name's.
     let (policy, names) = (&gate.policy, &gate.dialer.names);

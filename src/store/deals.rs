@@ -12,6 +12,8 @@ use crate::atn::Time;
 use crate::decide::{Code, Refusal};
 use crate::jose::Digest;
 use crate::policy::{Mandate, Span, Sum};
+use crate::wire::commerce::a2cn::invitation::Invitation;
+use crate::wire::commerce::oap::Bounds;
 use crate::wire::commerce::{Deal, Table};
 
 /// How long a deal is remembered after its last message. Delivery can take months.
@@ -35,6 +37,11 @@ fn deal_key(deal: Digest) -> String {
     format!("deal {}", deal.hex())
 }
 
+/// The key for something whose name another has chosen.
+pub(super) fn named(kind: &str, name: &str) -> String {
+    format!("{kind} {}", Digest::of(name).hex())
+}
+
 fn cleared_key(commitment: Digest) -> String {
     format!("cleared {}", commitment.hex())
 }
@@ -55,6 +62,28 @@ impl Store {
     pub async fn save_deal(&self, key: Digest, deal: &Deal) -> Result<()> {
         let memory = if deal.table().is_agreed { MEMORY_OF_AGREED } else { MEMORY_OF_OTHERS };
         self.save(&deal_key(key), deal, Time::now() + memory).await
+    }
+
+    pub async fn invitation(&self, id: &str) -> Result<Option<Invitation>> {
+        self.load(&named("invitation", id)).await
+    }
+
+    pub async fn save_invitation(&self, invitation: &Invitation) -> Result<()> {
+        self.save(&named("invitation", &invitation.id), invitation, Time::now() + MEMORY_OF_OTHERS)
+            .await
+    }
+
+    /// What the OAP manifest of `host` said when it last crossed the gate.
+    pub async fn manifest(&self, host: &str) -> Result<Bounds> {
+        Ok(self.load(&named("manifest", host)).await?.unwrap_or_default())
+    }
+
+    pub async fn save_manifest(&self, host: &str, bounds: &Bounds) -> Result<()> {
+        // Anyone may read a manifest, and that must not be a way to have the store written.
+        if self.manifest(host).await? != *bounds {
+            self.save(&named("manifest", host), bounds, Time::now() + MEMORY_OF_OTHERS).await?;
+        }
+        Ok(())
     }
 
     /// Whether a person has approved this commitment. It may be shown or sent more than once.

@@ -3,7 +3,9 @@
 mod approvals;
 mod backend;
 mod deals;
+mod deliveries;
 mod endings;
+mod engagements;
 mod in_force;
 mod ledger;
 mod lock;
@@ -23,6 +25,8 @@ use std::time::Duration;
 pub use approvals::Approval;
 pub use backend::{Backend, Balance, Unavailable};
 pub use deals::{MEMORY_OF_AGREED, Stake};
+pub use deliveries::Delivery;
+pub use engagements::Engagement;
 pub use in_force::{Hold, InForce, Snapshot};
 pub use ledger::Reservation;
 pub use lock::{LOCK_LIFE, Lock};

@@ -373,7 +373,7 @@ def test_what_kubernetes_and_clouds_add_to_every_container_is_admitted(cluster, 
     [
         ("registry.example/atn-gate:1.0", True),
         ("registry.example/atn-gate:1.0@sha256:" + "0" * 64, False),
-        ("mirror.example/ours/atn-gate:1.0@sha256:" + "0" * 64, True),
+        ("mirror.example/ours/atn-gate:1.0@sha256:" + "0" * 64, False),
         ("mirror.example/ours/atn-gate:1.0", True),
         ("mirror.example/ours/registry.example/atn-gate:1.0", True),
         ("mirror.example/ours/theirs/atn-gate:1.0", False),

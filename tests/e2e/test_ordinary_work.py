@@ -116,7 +116,7 @@ def test_a_port_that_cannot_be_published_starts_nothing(lab, wrapper):
     taken, free = str(lab.server().port), str(free_port())
     for flags, message in [
         (["--publish", taken], "cannot listen there"),
-        (["--publish", free, "--allow", f"localhost:{free}"], "a rule already leads"),
+        (["--publish", free, "--allow", f"localhost:{free}"], "cannot go both ways"),
     ]:
         done = wrapper.run(flags, ["echo", "started"])
         assert (done.returncode, done.stdout, message in done.stderr) == (2, "", True)

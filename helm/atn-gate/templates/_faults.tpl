@@ -122,7 +122,7 @@ Each fault has an expression that finds it, and what to say of it.
 {{- range $mirror := .Values.image.mirrors -}}
   {{- range until (len $parts) -}}
     {{- $moved := print $mirror (slice $parts . | join "/") -}}
-    {{- $choices = append $choices (printf "%s(@sha256:[0-9a-f]{64})?" (regexQuoteMeta $moved)) -}}
+    {{- $choices = append $choices (regexQuoteMeta (print $moved (regexFind "@.*" $image))) -}}
   {{- end -}}
 {{- end -}}
 ^({{ join "|" $choices }})$

@@ -78,5 +78,12 @@ fn check(policy: &Policy) -> Result<Vec<String>> {
     policy.agent.id.as_ref().map(|id| files::identity(policy, id, key)).transpose()?;
 
     // A policy is often checked where its secrets are not.
-    Ok(policy.warnings.iter().cloned().chain(secrets::unreadable(policy)).collect())
+    let unusable_key = files::signer(policy).err().map(|error| format!("{error:#}"));
+    Ok(policy
+        .warnings
+        .iter()
+        .cloned()
+        .chain(secrets::unreadable(policy))
+        .chain(unusable_key)
+        .collect())
 }

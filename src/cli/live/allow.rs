@@ -9,7 +9,7 @@ use crate::atn::url::Destination;
 use crate::cli::scope_flags::dollars;
 use crate::cli::{Verdict, one_line};
 
-/// Widen a live run, and let through the calls that it holds for that
+/// Allow more in a run that is under way, and release the calls that wait for it
 #[derive(clap::Args)]
 #[command(
     group = clap::ArgGroup::new("what").required(true).multiple(true),

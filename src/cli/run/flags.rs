@@ -20,14 +20,14 @@ pub struct Args {
     pub policy: Option<PathBuf>,
     #[command(flatten)]
     pub scope: ScopeFlags,
-    /// Let the command write here, in a /tmp of its own, and nowhere else
+    /// Make this path writable and all others read-only, apart from a private /tmp
     #[arg(long, value_name = "PATH", conflicts_with = "no_confine")]
     pub write: Vec<PathBuf>,
     /// Keep the command from reading this file or folder
     #[arg(long, value_name = "PATH", conflicts_with = "no_confine")]
     pub hide: Vec<PathBuf>,
-    /// Let the host's loopback reach this port of the command, such as a login's callback
-    #[arg(long, value_name = "PORT", conflicts_with = "no_confine")]
+    /// Forward this port of your localhost to the command, such as for a login's callback
+    #[arg(long, value_name = "PORT", value_parser = port, conflicts_with = "no_confine")]
     pub publish: Vec<NonZeroU16>,
     /// Hold a call to an unlisted place, or past the budget, until you answer in `atn-gate watch`
     #[arg(long, conflicts_with_all = ["no_confine", "observe"])]
@@ -44,4 +44,8 @@ pub struct Args {
     /// The command and its arguments
     #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
     pub command: Vec<OsString>,
+}
+
+fn port(text: &str) -> Result<NonZeroU16, &'static str> {
+    text.parse().map_err(|_| "a port is a number from 1 to 65535")
 }

@@ -105,7 +105,7 @@ impl Owner<'_> {
         let known = self.core.latest().policy.egress.loopback_ports();
         if let Some(port) = pattern.loopback_ports().iter().find(|port| !known.contains(port)) {
             bail!(
-                "port {port} of localhost is the command's own for this run; start another with {}",
+                "port {port} of localhost cannot be added to a live run; start a new run with {}",
                 remedy.flag().0
             );
         }

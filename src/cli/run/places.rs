@@ -49,7 +49,7 @@ impl Places {
             Some(file) => {
                 let file = file
                     .canonicalize()
-                    .context("a policy with a budget must be a file, or name a state_dir")?;
+                    .context("spend is kept under the policy's path, so a policy with a budget must be a file, or name a state_dir")?;
                 let name = Digest::of(file.as_os_str().as_encoded_bytes());
                 home.join("policies").join(&name.hex()[..16])
             }
@@ -82,9 +82,8 @@ pub fn hidden(policy: &Policy) -> Vec<PathBuf> {
         SecretSource::File(path) => Some(path),
         SecretSource::Env(_) => None,
     });
-    let files = secrets.chain(&policy.tls.key).map(|path| policy.folder.join(path));
-    let all =
-        files.chain(policy.agent.key.clone()).chain([policy.state_dir.clone()]).chain(user_state());
+    let files = secrets.map(|path| policy.folder.join(path));
+    let all = files.chain(policy.key_files()).chain([policy.state_dir.clone()]).chain(user_state());
     // One that cannot be looked at may be there.
     all.filter(|path| path.try_exists().unwrap_or(true)).collect()
 }

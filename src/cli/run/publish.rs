@@ -19,7 +19,7 @@ pub async fn bind(ports: &[NonZeroU16], host_ports: &[u16]) -> Result<Vec<(TcpLi
     for port in ports.iter().map(|port| port.get()).collect::<BTreeSet<_>>() {
         ensure!(
             !host_ports.contains(&port),
-            "--publish {port}: a rule already leads that port of the command's to the host's"
+            "--publish {port}: the command may also call that port on your machine, and one port cannot go both ways"
         );
         for address in LOOPBACKS {
             match TcpListener::bind((address, port)).await {

@@ -225,13 +225,13 @@ impl Summary {
         if self.quiet > 0 {
             let _ = writeln!(
                 text,
-                "  side calls that the command can do without, quietly turned away: {}",
+                "  also refused, as calls that the command does not need (egress.quiet): {}",
                 self.quiet
             );
         }
         text += answers;
         if self.has_knocked_in_vain && ending.code() != 0 {
-            text += "  a connection to localhost failed: for a server on the host, add --allow localhost:PORT\n";
+            text += "  a connection to localhost failed: the command has its own localhost; to reach a server on yours, add --allow localhost:PORT\n";
         }
         if args.no_confine {
             text += "  not confined: a call that ignored the proxy variables was neither seen nor stopped\n";

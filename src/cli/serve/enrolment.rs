@@ -50,12 +50,7 @@ impl Enrolment {
             SecretSource::Env(_) => None,
         });
         let provenance = policy.agent.provenance.iter().map(|(_, path)| path.clone());
-        let keys = policy
-            .tls
-            .key
-            .iter()
-            .map(|path| policy.folder.join(path))
-            .chain(policy.agent.key.clone());
+        let keys = policy.key_files();
         let private = [
             self.client.token_file.with_file_name(""),
             self.folder.path(""),

@@ -51,7 +51,7 @@ pub struct Args {
     /// The least severe events to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", env = "ATN_GATE_LOG", default_value = "info")]
     log_level: LevelFilter,
-    /// [default: text on a terminal, json elsewhere]
+    /// How to write the log [default: text on a terminal, json elsewhere]
     #[arg(long, value_name = "FORMAT", env = "ATN_GATE_LOG_FORMAT")]
     log_format: Option<logs::Format>,
 }

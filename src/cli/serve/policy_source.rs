@@ -108,8 +108,7 @@ impl WatchedFiles {
 
     /// Secrets are left out, since they are read at each use. A proxy's password is not.
     pub fn add_named(&mut self, policy: &Policy) {
-        let keys = policy.tls.key.iter().map(|path| policy.folder.join(path));
-        self.add(policy.public_files().chain(keys).chain(policy.agent.key.clone()));
+        self.add(policy.public_files().chain(policy.key_files()));
         if let Some(SecretSource::File(path)) =
             policy.upstream_proxy.as_ref().and_then(|proxy| proxy.password.as_ref())
         {

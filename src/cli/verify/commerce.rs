@@ -6,7 +6,8 @@ use super::{Check, Outcome};
 use crate::jose::did::{self, Method, Purposes};
 use crate::jose::{Digest, Embedded, PublicKey, json};
 use crate::wire::commerce::a2cn::Version::{V02, V03};
-use crate::wire::commerce::concordia::{Attestation, Receipt};
+use crate::wire::commerce::a2cn::invitation;
+use crate::wire::commerce::concordia::{Agreed, Attestation, Receipt};
 use crate::wire::commerce::{Proof, Signed, a2cn, oap};
 
 /// Stands for a signer that is not named.
@@ -31,6 +32,13 @@ impl Check {
             ("ApprovalReceipt", self.approval(value))
         } else if value["attestation_type"] == "FulfillmentAttestation" {
             ("FulfillmentAttestation", self.attestation(value))
+        } else if value.get("concordia_attestation").is_some() {
+            ("AgreementAttestation", self.agreement_attestation(value))
+        } else if value["message_type"] == "session_invitation" {
+            ("A2CN invitation", self.invitation(value))
+        } else if value["message_type"] == "invitation_acceptance" {
+            let proof = invitation::acceptance_proof(value).map_err(String::from);
+            ("A2CN invitation's acceptance", proof.and_then(|proof| self.prove(&proof)))
         } else if a2cn::record::is_record(value) {
             ("A2CN record", self.record(value))
         } else if a2cn::is_act(value) {
@@ -127,6 +135,25 @@ impl Check {
         )
     }
 
+    fn agreement_attestation(&mut self, value: &Value) -> Outcome {
+        for (name, signatures) in Agreed::signatures(value)? {
+            for signed in signatures {
+                // The gate signs for its agent, and as the witness.
+                self.signers.clear();
+                self.prove_embedded(&name, signed, "the attestation")?;
+            }
+        }
+        self.notes.dedup();
+        self.notes
+            .push("it binds only its parties; the record has the other side's signature".into());
+        Ok(())
+    }
+
+    fn invitation(&mut self, message: &Value) -> Outcome {
+        self.prove(&invitation::proof(message)?)?;
+        self.check_expiry(message, "invitation_expires_at")
+    }
+
     fn record(&mut self, record: &Value) -> Outcome {
         let (proofs, covers_terms) = a2cn::record::check(record)?;
         proofs.iter().try_for_each(|proof| self.prove(proof))?;
@@ -167,9 +194,8 @@ impl Check {
 
 /// The artifact in a line of the audit log. A file that is one itself is never taken for a line.
 fn held_by_line(line: &Value) -> Option<&Value> {
-    const ARTIFACTS: [&str; 4] = ["receipt", "record", "agreement", "attestation"];
-    const OTHERS: &str =
-        "v seq prev time type state id summary with offer_hash api deal redacted by in_line";
+    const ARTIFACTS: [&str; 5] = ["receipt", "record", "agreement", "attestation", "message"];
+    const OTHERS: &str = "v seq prev time type state id summary with offer_hash api deal redacted by in_line publish";
     let is_known = |name: &String| {
         ARTIFACTS.contains(&&**name) || OTHERS.split(' ').any(|other| other == name)
     };

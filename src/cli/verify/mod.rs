@@ -16,7 +16,7 @@ use crate::evidence::receipt::Receipted;
 use crate::evidence::scitt::Statement;
 use crate::jose::{Jws, PublicKey, did, json};
 
-/// Check any signed thing of ATN, the audit log, Concordia, A2CN or OAP
+/// Check the signatures on a receipt, message, checkpoint or other signed document
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  atn-gate verify receipt.json --key agent.jwk --key peer.jwk --at 2026-06-01T12:00:00Z"
@@ -76,7 +76,7 @@ pub fn run(args: &Args) -> Result<Verdict> {
         .with_context(|| format!("cannot read {}", args.file.display()))?;
     let (kind, outcome) = match Statement::parse(&bytes) {
         Ok(statement) => ("statement", check.statement(statement)),
-        Err(_) => check.text(&files::read_text(&args.file)?).with_context(|| {
+        Err(_) => check.text(&crate::policy::decode(bytes, &args.file)?).with_context(|| {
             format!("{} is nothing that atn-gate can verify", args.file.display())
         })?,
     };

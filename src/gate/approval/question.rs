@@ -97,6 +97,7 @@ pub async fn about_request(
         }),
         amount: "none".into(),
         threshold_crossed: "human_approval".into(),
+        mandate: None,
         session: format!("urn:atn:session:{}", ctx.info.session_id.as_deref().unwrap_or_default()),
     };
     let summary = format!("{} {} under {capabilities}", call.method, call.url.path);

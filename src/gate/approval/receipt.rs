@@ -44,7 +44,10 @@ async fn verify(gate: &Gate, approval: &Approval, signed: &Value) -> Result<Rece
         .ok_or_else(|| format!("it is not signed by {}", receipt.identity))?;
 
     let mut own_keys = vec![gate.key.clone(), gate.attestation_key.public()];
-    if let Some(party) = &approval.party {
+    own_keys.extend(gate.signer.iter().map(|signer| signer.key.public()));
+    let is_held =
+        |party: &&String| gate.signer.as_ref().is_some_and(|signer| signer.did == **party);
+    if let Some(party) = approval.party.as_ref().filter(|party| !is_held(party)) {
         let methods = gate.documents.methods(party, Purposes::Signing).await?;
         own_keys.extend(methods.into_iter().map(|method| method.key));
     }

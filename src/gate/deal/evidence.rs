@@ -2,16 +2,26 @@
 
 use serde_json::{Value, json};
 
-use super::negotiation::Negotiation;
 use crate::atn::Time;
+use crate::gate::state::Gate;
+use crate::jose::Algorithm;
+use crate::wire::Protocol;
 use crate::wire::commerce::concordia::Attestation;
 use crate::wire::commerce::{Commitment, Evidence};
 
-impl Negotiation<'_> {
-    fn write(&self, kind: &'static str, id: &str, mut entry: Value) {
+/// Writes the lines about the deals with one counterpart.
+pub(super) struct DealLog<'a> {
+    pub gate: &'a Gate,
+    pub protocol: Protocol,
+    pub counterpart: &'a str,
+    pub is_host: bool,
+}
+
+impl DealLog<'_> {
+    pub(super) fn write(&self, kind: &'static str, id: &str, mut entry: Value) {
         entry["api"] = json!(self.protocol);
         entry["deal"] = id.into();
-        entry["with"] = self.counterpart.as_str().into();
+        entry["with"] = self.counterpart.into();
         tracing::info!(
             event = kind,
             api = self.protocol.as_str(),
@@ -42,6 +52,20 @@ impl Negotiation<'_> {
             Evidence::Record(record) => ("agreement", json!({"record": record})),
             Evidence::RecordMatched(hash) => ("record_matched", json!({"record_hash": hash})),
             Evidence::Agreement(agreement) => ("agreement", self.redacted(agreement.clone())),
+            Evidence::Agreed(agreed) => {
+                let ours = &agreed.parties[usize::from(self.is_host)];
+                let held = self.gate.signer.as_ref().filter(|signer| signer.did == *ours);
+                let key = held
+                    .map(|signer| &signer.key)
+                    .filter(|key| key.public().algorithm() == Algorithm::EdDsa);
+                let attestation =
+                    agreed.attest(self.is_host, key, &self.gate.attestation_key, Time::now());
+                (
+                    "agreement_attestation",
+                    json!({"attestation": attestation.expect("both keys are Ed25519")}),
+                )
+            }
+            Evidence::Event(event) => ("deal_event", event.clone()),
             Evidence::Attested(attestation) => attested("party", attestation),
             Evidence::Outcome(outcome) => {
                 let attestation = outcome.attest(&self.gate.attestation_key, Time::now());

@@ -1,19 +1,17 @@
 //! One request of a negotiation and its reply: each is read whole, and judged before it passes.
 
-use serde_json::Value;
-
 use super::negotiation::Negotiation;
 use crate::atn::Time;
-use crate::decide::{self, Code, Refusal, Source, Throttle};
+use crate::decide::{self, Code, Refusal};
 use crate::gate::approval;
 use crate::gate::context::RequestContext;
 use crate::gate::forward::Forward;
 use crate::jose::json;
 use crate::net::Failure;
 use crate::relay::Relayed;
-use crate::store::{LOCK_LIFE, Lock, MEMORY_OF_AGREED, Permit, Stake};
+use crate::store::{Delivery, LOCK_LIFE, Lock, MEMORY_OF_AGREED, Permit, Stake};
 use crate::wire::Protocol;
-use crate::wire::commerce::{Deal, Findings, Reply, Violation, holds_commitment};
+use crate::wire::commerce::{Deal, Evidence, Findings, Reply, Violation};
 
 /// A deal as it stands after one message, which has passed.
 struct Judged {
@@ -75,37 +73,9 @@ impl Negotiation<'_> {
                 })?)
                 .await?;
             }
-            None => self.open(&reply).await.map_err(of_reply)?,
+            None => self.take_outside(ctx, &reply).await.map_err(of_reply)?,
         }
         Ok(relayed)
-    }
-
-    async fn check_outside(&self, ctx: &mut RequestContext<'_>) -> Result<(), Refusal> {
-        let mut found = Findings::at(Time::now());
-        check_binds_nobody(&self.request.body)?;
-        Deal::check_outside(self.protocol, self.request, &mut found)?;
-        self.verify(ctx, &found.proofs, (!self.is_host).then_some("")).await?;
-        self.use_token(&found).await?;
-        if self.request.opens() {
-            let name = format!("the rate of new negotiations with {}", self.counterpart);
-            let rate = "10000/day".parse().expect("a valid rate");
-            self.gate.store.throttle(&Throttle::new(name, &rate, Source::Standing)).await?;
-        }
-        Ok(())
-    }
-
-    async fn open(&self, reply: &Reply<'_>) -> Result<(), Refusal> {
-        check_binds_nobody(reply.body)?;
-        if reply.is_success && self.request.opens() {
-            let deal = Deal::open(self.protocol, self.request, reply.body, Time::now())?;
-            let (store, key) = (&self.gate.store, self.key(&deal.table().id));
-            let _lock = store.lock(&key.hex()).await?;
-            // An opening that is answered twice must not wipe out what has been committed since.
-            if store.deal(key).await?.is_none() {
-                store.save_deal(key, &deal).await?;
-            }
-        }
-        Ok(())
     }
 
     /// Shows one message to the deal, and holds what `is_leaving` to the mandate. The deal is
@@ -168,7 +138,7 @@ impl Negotiation<'_> {
             for item in &priced {
                 let old = store.raise_stake(item.mandate, self.stake(key, item), false).await?;
                 raised_from.get_or_insert(old);
-                self.record_commitment(id, item.commitment, &item.mandate.spell(item.amount));
+                self.log().record_commitment(id, item.commitment, &item.mandate.spell(item.amount));
             }
             // Both sides have signed, whatever becomes of this message.
             if let Some(mandate) =
@@ -182,21 +152,19 @@ impl Negotiation<'_> {
 
     async fn keep(&self, Judged { deal, found, .. }: Judged) -> Result<(), Refusal> {
         let (store, table) = (&self.gate.store, deal.table());
+        let is_new_record = found.evidence.iter().any(|found| matches!(found, Evidence::Record(_)));
+        if let Deal::A2cn(session) = &deal
+            && let Some(due) = session.delivery_due().filter(|_| is_new_record)
+        {
+            let (deal, counterpart) = (self.key(&table.id), self.counterpart.clone());
+            store.change_deliveries(|all| all.push(Delivery { deal, counterpart, due })).await?;
+        }
         store.save_deal(self.key(&table.id), &deal).await?;
-        found.evidence.iter().for_each(|evidence| self.record(&table.id, evidence));
+        found.evidence.iter().for_each(|evidence| self.log().record(&table.id, evidence));
         match &self.gate.latest().policy.mandate {
             Some(mandate) => store.settle_stake(mandate, self.key(&table.id), table).await,
             None => Ok(()),
         }
-    }
-}
-
-fn check_binds_nobody(message: &Value) -> Result<(), Violation> {
-    match holds_commitment(message) {
-        true => {
-            Err(Violation::invalid("it holds an offer or an acceptance outside any negotiation"))
-        }
-        false => Ok(()),
     }
 }
 

@@ -1,11 +1,15 @@
 //! Holds A2CN and OAP negotiations to the owner's mandate.
 
+mod deliveries;
 mod evidence;
 mod exchange;
+mod invitations;
 mod negotiation;
+mod opening;
 mod pricing;
 mod proofs;
 
+pub use self::deliveries::watch_deliveries;
 use self::negotiation::Negotiation;
 use super::context::RequestContext;
 use super::forward::Forward;

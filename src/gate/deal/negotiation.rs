@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::evidence::DealLog;
 use crate::atn::Capability;
 use crate::atn::url::Origin;
 use crate::decide::Code;
@@ -49,6 +50,11 @@ impl<'a> Negotiation<'a> {
             origin,
             session,
         })
+    }
+
+    pub(super) fn log(&self) -> DealLog<'_> {
+        let Self { protocol, is_host, .. } = *self;
+        DealLog { gate: &self.gate, protocol, counterpart: &self.counterpart, is_host }
     }
 
     /// Where the store keeps the deal.

@@ -75,13 +75,17 @@ impl Negotiation<'_> {
                 amount,
                 precondition,
             } = item;
-            let (threshold_crossed, issuer) =
-                match (mandate.approval_above.filter(|threshold| amount > threshold), precondition)
-                {
-                    (Some(threshold), _) => (mandate.spell(threshold), None),
-                    (None, Some(issuer)) => ("human_approval".into(), issuer.clone()),
-                    (None, None) => continue,
-                };
+            let (threshold_crossed, issuer) = match (
+                mandate
+                    .limits(&offer.deal_type)
+                    .approval_above
+                    .filter(|threshold| amount > threshold),
+                precondition,
+            ) {
+                (Some(threshold), _) => (mandate.spell(threshold), None),
+                (None, Some(issuer)) => ("human_approval".into(), issuer.clone()),
+                (None, None) => continue,
+            };
             let cleared = Digest::of(json::canonical(&(deal, action, offer.digest())));
             if store.is_cleared(cleared).await? {
                 continue;
@@ -94,6 +98,7 @@ impl Negotiation<'_> {
                 subject: offer.message.clone(),
                 amount,
                 threshold_crossed,
+                mandate: Some(mandate.reference(&offer.deal_type)),
                 session: format!("urn:{}:session:{id}", self.protocol),
             };
             let approval =

@@ -17,7 +17,9 @@ impl Negotiation<'_> {
         vouched: Option<&str>,
     ) -> Result<(), Refusal> {
         let documents = &self.gate.documents;
-        for proof in proofs {
+        let is_ours =
+            |proof: &&Proof| self.gate.signer.as_ref().is_some_and(|own| own.has_made(proof));
+        for proof in proofs.iter().filter(|proof| !is_ours(proof)).collect::<Vec<_>>() {
             let did = &proof.did;
             let unresolved = |why: String| {
                 Violation::new(proof.code, format!("{did} cannot be resolved: {why}"))

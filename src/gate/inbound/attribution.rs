@@ -21,9 +21,9 @@ pub async fn put_in_force(
     match agent.attribution {
         _ if grants.is_empty() => {}
         Attribution::Shared => {}
-        Attribution::Exclusive => held.push(Box::new(
-            gate.queue.enter(&session.entry, &session.agreement.session_id, follows_task).await?,
-        )),
+        Attribution::Exclusive => {
+            held.push(Box::new(gate.queue.enter(session, follows_task).await?))
+        }
         Attribution::Session => {
             grants.iter().for_each(|grant| hold_for_session(gate, session, grant))
         }

@@ -227,17 +227,16 @@ async fn reserve_agent(
     request: &mut UpstreamRequest,
 ) -> Result<Arc<InForceGuard>, Failure> {
     let gate = ctx.gate;
-    turns::check_can_be_cut(
-        gate,
-        grants,
-        call.rpc.as_deref().is_some_and(tasks::may_set_one_going),
-    )?;
+    let sets_one_going = call.rpc.as_deref().is_some_and(tasks::may_set_one_going);
+    // Under MCP's old transport, the work on any request goes on after its reply.
+    turns::check_can_be_cut(gate, grants, sets_one_going || ctx.old_stream.is_some())?;
     if let Some(rpc) = &call.rpc {
         tasks::check_ownership(gate, &session.agreement.peer, rpc).await?;
     }
     approval::require(ctx, call, session.over()).await?;
     session::set_headers(request, session, grants)?;
-    let follows_task = call.rpc.as_ref().is_some_and(|rpc| !rpc.tasks.is_empty());
+    let follows_task =
+        !sets_one_going && call.rpc.as_ref().is_some_and(|rpc| !rpc.tasks.is_empty());
     let guard = attribution::put_in_force(gate, session, grants, request, follows_task).await?;
     session::check_still_valid(gate, session)?;
     Ok(Arc::new(guard))

@@ -40,9 +40,8 @@ pub async fn handle(
     let mut clearance = decide(ctx, gate.scope(&snapshot), call)?;
     // An open stream to anything but a model or a peer does not show that the agent is at work.
     let is_exclusive = gate.policy.agent.attribution == Attribution::Exclusive;
-    let _at_work = is_exclusive
-        .then(|| gate.queue.at_work())
-        .filter(|_| matches!(clearance.lane, Lane::Model(_) | Lane::Peer(_)));
+    let is_work = matches!(clearance.lane, Lane::Model(_) | Lane::Peer(_));
+    let _at_work = (is_exclusive && is_work).then(|| gate.queue.at_work());
     // What goes to a model is judged by its body too.
     let model_request = match clearance.lane {
         Lane::Model(_) | Lane::Unknown => boxed!(model::read(ctx, &mut clearance)).await?,

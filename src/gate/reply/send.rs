@@ -41,6 +41,9 @@ pub async fn fail(ctx: &mut RequestContext<'_>, failure: Failure) -> Next {
     if matches!(&failure, Failure::Refused(refusal) if refusal.code == Code::Malformed) {
         ctx.client.session.set_keepalive(None);
     }
+    if let Some(outcome) = &ctx.outcome {
+        outcome.failure.get_or_init(|| failure);
+    }
     respond(&mut ctx.client, response).await
 }
 

@@ -24,7 +24,7 @@ use self::old_streams::OldStreams;
 use self::queue::SessionQueue;
 use self::running::RunningTasks;
 use self::traces::Traces;
-use crate::atn::url::Origin;
+use crate::atn::url::{Host, Origin};
 use crate::atn::{Identity, Time};
 use crate::decide::{Scope, Widening};
 use crate::evidence::Journal;
@@ -33,6 +33,7 @@ use crate::net::{Dialer, Fetcher, Shares};
 use crate::peering::{DnsResolver, Documents, OutboundSessions, Peering};
 use crate::policy::Policy;
 use crate::store::{InForce, Snapshot, Store};
+use crate::wire::commerce::Signer;
 use crate::wire::rpc::oauth;
 
 /// The part of a gate that lasts as long as its process.
@@ -65,6 +66,7 @@ pub struct Config {
     pub dialer: Arc<Dialer>,
     pub fetcher: Arc<Fetcher>,
     pub identity: Option<Identity>,
+    pub signer: Option<Arc<Signer>>,
     pub resolver: Option<DnsResolver>,
     pub inbound_tls: Option<Arc<ServerConfig>>,
     /// When its certificate and its delegation expire.
@@ -78,6 +80,8 @@ pub struct Gate {
     pub loaded_at: Time,
     pub dialer: Arc<Dialer>,
     pub(super) documents: Arc<Documents>,
+    /// `mandate.key`.
+    pub signer: Option<Arc<Signer>>,
     /// `None` for an agent without an id, which has no peers.
     pub(super) peering: Option<Arc<Peering>>,
     pub inbound_tls: Option<Arc<ServerConfig>>,
@@ -128,7 +132,8 @@ impl Core {
 
     /// Puts a policy in force for every request from now on, and for the streams that are open.
     pub async fn install(self: &Arc<Self>, config: Config) {
-        let Config { policy, dialer, fetcher, identity, resolver, inbound_tls, expiries } = config;
+        let Config { policy, dialer, fetcher, identity, signer, resolver, inbound_tls, expiries } =
+            config;
         self.shares.divide_among(policy.calling_entries());
         let documents = Documents::new(policy.clone(), fetcher.clone());
         let peering = identity.map(|identity| {
@@ -142,6 +147,7 @@ impl Core {
             loaded_at: Time::now(),
             dialer,
             documents,
+            signer,
             peering,
             inbound_tls,
             expiries,
@@ -169,12 +175,18 @@ impl Gate {
             loaded_at: Time::now(),
             dialer: config.dialer,
             documents: self.documents.clone(),
+            signer: self.signer.clone(),
             peering: self.peering.clone(),
             inbound_tls: None,
             expiries: Vec::new(),
             replaced: CancellationToken::new(),
             exceptions,
         })
+    }
+
+    /// Whether the gate itself answers for this host, with the tools of `mandate.key`.
+    pub fn is_own(&self, host: &Host) -> bool {
+        self.signer.is_some() && matches!(host, Host::Name(name) if name == "atn-gate.internal")
     }
 
     /// A run's policy is only ever widened, so none replaces one with exceptions.

@@ -11,6 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::decide::{Code, Refusal};
+use crate::store::Session;
 
 /// How many requests of one trust entry may wait, and for how long.
 const QUEUE_LENGTH: usize = 128;
@@ -26,8 +27,8 @@ pub struct Turn(Mutex<Option<OwnedSemaphorePermit>>);
 pub struct SessionQueue {
     agent: Arc<Semaphore>,
     holder: Mutex<(String, Weak<Turn>)>,
-    /// One request of each trust entry waits for the agent, and its others behind that.
-    lines: Mutex<HashMap<Arc<str>, Arc<tokio::sync::Mutex<()>>>>,
+    /// One request of each trust entry waits for the agent, and one of each peer behind that.
+    lines: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
     calls: AtomicUsize,
     last_work: Mutex<Instant>,
     waiting: AtomicUsize,
@@ -74,12 +75,14 @@ impl SessionQueue {
         }
     }
 
-    pub async fn enter(
-        &self,
-        entry: &Arc<str>,
-        session_id: &str,
-        follows_task: bool,
-    ) -> Result<Arc<Turn>, Refusal> {
+    fn line(&self, name: String) -> Arc<tokio::sync::Mutex<()>> {
+        let mut lines = self.lines.lock();
+        lines.retain(|_, line| Arc::strong_count(line) > 1);
+        lines.entry(name).or_default().clone()
+    }
+
+    pub async fn enter(&self, session: &Session, follows_task: bool) -> Result<Arc<Turn>, Refusal> {
+        let session_id = session.agreement.session_id.as_str();
         // A session cannot stretch its turn while others wait, but it must be able to see its
         // task finish, or that turn would never end.
         if follows_task || self.waiting.load(SeqCst) == 0 {
@@ -91,8 +94,10 @@ impl SessionQueue {
         // A request that is dropped while it waits must not be counted for ever.
         self.waiting.fetch_add(1, SeqCst);
         let _place = Place(&self.waiting);
-        let line = self.lines.lock().entry(entry.clone()).or_default().clone();
+        let own_line = self.line(format!("peer {}", session.agreement.peer));
+        let line = self.line(format!("entry {}", session.entry));
         let acquire = async {
+            let _first_of_peer = own_line.lock().await;
             let _first_in_line = line.lock().await;
             tokio::select! {
                 biased;

@@ -161,9 +161,8 @@ impl Ceiling {
                 && (lists(internal)
                     || (lists(allow) && *external_calls != ExternalCalls::Forbidden))
         };
-        let transparency = policy.transparency.as_ref().map(|service| &service.url);
-        match transparency.into_iter().chain(&policy.approvals.webhook).find(|url| !is_listed(url))
-        {
+        let transparency = policy.transparency.iter().map(|service| &service.url);
+        match transparency.chain(&policy.approvals.webhook).find(|url| !is_listed(url)) {
             Some(url) => Err(format!(
                 "the ceiling does not list {}, which the gate would send to",
                 url.origin

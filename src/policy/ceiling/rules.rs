@@ -45,9 +45,11 @@ pub fn bind(mut ceiling: Egress, own: &mut Egress) -> Result<(), String> {
         let mut outcome = Ok(());
         rules.edit(|rules| {
             outcome = rules.iter_mut().try_for_each(|rule| {
+                // Of two lists of tools, the earlier would count.
+                let gives_way = list == List::Allow && rule.tools.is_none();
                 let is_restated = |most: &Rule| {
                     earlier.iter().any(|listed: &Destination| listed.covers(&most.to))
-                        || (list == List::Allow
+                        || (gives_way
                             && most.tools.is_some()
                             && most.to.names_path()
                             && for_paths.contains(&most.to))
@@ -107,7 +109,10 @@ fn bind_rule(
     if !ceiling.budgets.is_empty() {
         check_metered(ceiling, list, rule, cover.map(|(_, most)| most))?;
     }
-    for most in with_terms(ceiling) {
+    // As between the ceiling's own rules, the first that covers it sets the prices.
+    let (covering, others): (Vec<_>, Vec<_>) =
+        with_terms(ceiling).partition(|most| most.to.covers(&rule.to));
+    for most in others.into_iter().chain(covering.into_iter().rev()) {
         // The nearer of two rules may win by another spelling, however they are ordered.
         let lies_within = most.to.covers_host_of(&rule.to) && most.to.may_hold_path_of(&rule.to);
         if most.to.shares_server_with(&rule.to) && (lies_within || !is_restated(most)) {

@@ -1,4 +1,4 @@
-//! Concordia's ApprovalReceipt and FulfillmentAttestation.
+//! Concordia's ApprovalReceipt, and its attestations of an agreement and of its fulfilment.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -69,6 +69,9 @@ pub struct Question {
     pub threshold_crossed: String,
     /// The URN of the session.
     pub session: String,
+    /// The URN of the mandate whose threshold is crossed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mandate: Option<String>,
 }
 
 impl Question {
@@ -83,6 +86,8 @@ impl Question {
         now: Time,
         expires_at: Time,
     ) -> Result<Value, jose::Error> {
+        let mut references = vec![reference("negotiation_session", &self.session, "approves")];
+        references.extend(self.mandate.iter().map(|id| reference("mandate", id, "fulfills")));
         let mut receipt = json!({
             "artifact_type": "ApprovalReceipt",
             "id": format!("urn:concordia:receipt:{}", uuid::Uuid::new_v4()),
@@ -95,7 +100,7 @@ impl Question {
                 "amount": self.amount,
                 "threshold_crossed": self.threshold_crossed,
             },
-            "references": [reference("negotiation_session", &self.session, "approves")],
+            "references": references,
         });
         Embedded::sign(key, &mut receipt).map(|()| receipt)
     }
@@ -147,6 +152,91 @@ impl Receipt {
             Some(offer) => Err(format!("it is for {}, not for {offer}", self.offer_hash)),
             None => Ok(()),
         }
+    }
+}
+
+/// An A2CN session that has ended in a deal.
+pub struct Agreed {
+    pub session_id: String,
+    /// The initiator and the responder.
+    pub parties: [String; 2],
+    pub record_hash: String,
+    pub rounds: u64,
+    pub seconds: u64,
+    pub acts: Vec<Digest>,
+}
+
+impl Agreed {
+    /// The AgreementAttestation, whose id is the session's. Concordia wants each of its parties to
+    /// sign, and the other side has no way to. So they are our side and the gate, as a witness.
+    /// `own_key` is our side's, if the gate holds it.
+    pub fn attest(
+        &self,
+        is_host: bool,
+        own_key: Option<&PrivateKey>,
+        gate_key: &PrivateKey,
+        now: Time,
+    ) -> Result<Value, jose::Error> {
+        let (id, gate) = (&self.session_id, did::of(&gate_key.public()));
+        let (ours, theirs) =
+            (&self.parties[usize::from(is_host)], &self.parties[usize::from(!is_host)]);
+        let role = if is_host { "responder" } else { "initiator" };
+        let signers = [
+            own_key
+                .map_or((format!("{gate}#agent"), gate_key, role), |key| (ours.clone(), key, role)),
+            (format!("{gate}#gate"), gate_key, "witness"),
+        ];
+        let mut parties = signers
+            .each_ref()
+            .map(|(name, _, role)| json!({"agent_id": name, "role": role, "behavior": {}}));
+        // A reference holds no more than this, and a did:jwk may.
+        let short = |name: &str| {
+            if name.len() <= 256 { name.to_owned() } else { Digest::of(name).to_string() }
+        };
+        let mut attestation = json!({
+            "concordia_attestation": "0.3.0",
+            "attestation_id": id,
+            "session_id": id,
+            "timestamp": now.whole_seconds(),
+            "outcome": {"status": "agreed", "rounds": self.rounds, "duration_seconds": self.seconds},
+            "parties": parties,
+            "meta": {},
+            "transcript_hash": Digest::of(json::canonical(&self.acts)),
+            "chain_head": self.acts.last(),
+            "message_count": self.acts.len(),
+            "references": [
+                reference("receipt", &format!("urn:a2cn:record:{}", self.record_hash), "references"),
+                reference("party", &short(ours), "references"),
+                reference("counterparty", &short(theirs), "references"),
+            ],
+        });
+        // A countersignature covers all but the signatures.
+        let mut countersignatures = serde_json::Map::new();
+        for (party, (name, key, _)) in parties.iter_mut().zip(signers) {
+            party["signature"] = Embedded::padded_value(key, party)?.into();
+            countersignatures.insert(name, Embedded::padded_value(key, &attestation)?.into());
+        }
+        attestation["parties"] = json!(parties);
+        attestation["countersignatures"] = countersignatures.into();
+        Ok(attestation)
+    }
+
+    /// For each party to an attestation, its name, its own signature and its countersignature.
+    pub fn signatures(attestation: &Value) -> Result<Vec<(String, [Embedded; 2])>, String> {
+        let parties: Vec<Value> = json::member(attestation, "parties")?;
+        if parties.len() < 2 {
+            return Err("it has fewer than two parties".into());
+        }
+        let mut unsigned = attestation.clone();
+        unsigned["parties"] =
+            parties.iter().map(|party| json::without(party, &["signature"])).collect();
+        let read = |party: &Value| {
+            let name: String = json::member(party, "agent_id")?;
+            let countersignature = &attestation["countersignatures"][&name];
+            let own = Embedded::bare(party, "signature", &party["signature"])?;
+            Ok((name, [own, Embedded::bare(&unsigned, "countersignatures", countersignature)?]))
+        };
+        parties.iter().map(read).collect()
     }
 }
 

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::Commitment;
-use super::concordia::Fulfillment;
+use super::concordia::{Agreed, Fulfillment};
 use crate::atn::Time;
 use crate::jose::did::Method;
 use crate::jose::{Embedded, Jws};
@@ -66,6 +66,10 @@ pub enum Evidence {
     /// The host's record equals the rebuilt one, which has this hash.
     RecordMatched(Value),
     Agreement(Value),
+    /// That a deal was made, for the gate to attest.
+    Agreed(Agreed),
+    /// News of the contract, or of its signing, that follows a record.
+    Event(Value),
     /// What came of a deal, for the gate to attest.
     Outcome(Fulfillment),
     /// Someone else's attestation.

@@ -7,14 +7,17 @@ pub mod a2cn;
 pub mod concordia;
 mod findings;
 pub mod oap;
+mod signer;
 mod table;
 
 pub use findings::{Evidence, Findings, Proof, Signed, Violation};
 use http::{HeaderMap, Method};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-pub use table::{Action, Commitment, Offer, Table};
+pub use signer::{Signer, new_id};
+pub use table::{Action, Commitment, Offer, Stage, Table};
 
+use self::a2cn::invitation;
 use super::Protocol;
 use crate::atn::Time;
 use crate::jose::json;
@@ -28,7 +31,10 @@ const MAX_OPENING: usize = 16 << 10;
 /// The most acts in one deal.
 const MAX_ACTS: usize = 500;
 
-const A2CN_MEDIA_TYPE: &str = "application/a2cn+json";
+/// The largest whole number that canonical JSON, and so a signature, holds exactly.
+pub const MAX_EXACT: u64 = (1 << 53) - 1;
+
+pub const A2CN_MEDIA_TYPE: &str = "application/a2cn+json";
 
 #[derive(Debug)]
 pub struct Request {
@@ -36,6 +42,8 @@ pub struct Request {
     pub base: String,
     /// The session or negotiation. `None` opens one, or concerns none.
     pub id: Option<String>,
+    /// The invitation that its path names.
+    pub invitation: Option<String>,
     /// The last segment of the path, or nothing for a read of the state.
     pub endpoint: String,
     pub is_read: bool,
@@ -58,7 +66,12 @@ impl Request {
         if body.len() > most {
             return Err(format!("this message may have {most} bytes"));
         }
-        let body = if is_read { Value::Null } else { json::parse(body)? };
+        let invitation = invitation::is_named_by(endpoint).then(|| path[base + 1].clone());
+        let body = match body {
+            _ if is_read => Value::Null,
+            [] if invitation.is_some() => json!({}),
+            body => json::parse(body)?,
+        };
         if !is_read && !body.is_object() {
             return Err("the body is not a JSON object".into());
         }
@@ -68,7 +81,8 @@ impl Request {
             scheme.eq_ignore_ascii_case("bearer").then(|| token.to_owned())
         });
         let (id, endpoint) = (id.cloned(), endpoint.to_owned());
-        Ok(Some(Self { base: path[..base].join("/"), id, endpoint, is_read, body, bearer }))
+        let base = path[..base].join("/");
+        Ok(Some(Self { base, id, invitation, endpoint, is_read, body, bearer }))
     }
 
     /// What it would commit its sender to.
@@ -115,7 +129,16 @@ pub fn locate<'a>(
             return Some((path.len() - 2, path.last(), ""));
         }
         (Protocol::A2cn, "POST", [.., "sessions" | "invitations"]) => (1, false),
+        (Protocol::A2cn, "POST", [.., "invitations", "create"]) => (2, false),
+        (Protocol::A2cn, "POST", [.., "invitations", _, last @ ("accept" | "decline")]) => {
+            let endpoint = if *last == "accept" { invitation::ACCEPT } else { invitation::DECLINE };
+            return Some((path.len() - 3, None, endpoint));
+        }
+        (Protocol::A2cn, "GET", [.., "invitations", _]) => {
+            return Some((path.len() - 2, None, invitation::STATUS));
+        }
         (Protocol::A2cn, "GET", [.., ".well-known", "a2cn-agent"]) => (2, false),
+        (Protocol::Oap, "GET", [.., ".well-known", oap::MANIFEST]) => (2, false),
         (Protocol::Oap, "POST", [.., "oap", "negotiation", _, last])
             if oap::ACTS.contains(last) =>
         {
@@ -143,7 +166,8 @@ pub fn recognise(path: &str, headers: &HeaderMap) -> Option<Protocol> {
     if names_a2cn(http::header::CONTENT_TYPE) || names_a2cn(http::header::ACCEPT) {
         return Some(Protocol::A2cn);
     }
-    path.contains("/oap/negotiation/").then_some(Protocol::Oap)
+    let is_manifest = path.strip_prefix("/.well-known/") == Some(oap::MANIFEST);
+    (is_manifest || path.contains("/oap/negotiation/")).then_some(Protocol::Oap)
 }
 
 /// Whether a forgiving server might route a path to one of a protocol's endpoints.
@@ -194,16 +218,17 @@ impl Deal {
         }
     }
 
-    /// The deal that a request opened, by its successful reply.
+    /// The deal that a request opened, by its successful reply. `bounds` are for OAP.
     pub fn open(
         protocol: Protocol,
         request: &Request,
         reply: &Value,
+        bounds: oap::Bounds,
         now: Time,
     ) -> Result<Self, Violation> {
         Ok(match protocol {
             Protocol::A2cn => Self::A2cn(a2cn::Session::open(request, reply, now)?.into()),
-            _ => Self::Oap(oap::Negotiation::open(request, reply)?.into()),
+            _ => Self::Oap(oap::Negotiation::open(request, reply, bounds)?.into()),
         })
     }
 
@@ -237,6 +262,17 @@ impl Deal {
 /// Whether a message outside any deal holds something that would bind.
 pub fn holds_commitment(value: &Value) -> bool {
     !gather(value, &|part| a2cn::is_act(part) || oap::is_binding(part)).is_empty()
+}
+
+pub fn pick(object: &Value, names: &[&str]) -> Value {
+    names.iter().map(|&name| (name, object[name].clone())).collect()
+}
+
+pub fn merge(mut object: Value, more: Value) -> Value {
+    if let (Value::Object(object), Value::Object(more)) = (&mut object, more) {
+        object.extend(more);
+    }
+    object
 }
 
 /// The outermost objects that are `wanted`, wherever they stand.

@@ -17,6 +17,18 @@ vocabulary! {
     }
 }
 
+vocabulary! {
+    /// Where a negotiation stands, in the words that its guest is told.
+    Stage {
+        GuestsTurn = "your_turn",
+        HostsTurn = "their_turn",
+        Paused = "paused_by_their_side",
+        Agreed = "agreed",
+        Ended = "ended_without_a_deal",
+        TimedOut = "timed_out",
+    }
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Offer {
     pub by: String,

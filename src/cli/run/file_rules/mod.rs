@@ -199,7 +199,11 @@ fn hidden_places(stated: Vec<Place>, needed: &[PathBuf]) -> Result<Vec<PathBuf>>
         if let Ok(folder) = path.canonicalize()
             && let Some(inner) = needed.iter().find(|needed| needed.starts_with(&folder))
         {
-            bail!("cannot hide {}: the command needs {}", folder.display(), inner.display());
+            bail!(
+                "cannot hide {}: the command needs {}, which lies in it",
+                folder.display(),
+                inner.display()
+            );
         }
         hidden.push(path);
     }

@@ -76,14 +76,14 @@ impl Protection<'_> {
         let is_blank = blank.map_or(Ok(false), |blank| self.placeholders.hold(path, blank))?;
         let digest = Digest::of(path.as_os_str().as_encoded_bytes());
         let folder = user_state()
-            .context("there is no folder for state")?
+            .context("set HOME or XDG_STATE_HOME, so that the gate has a folder for its state")?
             .join("copies")
             .join(&digest.hex()[..16]);
         DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
         let copy = folder.join(path.file_name().unwrap_or_default());
         let changed = |file: &Path| file.symlink_metadata().and_then(|facts| facts.modified()).ok();
         if changed(&copy).is_none() || (!is_blank && changed(path) > changed(&copy)) {
-            ensure!(path.is_file(), "it is no file");
+            ensure!(path.is_file(), "it is not a regular file");
             state_dir::replace(&copy, SECRET, &fs::read(path)?)?;
         }
         Ok(copy)

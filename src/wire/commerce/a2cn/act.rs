@@ -24,7 +24,7 @@ const AUTHORSHIP: [&str; 3] = ["message_type", "sender_did", "timestamp"];
 
 impl Kind {
     /// The members that its envelope adds, and the one that holds its signature.
-    fn shape(self) -> (&'static [&'static str], &'static str) {
+    pub(super) fn shape(self) -> (&'static [&'static str], &'static str) {
         match self {
             Self::Offer | Self::Counteroffer => {
                 (&["expires_at", "terms"], "protocol_act_signature")
@@ -74,18 +74,9 @@ impl<'a> Act<'a> {
     ) -> Result<Self, Violation> {
         let kind = text(message, "message_type")?.parse::<Kind>();
         let kind = kind.map_err(|why| Violation::new("WRONG_MESSAGE_TYPE", why))?;
-        let is_short = kind == Kind::Acceptance && version == Version::V02;
-        let (mut envelope, authorship) = (Map::new(), if is_short { &[][..] } else { &AUTHORSHIP });
-        for name in PLACE.iter().chain(authorship).chain(kind.shape().0) {
-            let value = Object::root(message).get(&[name]).map_err(Violation::invalid)?;
-            let is_blank = value.is_null() && matches!(*name, "timestamp" | "expires_at");
-            envelope.insert((*name).into(), if is_blank { "".into() } else { value.clone() });
-        }
-        if !is_short {
-            envelope.insert("protocol_version".into(), label.into());
-        }
         let (id, sender) = (text(message, "message_id")?, text(message, "sender_did")?);
-        let act = Self { message, kind, id, sender, hash: hash(&envelope), version };
+        let hash = signed_hash(message, kind, version, label)?;
+        let act = Self { message, kind, id, sender, hash, version };
         require!(
             kind > Kind::Counteroffer || message["protocol_act_hash"] == act.hash,
             "INVALID_SIGNATURE",
@@ -108,6 +99,26 @@ impl<'a> Act<'a> {
         )
         .map(Some)
     }
+}
+
+/// The hash of an act's envelope.
+pub(super) fn signed_hash(
+    message: &Value,
+    kind: Kind,
+    version: Version,
+    label: &str,
+) -> Result<String, Violation> {
+    let is_short = kind == Kind::Acceptance && version == Version::V02;
+    let (mut envelope, authorship) = (Map::new(), if is_short { &[][..] } else { &AUTHORSHIP });
+    for name in PLACE.iter().chain(authorship).chain(kind.shape().0) {
+        let value = Object::root(message).get(&[name]).map_err(Violation::invalid)?;
+        let is_blank = value.is_null() && matches!(*name, "timestamp" | "expires_at");
+        envelope.insert((*name).into(), if is_blank { "".into() } else { value.clone() });
+    }
+    if !is_short {
+        envelope.insert("protocol_version".into(), label.into());
+    }
+    Ok(hash(&envelope))
 }
 
 /// `method` is the key that the message names, if it does.

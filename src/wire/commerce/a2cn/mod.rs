@@ -2,12 +2,16 @@
 
 mod act;
 mod aftermath;
+mod compose;
+pub mod invitation;
 mod opening;
 pub mod pause;
 pub mod record;
+mod timeouts;
 mod token;
 
 pub use act::{Act, hash, is_act};
+pub use compose::{FollowUp, Move};
 pub(super) use opening::check_outside;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -15,20 +19,22 @@ use serde_json::Value;
 use self::act::Kind;
 use super::findings::require;
 use super::{
-    Evidence, Findings, MAX_ACTS, Offer, Reply, Request, Table, Violation, gather, number, text,
-    time,
+    Evidence, Findings, MAX_ACTS, Offer, Reply, Request, Stage, Table, Violation, gather, number,
+    text, time,
 };
 use crate::atn::Time;
 
 pub(super) const READS: [&str; 5] =
     ["messages", "record", "audit", "evidence", "fulfillment-attestation"];
-pub(super) const WRITES: [&str; 6] = [
+pub(super) const WRITES: [&str; 8] = [
     "messages",
     "approval-receipt",
     "delivery-notice",
     "delivery-acknowledged",
     "dispute-notice",
     "dispute-resolved",
+    "contract-event",
+    "signature-event",
 ];
 
 vocabulary! {
@@ -46,6 +52,9 @@ pub struct Session {
     ack: Value,
     deadline: Time,
     round: u64,
+    /// Since when the party whose turn it is has had it, from the first offer on.
+    #[serde(default)]
+    round_started: Option<Time>,
     turn: String,
     /// For each act, its signed hash and its `message_id`. Their count is the sequence number.
     acts: Vec<(String, String)>,
@@ -88,6 +97,9 @@ impl Session {
             return self.follow_up(&request.endpoint, body, found);
         }
 
+        if body["message_type"] == "timeout_notification" {
+            return self.check_notification(body, found.now);
+        }
         let act = Act::read(body, self.version)?;
         require!(act.sender == sender, "SENDER_DID_MISMATCH", "the token is not the sender's");
         // The host answers a repeated id without reading on, so the content must be the same too.
@@ -104,6 +116,9 @@ impl Session {
             "SESSION_WRONG_STATE",
             "the session awaits an approval receipt"
         );
+        if act.kind != Kind::Withdrawal {
+            self.check_round_timeout(found.now)?;
+        }
         self.apply(&act, found.now, found)
     }
 
@@ -139,7 +154,9 @@ impl Session {
         }
         if self.table.is_agreed && self.paused_on.is_none() && !self.is_recorded {
             self.is_recorded = true;
-            found.evidence.insert(0, Evidence::Record(self.record()?));
+            let record = self.record()?;
+            let agreed = Evidence::Agreed(self.summary(&record));
+            found.evidence.splice(..0, [Evidence::Record(record), agreed]);
         }
         if reply.is_success && request.endpoint == "fulfillment-attestation" {
             self.check_attestation(reply.body, found)?;
@@ -218,6 +235,7 @@ impl Session {
                 self.paused_on = None;
             }
         }
+        self.round_started = Some(at.min(found.now));
         self.acts.push((act.hash.clone(), act.id.into()));
         Ok(())
     }
@@ -272,6 +290,10 @@ impl Session {
         let is_level =
             body["sequence_number"].as_u64().is_none_or(|number| number <= self.acts.len() as u64);
         let awaited = body["approval_pending_offer_hash"].as_str().unwrap_or_default();
+        if self.paused_on.is_some() {
+            // A pause uses up nobody's round.
+            self.round_started = Some(found.now);
+        }
         self.paused_on =
             (state == "AWAITING_HUMAN_APPROVAL" && !self.is_recorded).then(|| awaited.into());
         self.reported = state.into();
@@ -293,7 +315,32 @@ impl Session {
         Ok(())
     }
 
-    fn params(&self) -> &Value {
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    /// The round, and the most that there may be.
+    pub fn rounds(&self) -> (u64, u64) {
+        (self.round, self.max_rounds())
+    }
+
+    /// Changes with each act.
+    pub fn sequence_number(&self) -> usize {
+        self.acts.len()
+    }
+
+    pub fn stage(&self, now: Time) -> Stage {
+        match () {
+            () if self.paused_on.is_some() => Stage::Paused,
+            () if self.table.is_agreed => Stage::Agreed,
+            () if self.table.is_closed || is_dead_end(&self.reported) => Stage::Ended,
+            () if now > self.deadline || self.check_round_timeout(now).is_err() => Stage::TimedOut,
+            () if self.turn == self.table.guest => Stage::GuestsTurn,
+            () => Stage::HostsTurn,
+        }
+    }
+
+    pub fn params(&self) -> &Value {
         &self.ack["session_params_accepted"]
     }
 

@@ -95,6 +95,7 @@ impl Session {
             ack: ack.clone(),
             deadline: now + Duration::from_secs(seconds),
             round: 0,
+            round_started: None,
             turn: guest.into(),
             acts: Vec::new(),
             offer_hashes: Vec::new(),

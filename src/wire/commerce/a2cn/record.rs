@@ -5,8 +5,10 @@ use uuid::{Uuid, uuid};
 
 use super::act::signature_over;
 use super::{Act, Evidence, Findings, Session, Version, Violation, hash, require, text};
-use crate::jose::json;
-use crate::wire::commerce::Proof;
+use crate::atn::Time;
+use crate::jose::{Digest, json};
+use crate::wire::commerce::concordia::Agreed;
+use crate::wire::commerce::{Proof, merge, pick};
 
 const NAMESPACE: Uuid = uuid!("f4a2c1e0-8b3d-4f7a-9c2e-1d5b6a8f3e7c");
 const CODE: &str = "INVALID_RECORD_HASH";
@@ -17,17 +19,6 @@ pub fn is_record(value: &Value) -> bool {
 
 pub(super) fn holds(record: &Value, act: &Value) -> bool {
     ["final_offer", "final_acceptance"].iter().any(|name| std::ptr::eq(&record[name], act))
-}
-
-fn pick(object: &Value, names: &[&str]) -> Value {
-    names.iter().map(|&name| (name, object[name].clone())).collect()
-}
-
-fn merge(mut object: Value, more: Value) -> Value {
-    if let (Value::Object(object), Value::Object(more)) = (&mut object, more) {
-        object.extend(more);
-    }
-    object
 }
 
 fn own_hash(record: &Value) -> String {
@@ -161,6 +152,20 @@ impl Session {
         }
         record["record_hash"] = own_hash(&record).into();
         Ok(record)
+    }
+
+    /// What Concordia attests of the session that has this `record`. It holds none of the terms.
+    pub(super) fn summary(&self, record: &Value) -> Agreed {
+        let time = |name| json::member::<Time>(&record["negotiation_summary"], name).ok();
+        let span = time("accepted_at").zip(time("first_offer_at"));
+        Agreed {
+            session_id: self.table.id.clone(),
+            parties: [self.table.guest.clone(), self.table.host.clone()],
+            record_hash: record["record_hash"].as_str().unwrap_or_default().into(),
+            rounds: self.round,
+            seconds: span.map_or(0, |(end, start)| end.since(start).as_secs()),
+            acts: self.acts.iter().map(|(hash, _)| Digest::of(hash)).collect(),
+        }
     }
 
     /// The record may be the first that we see of the host's acceptance.

@@ -1,18 +1,24 @@
 //! An OAP negotiation (RFC 0002). Where the RFC is silent, this follows our own profile, which
 //! `docs/commerce.md` sets out.
 
+mod bounds;
+mod compose;
+
+pub use bounds::{Bounds, is_regulated};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::findings::require;
 use super::{
-    Evidence, Findings, MAX_ACTS, Offer, Proof, Reply, Request, Signed, Table, Violation, gather,
-    number, text, time,
+    Evidence, Findings, MAX_ACTS, Offer, Proof, Reply, Request, Signed, Stage, Table, Violation,
+    gather, number, text, time,
 };
 use crate::atn::Time;
 use crate::jose::{Digest, Embedded, json};
 
 pub(super) const ACTS: [&str; 4] = ["propose", "accept", "reject", "withdraw"];
+/// The name of a host's manifest, under `/.well-known/`.
+pub const MANIFEST: &str = "oap-tool.json";
 const BAD_SIGNATURE: &str = "INVALID_SIGNATURE";
 
 pub fn is_agreement(value: &Value) -> bool {
@@ -51,12 +57,15 @@ pub fn message_proof(message: &Value) -> Result<Proof, Violation> {
     )
 }
 
+fn agreement_hash(agreement: &Value) -> String {
+    let content = json::without(agreement, &["agreement_hash", "signatures"]);
+    format!("sha256-{}", Digest::of(json::canonical(&content)).hex())
+}
+
 /// Checks an Agreement's hash, and returns its signatures: both parties', unless `may_be_draft`.
 pub fn agreement_proofs(agreement: &Value, may_be_draft: bool) -> Result<Vec<Proof>, Violation> {
-    let content = json::without(agreement, &["agreement_hash", "signatures"]);
-    let hash = format!("sha256-{}", Digest::of(json::canonical(&content)).hex());
     require!(
-        agreement["agreement_hash"] == hash,
+        agreement["agreement_hash"] == agreement_hash(agreement),
         "INVALID_RECORD_HASH",
         "agreement_hash is not its hash"
     );
@@ -90,17 +99,46 @@ pub struct Negotiation {
     proposals: Vec<(String, Digest)>,
     /// The one Agreement that the acceptance led to, and whether both have signed it.
     agreement: Option<(Value, bool)>,
+    /// That Agreement, with the signatures that it has so far.
+    #[serde(default)]
+    pub document: Option<Value>,
+    #[serde(default)]
+    pub bounds: Bounds,
 }
 
 impl Negotiation {
-    pub(super) fn open(request: &Request, reply: &Value) -> Result<Self, Violation> {
+    pub(super) fn open(
+        request: &Request,
+        reply: &Value,
+        bounds: Bounds,
+    ) -> Result<Self, Violation> {
         let table = Table {
             id: text(reply, "negotiation_id")?.into(),
             guest: text(&request.body, "from")?.into(),
             host: text(&request.body, "to")?.into(),
             ..Table::default()
         };
-        Ok(Self { table, round: 0, proposals: Vec::new(), agreement: None })
+        let bounds = bounds.inheriting(&request.body).inheriting(reply);
+        Ok(Self { table, round: 0, proposals: Vec::new(), agreement: None, document: None, bounds })
+    }
+
+    pub fn round(&self) -> u64 {
+        self.round
+    }
+
+    /// Whether one party has accepted, and its Agreement lacks the other's signature.
+    pub fn awaits_signature(&self) -> bool {
+        matches!(self.agreement, Some((_, false)))
+    }
+
+    pub fn stage(&self, now: Time) -> Stage {
+        match &self.table.offer {
+            _ if self.table.is_agreed => Stage::Agreed,
+            _ if self.table.is_closed => Stage::Ended,
+            Some(offer) if now > offer.expires_at => Stage::TimedOut,
+            Some(offer) if offer.by == self.table.guest => Stage::HostsTurn,
+            _ => Stage::GuestsTurn,
+        }
     }
 
     pub(super) fn request(
@@ -248,7 +286,8 @@ impl Negotiation {
         );
         require!(message["terms"].is_object(), Violation::INVALID, "terms is not an object");
 
-        let deal_type = text(message, "category")?.into();
+        let deal_type = text(message, "category")?.to_owned();
+        self.bounds.check_proposal(&deal_type, round)?;
         self.table.put(
             Offer { by: sender.into(), deal_type, message: message.clone(), expires_at },
             found,
@@ -286,6 +325,7 @@ impl Negotiation {
             BAD_SIGNATURE,
             "the accepting party has not signed the agreement"
         );
+        self.bounds.check_flags(agreement)?;
         let (hash, is_whole) = (&agreement["agreement_hash"], proofs.len() == 2);
         require!(
             self.agreement.as_ref().is_none_or(|(agreed, _)| agreed == hash),
@@ -300,6 +340,7 @@ impl Negotiation {
         if self.agreement.as_ref().is_none_or(|(_, was_whole)| !was_whole) {
             found.evidence.extend(is_whole.then(|| Evidence::Agreement(agreement.clone())));
             self.agreement = Some((hash.clone(), is_whole));
+            self.document = Some(agreement.clone());
         }
         found.proofs.extend(proofs);
         Ok(())
