@@ -14,6 +14,7 @@ mandate:
   deal_types: [saas_renewal, pricing]
   max_total: "400000.00"            # open offers count too
   per: 30d
+  # key: deals.jwk                  # the gate then signs, and the agent negotiates through its tools
   oap:
     amount: calls_per_month * price_per_call_usd * minimum_commitment_months
     redact: [contact]

@@ -58,5 +58,9 @@ pub fn describe(error: &pingora_core::Error) -> String {
     let root: &dyn std::error::Error = error.root_cause();
     let mut causes = std::iter::successors(Some(root), |cause| cause.source());
     let plain = causes.find(|cause| cause.is::<std::io::Error>() || cause.is::<h2::Error>());
-    plain.map_or_else(|| error.etype.as_str().to_owned(), ToString::to_string)
+    match plain.map(ToString::to_string) {
+        Some(text) if text.contains("close_notify") => "it closed the connection".into(),
+        Some(text) => crate::atn::without_error_numbers(&text),
+        None => error.etype.as_str().to_owned(),
+    }
 }

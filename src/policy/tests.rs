@@ -114,3 +114,20 @@ fn a_peers_routes_cannot_lower_the_effect_of_a_method() {
     };
     assert_eq!((effect(&declared), effect(&claimed)), (Effect::ReadOnly, Effect::Mutating));
 }
+
+#[test]
+fn no_syntax_error_shows_the_parsers_internals() {
+    for (text, said) in [
+        ("egress: {allow: [], allow: []}", r#"the key "allow" appears twice"#),
+        ("mode: enforce\n---\nmode: observe", "a second YAML document"),
+        ("egress: {allow: a.test}", "expected a list"),
+        ("egress: [a]", "expected keys and values"),
+        ("egress:\n  allow:\n    - *.a.test", "needs quotes"),
+        ("egress:\nallow: []", "check its indentation"),
+        ("listen: {outbound: 14001}", "an IP address and a port"),
+        ("transparency: [{url: 'https://a.test', publsh: hashes}]", "nearest known key"),
+    ] {
+        let error = parse(text).err().expect(text).to_string();
+        assert!(error.contains(said), "{text}: {error}");
+    }
+}

@@ -106,7 +106,9 @@ def test_check_reads_a_policy_however_it_was_saved_and_writes_nothing(lab, encod
     ],
 )
 def test_a_bad_policy_is_an_error_that_names_the_cause(lab, text, message):
-    policy = lab.write("p.yaml", text)
+    # Some faults show only once the ports are open, and the usual one may be another test's.
+    own_port = "\nlisten: {outbound: '127.0.0.1:0'}" if text.endswith("}") else ""
+    policy = lab.write("p.yaml", text + own_port)
     for command in ("check", "serve"):
         done = cli(command, "-p", policy)
         assert done.returncode == 2

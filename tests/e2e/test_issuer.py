@@ -129,7 +129,8 @@ def test_a_link_is_renewed_past_an_outage_and_a_refused_policy(lab):
 def test_a_policy_cannot_send_the_gates_own_credentials(lab, name):
     env = Cluster(lab, "--identity").environment("scout")
     rule = {"to": "site.test", "secret": {"file": str(lab.folder / "pod-0" / name)}}
-    policy = lab.write("policy.yaml", {"version": 1, "egress": {"allow": [rule]}})
+    listen = {"outbound": "127.0.0.1:0"}
+    policy = lab.write("policy.yaml", {"version": 1, "listen": listen, "egress": {"allow": [rule]}})
     done = subprocess.run([BINARY, "serve", "-p", policy], env=env, capture_output=True, timeout=60)
     assert done.returncode == 2
     assert b"the gate's alone" in done.stderr

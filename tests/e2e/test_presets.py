@@ -78,7 +78,7 @@ def test_the_command_cannot_change_its_preset_and_a_quiet_refusal_asks_nothing(l
     script = f"echo >> mine.yaml; curl -s site.test:{site.port}"
     done = wrapper.run([*wrapper.policy(), "--preset", "./mine.yaml"], shell(script))
     assert ("destination_not_listed" in done.stdout, site.connections) == (True, 0)
-    assert all(text in done.stderr for text in ("Read-only", "0 refused", "turned away: 1"))
+    assert all(text in done.stderr for text in ("Read-only", "0 refused", "(egress.quiet): 1"))
     assert "--allow" not in done.stderr
 
 

@@ -415,3 +415,38 @@ def test_a_session_does_not_survive_a_change_of_the_agents_key(lab):
         agent=gate.policy["agent"] | {"key": lab.write("new.jwk", jose.new_key().export())}
     )
     assert_refused(initiator.call("/data/public/x"), "session_required")
+
+
+def test_an_origins_capabilities_bound_its_agents(lab):
+    _, _, initiator = serve(lab)
+    narrower = capability(resources=["dataset:public/birds"])
+    stated = {"capabilities": [narrower], "refusals": [{"id": "task-execute"}]}
+    initiator.party.edits["index"] = lambda index: index.update(origin_capabilities=stated)
+    [agreed] = initiator.shake_hands(capability_ids=["data-read", "task-execute"])["capabilities"]
+    assert (agreed["id"], agreed["resources"]) == ("data-read", ["dataset:public/birds"])
+    assert_refused(initiator.call("/data/public/x"), "out_of_scope")
+    assert_rejected(lambda: initiator.get_offer(capability_ids=["task-execute"]), "refusal_match")
+
+
+def test_a_refusal_matches_a_category_that_the_policy_gives(lab):
+    capabilities, refusals = [READ | {"categories": ["health"]}, TASK], [{"category": "weapons"}]
+    _, gate, initiator = serve(lab, capabilities=capabilities, refusals=refusals)
+    refusing = [{"category": "health"}]
+    initiator.party.edits["manifest"] = lambda manifest: manifest.update(refusals=refusing)
+    assert_rejected(initiator.get_offer, "refusal_match", "health")
+    done = gate.command("check")
+    assert 'no capability has the refused category "weapons"' in done.stdout + done.stderr
+
+
+def test_no_session_lasts_over_seven_days(lab):
+    month, week = 30 * 86_400, 7 * 86_400
+    bounds = {"resource_bounds": {"max_duration_seconds": month}}
+    lasting = {"sessions": {"max_duration": "7d"}, "agent": {"artifact_lifetime": "30d"}}
+    _, gate, initiator = serve(lab, capabilities=[READ | bounds], **lasting)
+    party, until = initiator.party, {"valid_until": jose.when(month)}
+    party.capabilities = [capability(**bounds)]
+    party.chain = [link(party.key, f"agent:{party.id}", ["*"], **until)]
+    party.edits = dict.fromkeys(("manifest", "provenance"), lambda claims: claims.update(until))
+    party.edits["index"] = lambda index: index.update(not_after=jose.when(month))
+    assert initiator.shake_hands(duration_seconds=month)["duration_seconds"] == week
+    assert "7 days" in gate.reload(sessions={"max_duration": "8d"})["detail"]

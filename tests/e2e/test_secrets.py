@@ -72,6 +72,7 @@ def test_a_server_that_quotes_the_secret_in_an_error_does_not_show_it(lab, codin
 def test_a_missing_secret_stops_the_gate_at_its_start(lab):
     policy = {
         "version": 1,
+        "listen": {"outbound": "127.0.0.1:0"},
         "egress": {"models": [{"to": "api.openai.com", "secret": {"env": "KEY"}}]},
     }
     done = cli("serve", "-p", lab.write("policy.yaml", policy))

@@ -307,7 +307,10 @@ def test_promtool_accepts_the_metrics_and_each_documented_one_is_there(lab):
 
     table = (ROOT / "docs/observability.md").read_text().split("## Metrics")[1].split("\n## ")[0]
     documented = set(re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\|([^|]*)", table))))
-    assert set(re.findall(r"# TYPE (\w+)", page)) - {"target_info"} == documented
+    # These take a pod, or a budget, and are tested with them.
+    elsewhere = {"atn_gate_fenced", "atn_gate_identity_renewal_failing"}
+    elsewhere |= {name for name in documented if name.startswith("atn_gate_budget_")}
+    assert set(re.findall(r"# TYPE (\w+)", page)) - {"target_info"} == documented - elsewhere
 
     decisions = "atn_gate_decisions_total"
     assert total(page, decisions, direction="inbound", code="session_required") == 1

@@ -9,6 +9,7 @@ import pytest
 import scitt_cose
 from checks import python_initiator
 from jwcrypto.jwk import JWK
+from market import MANDATE, Market
 
 from lab import Server, cli, eventually, free_port
 from lab.scitt import Transparency
@@ -280,3 +281,28 @@ def test_a_statement_that_can_never_be_logged_is_set_aside(lab, fault):
     registered = [exchange.body for exchange in server.seen if exchange.method == "POST"]
     assert registered.count(registered[0]) == (3 if fault == "unreadable receipt" else 1)
     assert not files(gate, "logged")
+
+
+@pytest.mark.parametrize("is_regulated", [False, True])
+def test_each_service_gets_an_oap_agreement_as_its_own_settings_say(lab, is_regulated):
+    urls = [f"https://db.test:{lab.server(Transparency(), tls=True).port}" for _ in range(2)]
+    services = [{"url": urls[0]}, {"url": urls[1], "publish": "receipts"}]
+    down = {"url": f"https://db.test:{free_port()}"}
+    mandate = MANDATE | {"oap": MANDATE["oap"] | {"redact": ["contact"]}}
+    market = Market(lab, "oap", mandate=mandate, transparency=[*services, down])
+    deal = market.countered()
+    flags = {"regulated_obligations": ["bar:de"] * is_regulated}
+    draft = deal.negotiation.draft_agreement(market.buyer.me, metadata=flags)
+    assert deal.accept(agreement=draft).is_success
+
+    def kept():
+        found = sorted(market.gate.state.glob("scitt*/logged/agreement-*.cose"))
+        return len(found) == 2 and found
+
+    bare, full = (json.loads(cbor2.loads(path.read_bytes()).value[2]) for path in eventually(kept))
+    assert bare == {"v": "atn-gate-statement-1", "agreement_hash": draft["agreement_hash"]}
+    if is_regulated:
+        assert full == bare
+    else:
+        assert full["agreement"]["terms"] == draft["terms"] | {"contact": "[redacted]"}
+        assert full["agreement_hash"] == draft["agreement_hash"]

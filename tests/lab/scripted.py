@@ -5,6 +5,7 @@ It answers in the API that it is asked in, with whichever shell tool the agent o
 
 import json
 import threading
+from collections.abc import Generator
 from typing import Any
 
 from .provider import DECODERS, Json, sse
@@ -27,6 +28,8 @@ class ScriptedModel:
         self.command = command
         self.requests: list[Json] = []
         self.billed = 0
+        # In place of the command, in Anthropic's API: yields tool calls, and is sent their results.
+        self.plan: Generator[tuple[str, Json], str, None] | None = None
         self._lock = threading.Lock()
 
     def __call__(self, exchange: Exchange) -> bool:
@@ -52,7 +55,9 @@ class ScriptedModel:
         tool = next((name for name in tools_of(request) if name.lower() == "bash"), None)
         said = json.dumps(request["messages"])
         block: Json = {"type": "text", "text": DONE}
-        if tool and "toolu_1" not in said:
+        if tool and self.plan:
+            block = self.next_step(self.plan, request) or block
+        elif tool and "toolu_1" not in said:
             arguments = {"command": self.command, "description": "Run it"}
             block = {"type": "tool_use", "id": "toolu_1", "name": tool, "input": arguments}
         elif "```bash" in json.dumps(request.get("system")):
@@ -79,6 +84,19 @@ class ScriptedModel:
             {"type": "message_stop"},
         ]
         exchange.stream([b"".join(sse(event, True) for event in events)])
+
+    def next_step(self, plan: Generator[tuple[str, Json], str, None], request: Json) -> Json | None:
+        contents = [message["content"] for message in request["messages"]]
+        blocks = [block for content in contents if isinstance(content, list) for block in content]
+        results = [block["content"] for block in blocks if block["type"] == "tool_result"]
+        texts = [text if isinstance(text, str) else text[0]["text"] for text in results]
+        try:
+            name, arguments = plan.send(texts[-1]) if texts else next(plan)
+        except StopIteration:
+            return None
+        offered = next(tool for tool in tools_of(request) if tool.endswith(name))
+        step = f"toolu_{len(self.requests)}"
+        return {"type": "tool_use", "id": step, "name": offered, "input": arguments}
 
     def responses(self, exchange: Exchange, request: Json, inputs: int) -> None:
         tools, said = tools_of(request), json.dumps(request["input"])

@@ -20,7 +20,7 @@ from .gate import BINARY
 from .lab import Lab
 from .pki import NAMES, Pki
 from .scripted import ScriptedModel
-from .server import Exchange, Server
+from .server import Answer, Exchange, Server
 from .terminal import Terminal
 
 AGENTS = Path(__file__).parents[1] / "agents"
@@ -69,6 +69,7 @@ class Workstation:
         os.chmod(self.top / "tmp", 0o1777)
         self.model = ScriptedModel("echo made-by-$((6*7)) | tee result")
         self.replies: dict[str, Any] = {}
+        self.sites: dict[str, Answer] = {}
         pki = Pki(self.top / "pki", [*NAMES, *OTHER_NAMES])
         self.server = Server(self._answer, pki.server_context(), 443)
         lab.cleanup.callback(self.server.close)
@@ -86,7 +87,9 @@ class Workstation:
         }
 
     def _answer(self, exchange: Exchange) -> None:
-        if not self.model(exchange):
+        if site := self.sites.get(exchange.headers.get("Host", "")):
+            site(exchange)
+        elif not self.model(exchange):
             # An empty list of models would replace the one that an agent brings.
             status = 404 if exchange.path.endswith(".json") else 200
             exchange.reply(self.replies.get(exchange.path.partition("?")[0], {}), status)

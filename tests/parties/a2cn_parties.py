@@ -9,7 +9,7 @@ import httpx
 from lab import Exchange
 
 from . import concordia
-from .a2cn import MEDIA_TYPE, SHAPES, Session, declare, introduce
+from .a2cn import MEDIA_TYPE, OFFERS, SHAPES, Session, declare, introduce
 from .identity import Identity, Json, new_id, without
 
 
@@ -19,6 +19,10 @@ class Seller:
         self.sessions: dict[str, Session] = {}
         self.pause_above = 10**12
         self.rewrite: Callable[[Json], Json] = lambda reply: reply
+        # What it does in its own process when an offer has come.
+        self.respond: Callable[[Session], object] = lambda _: None
+        self.version, self.page = "0.3", 500
+        self.invitations: dict[str, str] = {}
 
     def offer(self, deal: "Deal", total: Any, **members: Any) -> Json:
         """Acts in its own process, so that nothing crosses a gate until it is asked for."""
@@ -37,6 +41,10 @@ class Seller:
     def __call__(self, exchange: Exchange) -> None:
         if exchange.path.endswith("/did.json"):
             return exchange.reply(self.me.document())
+        if exchange.path.endswith("/.well-known/a2cn-agent"):
+            return exchange.reply({"a2cn_version": self.version, "agent_did": self.me.did})
+        if "/invitations" in exchange.path:
+            return self.take_invitation(exchange)
         if exchange.path.endswith("/sessions"):
             status, reply = 201, self.open(exchange.json())
         else:
@@ -47,6 +55,15 @@ class Seller:
             else:
                 reply = self.write(session, route, exchange.json())
         exchange.reply(self.rewrite(reply), status, {"Content-Type": MEDIA_TYPE})
+
+    def take_invitation(self, exchange: Exchange) -> None:
+        name, _, answer = exchange.path.partition("/invitations/")[2].partition("/")
+        if answer:
+            self.invitations[name] = {"accept": "accepted", "decline": "declined"}[answer]
+        elif not name:
+            name = exchange.json()["invitation_id"]
+            self.invitations[name] = "pending"
+        exchange.reply(self.rewrite({"invitation_id": name, "status": self.invitations[name]}))
 
     def open(self, init: Json) -> Json:
         ack = {
@@ -65,8 +82,12 @@ class Seller:
         return ack
 
     def read(self, session: Session, route: str) -> Json:
-        if route == "messages":
-            return {"session_id": session.id, "messages": session.acts, "next_cursor": None}
+        if route.startswith("messages"):
+            start = int(route.partition("after_sequence=")[2] or 0)
+            end = start + self.page
+            cursor = end if end < len(session.acts) else None
+            page = session.acts[start:end]
+            return {"session_id": session.id, "messages": page, "next_cursor": cursor}
         if route == "fulfillment-attestation":
             attestation = concordia.attestation(self.me, session.id, "fulfilled_clean")
             return self.me.seal(attestation, signer_did=self.me.did)
@@ -77,6 +98,8 @@ class Seller:
             session.is_paused = False
         elif route != "messages":
             return {"status": "RECORDED"}
+        elif body["message_type"] == "timeout_notification":
+            return session.state() | {"state": "TIMED_OUT"}
         elif body not in session.acts:
             if signed := session.signed_hash(body):
                 signature = body[SHAPES[body["message_type"]][1]]
@@ -86,6 +109,8 @@ class Seller:
             session.is_paused = binds and (
                 session.offers[-1]["terms"]["total_value"] > self.pause_above
             )
+            if body["message_type"] in OFFERS:
+                self.respond(session)
         return session.state()
 
 

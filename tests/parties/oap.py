@@ -76,18 +76,24 @@ class Seller:
         self.me, self.buyer = me, buyer
         self.negotiations: dict[str, Negotiation] = {}
         self.rewrite: Callable[[Json], Json] = lambda reply: reply
+        # What it does in its own process when a proposal has come.
+        self.respond: Callable[[Negotiation], object] = lambda _: None
+        self.manifest: Json = {"tool": {"did": me.did}, "negotiation": {"supported": True}}
 
     def offer(self, deal: "Deal", cents: int, **members: Any) -> Json:
         negotiation = self.negotiations[deal.id]
         negotiation.add(negotiation.proposal(self.me, cents, **members))
         return negotiation.proposals[-1]
 
-    def accept(self, deal: "Deal") -> Json:
+    def accept(self, deal: "Deal", **members: Any) -> Json:
         negotiation = self.negotiations[deal.id]
-        negotiation.state, negotiation.agreement = "ACCEPTED", negotiation.draft_agreement(self.me)
+        negotiation.state = "ACCEPTED"
+        negotiation.agreement = negotiation.draft_agreement(self.me, **members)
         return negotiation.agreement
 
     def __call__(self, exchange: Exchange) -> None:
+        if exchange.path == "/.well-known/oap-tool.json":
+            return exchange.reply(self.manifest)
         name, _, route = exchange.path.split("/oap/negotiation/")[1].partition("/")
         if name == "open":
             name, body = new_id(), exchange.json()
@@ -104,6 +110,7 @@ class Seller:
         self.buyer.verify(without(message, "signature"), message["signature"])
         if route == "propose":
             negotiation.add(message)
+            self.respond(negotiation)
         elif route == "accept":
             negotiation.state, negotiation.agreement = (
                 "ACCEPTED",

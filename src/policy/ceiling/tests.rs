@@ -49,6 +49,10 @@ fn every_other_way_out_is_refused() {
         ("presets: [claude]", "is not within any rule"),
         ("egress: {allow: [{to: a.example.org, inspect: false}]}", "inspect: false"),
         ("egress: {allow: [{to: mcp.example.org/mcp, api: mcp, tools: [rm]}]}", "more tools"),
+        (
+            "egress: {allow: [{to: mcp.example.org, api: mcp, tools: [rm]}, mcp.example.org/mcp]}",
+            "more tools",
+        ),
         ("egress: {allow: [{to: mcp.example.org, api: a2a}]}", "another api"),
         ("egress: {models: [{to: llm.lab.test, api: anthropic}]}", "another api"),
         ("egress: {allow: [{to: api.groq.com, api: mcp}]}", "another api"),
@@ -92,6 +96,20 @@ fn a_rule_takes_on_the_ceilings_terms_and_the_policy_its_limits() {
     assert!(!model.prices.is_empty() && !model.is_public_only);
     assert_eq!(egress.budgets[0].account, NAMESPACE_ACCOUNT);
     assert_eq!(egress.deny.all()[0].name, "the ceiling's egress.deny \"paste.example.org\"");
+}
+
+#[test]
+fn a_rule_has_the_prices_of_the_first_of_the_ceilings_that_covers_it() {
+    let rule = |to, price| {
+        format!("{{to: '{to}', api: openai, prices: {{m: {{input: {price}, output: 1}}}}}}")
+    };
+    let rest =
+        format!("egress: {{models: [{}, {}]}}", rule("gw.test/dear/*", 9), rule("gw.test", 1));
+    let bound = under(&format!("version: 1\n{rest}"), &rest).unwrap().egress;
+    let alone = crate::policy::tests::parse(&rest).unwrap().egress;
+    for (bound, alone) in bound.models.all().iter().zip(alone.models.all()) {
+        assert!(bound.prices == alone.prices, "{}", bound.name);
+    }
 }
 
 #[test]

@@ -116,10 +116,10 @@ impl Session {
             "SESSION_WRONG_STATE",
             "the session awaits an approval receipt"
         );
-        if act.kind != Kind::Withdrawal {
-            self.check_round_timeout(found.now)?;
-        }
-        self.apply(&act, found.now, found)
+        // An offer's own expiry is the more telling fault.
+        let timeliness = self.check_round_timeout(found.now);
+        self.apply(&act, found.now, found)?;
+        if act.kind == Kind::Withdrawal { Ok(()) } else { timeliness }
     }
 
     pub(super) fn reply(
