@@ -9,13 +9,10 @@ import tempfile
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from . import chart, handshakes, memory, profiling, rounds, tables, targets
+from . import chart, handshakes, memory, profiling, rounds, syscalls, tables, targets, valkey
 from .cases import CASES
-from .results import GATE, METERED, Results
-from .rig import Failure, Rig
-
-ROOT = Path(__file__).parents[2]
-WORK = ROOT / "target/comparison"
+from .results import GATE, METERED, VALKEY, Results
+from .rig import ROOT, WORK, Failure, Rig
 
 
 def some_of(known: Collection[str]) -> Callable[[str], list[str]]:
@@ -35,9 +32,9 @@ def parse_options() -> argparse.Namespace:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    cases = [*CASES, "handshakes", "memory"]
+    cases = [*CASES, "valkey", "syscalls", "handshakes", "memory"]
     # Choosing the gate chooses its metered rows too.
-    proxies = [name for name in tables.NAMES if name != METERED]
+    proxies = [name for name in tables.NAMES if name not in (METERED, VALKEY)]
     add("--only", type=some_of(cases), default=cases, metavar="CASE,...", help=", ".join(cases))
     add("--proxies", type=some_of(proxies), default=proxies, help=", ".join(proxies))
     add("--rounds", type=int, default=5, help="default: %(default)s")
@@ -58,7 +55,7 @@ def parse_options() -> argparse.Namespace:
     if options.rounds < 1 or not 0 < options.seconds <= 60 or options.requests < 0:
         parser.error("--rounds starts at 1 and --requests at 0; --seconds is above 0, up to 60")
     if GATE in options.proxies:
-        options.proxies = [*options.proxies, METERED]
+        options.proxies = [*options.proxies, METERED, VALKEY]
     return options
 
 
@@ -69,6 +66,10 @@ def measure(rig: Rig, options: argparse.Namespace) -> Results:
             rounds.measure(rig, results, case, options.proxies, options.rounds, options.seconds)
         elif case == "memory":
             memory.measure(rig, results, options.proxies, options.requests)
+        elif case == "syscalls":
+            syscalls.measure(rig, results, options.proxies, options.seconds)
+        elif case == "valkey" and GATE in options.proxies:
+            valkey.count_round_trips(rig, results)
         elif GATE in options.proxies:
             handshakes.measure(rig, results, options.rounds)
     return results

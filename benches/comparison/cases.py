@@ -8,8 +8,12 @@ from typing import Self
 from . import routes
 from .load import Request, Route, drive
 from .peers import PEERS
-from .results import GATE, GATE_INFO, METERED
+from .results import GATE, LITELLM, METERED, VALKEY
 from .rig import Failure, Rig
+
+# At the others' pace, LiteLLM's latency would be that of a queue.
+LITELLM_SLOWDOWN, LITELLM_CONNECTIONS = 25, 4
+FEWEST_CALLS = 5
 
 
 def chat(size: int, **more: object) -> Request:
@@ -31,16 +35,17 @@ class Calls:
     connections: int = 32
 
     def sent_through(self, proxy: str) -> Self:
-        """The gate meters a model's path under any rule, so the unmetered row takes another."""
-        is_unmetered = proxy == GATE and METERED in self.proxies
-        return (
-            replace(self, request=replace(self.request, path=Request.path))
-            if is_unmetered
-            else self
-        )
+        if proxy == LITELLM:
+            return replace(
+                self, rate=self.rate // LITELLM_SLOWDOWN, connections=LITELLM_CONNECTIONS
+            )
+        # The gate meters a model's path under any rule, so the unmetered row takes another.
+        if proxy == GATE and METERED in self.proxies:
+            return replace(self, request=replace(self.request, path=Request.path))
+        return self
 
     def round(self, rig: Rig, route: Route, seconds: float) -> dict[str, float]:
-        calls = max(1, round(self.rate * seconds))
+        calls = max(FEWEST_CALLS, round(self.rate * seconds))
         paced = drive(rig, route, self.request, kind="paced", rate=self.rate, calls=calls)
         figures = {"p50": paced["p50"], "p99": paced["p99"]}
         if not route.processes:
@@ -76,16 +81,23 @@ class Events(Calls):
         return stream
 
 
-MODEL = (GATE, METERED)
+MODEL = (GATE, METERED, VALKEY, "nginx", LITELLM)
+
+LIKE_FOR_LIKE = ("forward", "https", "inbound", "gate-to-gate")
 
 CASES = {
-    "forward": Calls("Forward HTTP", proxies=(GATE, GATE_INFO, *PEERS)),
+    "forward": Calls("Forward HTTP"),
     "https": Calls("Intercepted HTTPS", routes.intercepted),
     "inbound": Calls("Inbound, in a session", routes.inbound),
     "gate-to-gate": Calls("Gate to gate", routes.paired, rate=500),
     "model-4k": Calls("A model call of 4 KiB", proxies=MODEL, request=chat(4 << 10), rate=500),
+    "model-120k": Calls(
+        "A model call of 120 KiB", proxies=MODEL, request=chat(120 << 10), rate=250
+    ),
     "model-1m": Calls(
         "A model call of 1 MiB", proxies=MODEL, request=chat(1 << 20), rate=50, connections=4
     ),
-    "sse": Events("Each SSE chunk", proxies=(*MODEL, *PEERS), request=chat(1 << 10, stream=True)),
+    "sse": Events(
+        "Each SSE chunk", proxies=(GATE, METERED, *PEERS), request=chat(1 << 10, stream=True)
+    ),
 }

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-from .cases import CASES
+from .cases import CASES, LIKE_FOR_LIKE
 from .peers import PEERS
 from .results import GATE, Results
 from .tables import NAMES, cell
-from .targets import LIKE_FOR_LIKE
 
 MARGIN, LABELS, PANEL, BAR, ROW, HEAD = 16, 100, 240, 145, 19, 40
 

@@ -1,4 +1,4 @@
-"""Gates in each role, enforcing and with the audit log on."""
+"""Gates in each role, at default settings: enforcing, with the log and the audit log on."""
 
 import json
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ class Gate:
     ca: Path
 
 
-def start(rig: Rig, level: str, inbound: int | None = None, **policy: Any) -> Gate:
+def start(rig: Rig, inbound: int | None = None, **policy: Any) -> Gate:
     ports = {name: free_port() for name in ("outbound", "admin", "health")}
     if inbound:
         ports["inbound"] = inbound
@@ -41,20 +41,22 @@ def start(rig: Rig, level: str, inbound: int | None = None, **policy: Any) -> Ga
         | ({"cert": str(pki.cert), "key": str(pki.key)} if inbound else {}),
     }
     path = rig.write("policy.json", json.dumps(common | policy))
-    command = [BINARY, "serve", "-p", path, "--log-level", level]
+    command = [BINARY, "serve", "-p", path]
     process = rig.start(rig.new_path("gate.log"), command, ports["health"])
     ready = f"http://127.0.0.1:{ports['health']}/readyz"
     httpx.get(ready, trust_env=False, verify=False).raise_for_status()
     return Gate(process, ports["outbound"], state / "ca.crt")
 
 
-def forwarding(rig: Rig, level: str, port: int) -> Gate:
-    return start(rig, level, egress={"allow": [f"{HOST}:{port}"]})
+def forwarding(rig: Rig, port: int) -> Gate:
+    return start(rig, egress={"allow": [f"{HOST}:{port}"]})
 
 
-def metering(rig: Rig, level: str, port: int) -> Gate:
+def metering(rig: Rig, port: int, valkey: int | None = None) -> Gate:
+    """With the embedded store, unless `valkey` gives a server's port."""
+    store: dict[str, Any] = {"store": {"url": f"redis://127.0.0.1:{valkey}"}} if valkey else {}
     models = [{"to": f"{HOST}:{port}", "api": "openai"}]
-    return start(rig, level, egress={"models": models, "budget": {"max_cost_usd": 1_000_000}})
+    return start(rig, egress={"models": models, "budget": {"max_cost_usd": 1_000_000}}, **store)
 
 
 @dataclass
@@ -62,7 +64,6 @@ class Agents:
     """A caller and a callee that trust each other. The callee's id names `port`."""
 
     rig: Rig
-    level: str
     port: int = field(default_factory=free_port)
     caller_key: JWK = field(default_factory=jose.new_key)
     callee_key: JWK = field(default_factory=jose.new_key)
@@ -84,7 +85,6 @@ class Agents:
         act = {"capability": "data-read", "action": "read", "resource": "dataset:{name}"}
         return start(
             self.rig,
-            self.level,
             inbound or self.port,
             agent=self.agent(self.origin, self.callee_key) | {"upstream": upstream},
             trust=[{"origin": CALLER, "thumbprint": self.caller_key.thumbprint(), "grant": ["*"]}],
@@ -97,7 +97,6 @@ class Agents:
         peer = {"id": f"{self.origin}/agent", "request": ["data-read"], "duration": f"{seconds}s"}
         return start(
             self.rig,
-            self.level,
             agent=self.agent(CALLER, self.caller_key),
             trust=[{"origin": self.origin, "thumbprint": self.callee_key.thumbprint()}],
             peers=[peer | {"base_url": f"{self.origin}/{n}"} for n in range(sessions)],

@@ -20,7 +20,7 @@ COLD, WARM, RENEWAL, NONE = "cold", "warm", "renewal", "none"
 
 
 class Caller:
-    """An agent and its new gate. The gate logs at `info`, which shows each session at once."""
+    """An agent and its new gate. The gate's log shows each session at once."""
 
     def __init__(self, agents: Agents, gate: Gate) -> None:
         self.authority, self.log = agents.authority, gate.process.log
@@ -60,7 +60,7 @@ def measure(rig: Rig, results: Results, rounds: int) -> None:
 
 
 def time_them(rig: Rig, results: Results, rounds: int) -> None:
-    agents = Agents(rig, "info")
+    agents = Agents(rig)
     agents.callee()
     for _ in range(rounds * COLD_PER_ROUND):
         with rig.scope():
@@ -86,7 +86,7 @@ def time_them(rig: Rig, results: Results, rounds: int) -> None:
 
 def count_round_trips(rig: Rig, results: Results) -> None:
     """HAProxy stands between the gates, and logs a line for each HTTP exchange."""
-    agents, inbound = Agents(rig, "info"), free_port()
+    agents, inbound = Agents(rig), free_port()
     agents.callee(inbound)
     relay = haproxy(rig, Hop(inbound, tls_in=True, tls_out=True, port=agents.port))
     caller = Caller(agents, agents.caller(2, SHORT_SESSION_SECONDS))

@@ -3,7 +3,8 @@
 import statistics
 from dataclasses import dataclass, field
 
-DIRECT, GATE, GATE_INFO, METERED = "direct", "atn-gate", "atn-gate-info", "atn-gate-metered"
+DIRECT, GATE, METERED, VALKEY = "direct", "atn-gate", "atn-gate-metered", "atn-gate-valkey"
+LITELLM = "litellm"
 
 
 @dataclass

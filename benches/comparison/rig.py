@@ -7,12 +7,14 @@ import os
 import socket
 import subprocess
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from lab.pki import Pki
 
+ROOT = Path(__file__).parents[2]
+WORK = ROOT / "target/comparison"
 HOST = "site.test"
 
 # Below the ports that the kernel hands out, and above those of the tests.
@@ -91,10 +93,15 @@ class Rig:
         return path
 
     def start(
-        self, log: Path, command: Sequence[object], port: int, core: int | None = None
+        self,
+        log: Path,
+        command: Sequence[object],
+        port: int,
+        core: int | None = None,
+        env: Mapping[str, str] | None = None,
     ) -> Process:
         """Returns once `port` is open."""
-        env = {"PATH": os.environ["PATH"], "TOKIO_WORKER_THREADS": "1"}
+        env = {"PATH": os.environ["PATH"], "TOKIO_WORKER_THREADS": "1", **(env or {})}
         with log.open("ab") as output:
             child = subprocess.Popen(
                 pinned(self.proxy_core if core is None else core, command),
@@ -105,7 +112,7 @@ class Rig:
             )
         self.cleanup.callback(child.wait)
         self.cleanup.callback(child.kill)
-        deadline = time.monotonic() + 30
+        deadline = time.monotonic() + 120
         while child.poll() is None and time.monotonic() < deadline:
             with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
                 return Process(child.pid, log)

@@ -1,15 +1,10 @@
 """The same legs, plain or TLS, through each proxy."""
 
-from . import gates
+from . import gates, litellm, valkey
 from .load import Route
 from .peers import PEERS, Hop
-from .results import DIRECT, GATE_INFO, METERED
+from .results import DIRECT, LITELLM, METERED, VALKEY
 from .rig import HOST, Rig
-
-
-def log_level(proxy: str) -> str:
-    # The audit log is the gate's access log, and at `info` it would keep two.
-    return "info" if proxy == GATE_INFO else "warn"
 
 
 def outbound(rig: Rig, proxy: str, tls: bool = False) -> Route:
@@ -19,8 +14,12 @@ def outbound(rig: Rig, proxy: str, tls: bool = False) -> Route:
     if proxy in PEERS:
         hop = Hop(upstream, tls_in=tls, tls_out=tls)
         return Route(hop.port, [PEERS[proxy](rig, hop)], ca=ca)
-    start = gates.metering if proxy == METERED else gates.forwarding
-    gate = start(rig, log_level(proxy), upstream)
+    if proxy == LITELLM:
+        return litellm.route(rig)
+    if proxy in (METERED, VALKEY):
+        gate = gates.metering(rig, upstream, valkey.start(rig) if proxy == VALKEY else None)
+    else:
+        gate = gates.forwarding(rig, upstream)
     authority = f"{HOST}:{upstream}"
     return Route(gate.port, [gate.process], authority, gate.ca if tls else None, is_proxied=True)
 
@@ -35,7 +34,7 @@ def inbound(rig: Rig, proxy: str) -> Route:
     if proxy in PEERS:
         hop = Hop(rig.plain_port, tls_in=True)
         return Route(hop.port, [PEERS[proxy](rig, hop)], ca=rig.pki.ca)
-    agents = gates.Agents(rig, log_level(proxy))
+    agents = gates.Agents(rig)
     callee = agents.callee()
     headers = {"atn-session-token": agents.session_token()}
     return Route(agents.port, [callee.process], agents.authority, rig.pki.ca, headers=headers)
@@ -48,6 +47,6 @@ def paired(rig: Rig, proxy: str) -> Route:
         far = Hop(rig.plain_port, tls_in=True)
         near = Hop(far.port, tls_out=True)
         return Route(near.port, [PEERS[proxy](rig, hop) for hop in (far, near)])
-    agents = gates.Agents(rig, log_level(proxy))
+    agents = gates.Agents(rig)
     callee, caller = agents.callee(), agents.caller()
     return Route(caller.port, [callee.process, caller.process], agents.authority, is_proxied=True)

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from .cases import CASES, Events
+from .cases import CASES, LIKE_FOR_LIKE, Events
 from .handshakes import COLD, NONE, RENEWAL, WARM
 from .memory import STREAMS
-from .results import DIRECT, GATE, GATE_INFO, METERED, Results
+from .results import DIRECT, GATE, LITELLM, METERED, VALKEY, Results
+from .syscalls import KINDS, LOADS
 
 NAMES = {
     GATE: "atn-gate",
-    GATE_INFO: "atn-gate, `info` log too",
     METERED: "atn-gate, metered",
+    VALKEY: "atn-gate, metered in Valkey",
     "pingora": "bare pingora",
     "nginx": "nginx",
     "haproxy": "HAProxy",
     "envoy": "Envoy",
+    LITELLM: "LiteLLM, no budgets",
 }
 
 
@@ -30,6 +32,10 @@ def cell(value: float | None, unit: str = "", digits: int = 0) -> str:
 
 def render(results: Results) -> Iterator[str]:
     yield from (warm_path(results, name) for name in CASES if results.rows(name))
+    if results.rows("valkey"):
+        yield valkey(results)
+    if any(results.rows(f"syscalls {name}") for name in LIKE_FOR_LIKE):
+        yield syscalls(results)
     if results.rows("handshakes"):
         yield handshakes(results)
     if results.rows("memory"):
@@ -45,6 +51,9 @@ def warm_path(results: Results, name: str) -> str:
         columns += [("Requests/s", "throughput", ""), ("Core busy", "busy", "%")]
         columns += [("Memory", "rss", "MiB")]
         note += f" Latency at {case.rate} requests/s; the rest on {case.connections} connections."
+    if LITELLM in results.rows(name):
+        slow = case.sent_through(LITELLM)
+        note += f" LiteLLM: {slow.rate} requests/s, and {slow.connections} connections."
     rows = (
         [
             NAMES[row],
@@ -55,6 +64,36 @@ def warm_path(results: Results, name: str) -> str:
         if row != DIRECT
     )
     return table(case.title, ["", "Added p50", "Added p99", *(c[0] for c in columns)], rows, note)
+
+
+def valkey(results: Results) -> str:
+    trips = results.values("valkey", VALKEY, "round_trips")
+    row = [
+        cell(results.median("valkey", VALKEY, "round_trips")),
+        cell(sum(trips) / len(trips), digits=2),
+        str(len(trips)),
+    ]
+    note = "Counted by a relay, one call at a time. The mean includes the gate's periodic traffic."
+    return table("Round trips to Valkey per metered call", ["Median", "Mean", "Calls"], [row], note)
+
+
+def syscalls(results: Results) -> str:
+    columns = ["All", *KINDS, "Other"]
+    rows = (
+        [
+            CASES[name].title,
+            str(connections),
+            NAMES[row],
+            *(
+                cell(results.median(f"syscalls {name}", row, f"{kind} {connections}"), digits=2)
+                for kind in columns
+            ),
+        ]
+        for name in LIKE_FOR_LIKE
+        for connections in LOADS
+        for row in results.rows(f"syscalls {name}")
+    )
+    return table("System calls per request", ["", "Busy connections", "", *columns], rows)
 
 
 def handshakes(results: Results) -> str:

@@ -2,26 +2,27 @@
 
 from collections.abc import Iterator
 
-from .cases import CASES
+from .cases import CASES, LIKE_FOR_LIKE
 from .handshakes import COLD, RENEWAL, WARM
-from .results import GATE, METERED, Results
+from .results import GATE, METERED, VALKEY, Results
 from .tables import NAMES, cell, table
 
 TIMES = "\N{MULTIPLICATION SIGN}"
-LIKE_FOR_LIKE = ("forward", "https", "inbound", "gate-to-gate")
-CPU_RATIOS = {"envoy": 0.65, "pingora": 1.25, "nginx": 1.8}
-METERING_RATIO = 3
+CPU_RATIOS = {"nginx": 1.6, "envoy": 0.6, "pingora": 1.25}
+# The case, the row that the metered call is set against, and the highest ratio.
+METERING_RATIOS = [("model-4k", GATE, 3), ("model-120k", "nginx", 2), ("model-1m", GATE, 4)]
 
 # What counts as flat: an allocator takes memory from the kernel in steps of a few MiB.
 FLAT_MEBIBYTES = 5
 
 # The name, where its figure is, its limit and its unit.
 LIMITS = [
+    ("Round trips to Valkey, metered call", ("valkey", VALKEY, "round_trips"), 2, ""),
     ("Cold handshake, p50", ("handshakes", COLD, "ms"), 15, "ms"),
     ("Warm handshake, p50", ("handshakes", WARM, "ms"), 3, "ms"),
     ("Round trips, warm", ("handshakes", WARM, "round_trips"), 2, ""),
     ("Round trips, to renew", ("handshakes", RENEWAL, "round_trips"), 1, ""),
-    ("Memory, idle", ("memory", GATE, "idle"), 25, "MiB"),
+    ("Memory, idle", ("memory", GATE, "idle"), 20, "MiB"),
     ("Memory per open stream", ("memory", GATE, "stream"), 100, "KiB"),
     ("Memory per open stream, TLS", ("memory", GATE, "tls_stream"), 100, "KiB"),
     ("Growth in the download", ("memory", GATE, "download"), FLAT_MEBIBYTES, "MiB"),
@@ -40,7 +41,8 @@ def render(results: Results) -> str:
 
 def cpu(results: Results) -> Iterator[Verdict]:
     pairs = [(case, GATE, *peer) for case in LIKE_FOR_LIKE for peer in CPU_RATIOS.items()]
-    for case, row, base, most in [*pairs, ("model-4k", METERED, GATE, METERING_RATIO)]:
+    pairs += [(case, METERED, base, most) for case, base, most in METERING_RATIOS]
+    for case, row, base, most in pairs:
         ours, theirs = results.median(case, row, "cpu"), results.median(case, base, "cpu")
         if ours and theirs:
             target = f"at most {most} {TIMES} {'unmetered' if base == GATE else NAMES[base]}"
@@ -58,6 +60,11 @@ def latency(results: Results) -> Iterator[Verdict]:
             # Noise can put a proxy's percentile below the direct call's.
             if min(ours, theirs) > 0:
                 measured = f"{cell(ours / theirs, TIMES, 2)} ({measured})"
+            rounds = zip(
+                *(results.values(case, row, metric) for row in (GATE, "envoy")), strict=True
+            )
+            wins = [gate < envoy for gate, envoy in rounds]
+            measured += f", below in {sum(wins)} of {len(wins)} rounds"
             yield f"{CASES[case].title}: added {metric}", "below Envoy's", measured, ours < theirs
 
 
