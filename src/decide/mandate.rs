@@ -49,6 +49,8 @@ pub fn check_mandate<'a>(
 /// An offer has only the terms that its type lists, and an unpriced one none that carries a price.
 fn check_terms(limits: &DealLimits, protocol: Protocol, offer: &Offer) -> Result<(), String> {
     let deal_type = &offer.deal_type;
+    // This refuses a second `terms` in another case, which a host might read.
+    offer.term(&["currency"])?;
     if protocol == Protocol::A2cn && limits.is_unpriced && *offer.term(&["total_value"])? != 0 {
         return Err(format!(
             "a deal of the type {deal_type:?} is unpriced, so its total_value is 0"

@@ -13,6 +13,9 @@ use crate::wire::coding::Coding;
 /// What one of a share's few workers may use for the moment, beyond what is set aside.
 const EACH_WORKER: usize = 8 << 20;
 
+/// A text that takes no more room than this is parsed in about the time of a hop to another thread.
+const QUICK: usize = 384 << 10;
+
 fn malformed(why: impl std::fmt::Display) -> Refusal {
     Code::Malformed.because(why)
 }
@@ -52,8 +55,12 @@ pub async fn parse<T: Send + 'static>(
         return parse(text).map_err(malformed);
     }
     let copy = text.len() + text.len() / 4;
-    client.room.reserve(copy.max(json::room_to_parse(&text).saturating_sub(EACH_WORKER))).await?;
-    let parsed = offload(client, move || parse(text)).await?;
+    let room = json::room_to_parse(&text);
+    client.room.reserve(copy.max(room.saturating_sub(EACH_WORKER))).await?;
+    let parsed = match room {
+        ..=QUICK => parse(text),
+        _ => offload(client, move || parse(text)).await?,
+    };
     client.room.shrink(copy);
     parsed.map_err(malformed)
 }

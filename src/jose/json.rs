@@ -65,17 +65,24 @@ pub fn room_to_parse(json: &[u8]) -> usize {
     json.len() + values.min(MAX_VALUES) * PER_VALUE
 }
 
-fn count_values(json: &[u8]) -> usize {
-    let (mut count, mut in_string, mut bytes) = (0, false, json.iter());
-    while let Some(byte) = bytes.next() {
-        match byte {
-            b'"' => in_string = !in_string,
-            b'\\' => drop(bytes.next()),
-            b',' | b'[' | b'{' if !in_string => count += 1,
-            _ => {}
-        }
+fn count_values(mut json: &[u8]) -> usize {
+    let mut count = 0;
+    while let [byte, rest @ ..] = json {
+        count += usize::from(matches!(byte, b',' | b'[' | b'{'));
+        json = if *byte == b'"' { after_string(rest) } else { rest };
     }
     count
+}
+
+/// What follows the closing quotation mark. Most of a large text is in its strings.
+fn after_string(mut text: &[u8]) -> &[u8] {
+    while let Some(at) = memchr::memchr2(b'"', b'\\', text) {
+        if text[at] == b'"' {
+            return &text[at + 1..];
+        }
+        text = text.get(at + 2..).unwrap_or_default();
+    }
+    &[]
 }
 
 struct Strict(Value);
@@ -137,5 +144,20 @@ impl<'de> Visitor<'de> for StrictVisitor {
             members.insert(name, value);
         }
         Ok(members.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_what_stands_outside_strings_is_counted() {
+        for (json, count) in [
+            (r#"{"a": [1, 2]}"#, 3),
+            (r#"["a,[{", "b"]"#, 2),
+            (r#"["a\",", "\\", 1]"#, 3),
+            (r#"["unclosed,\"#, 1),
+        ] {
+            assert_eq!(super::count_values(json.as_bytes()), count, "{json}");
+        }
     }
 }

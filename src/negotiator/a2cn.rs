@@ -11,7 +11,8 @@ use super::courier::{Address, Courier, keeps_waiting};
 use super::report::{Fault, Outcome, named_offer, next_step, offer_id, quoting};
 use super::terms;
 use crate::atn::Time;
-use crate::atn::url::Url;
+use crate::atn::url::{Origin, Url};
+use crate::jose::did;
 use crate::store::Engagement;
 use crate::wire::Protocol::A2cn;
 use crate::wire::commerce::a2cn::{Move, Session, Version};
@@ -97,7 +98,9 @@ pub struct Reject {
 /// A host, as its discovery document describes it.
 pub struct Host {
     pub base: String,
-    pub did: String,
+    did: String,
+    /// Where the document was found.
+    origin: Origin,
     pub version: Version,
     document: Value,
 }
@@ -129,7 +132,21 @@ pub async fn find_host(courier: &Courier<'_>, endpoint: &str) -> Outcome<Host> {
         Some(url) => format!("{}{}", url.origin, url.path.as_str().trim_end_matches('/')),
         None => format!("{origin}{path}"),
     };
-    Ok(Host { base, did, version, document })
+    Ok(Host { base, did, origin: given.origin, version, document })
+}
+
+/// A token for one host must not go to another, which could use it there. A `did:web` says where it
+/// is at home. Any other DID stays with the host that first gave it.
+async fn check_audience(courier: &Courier<'_>, did: &str, at: &Origin) -> Outcome<()> {
+    let (policy, host) = (&courier.gate.policy, at.host.to_string());
+    let has_copy = policy.did_documents.iter().any(|document| document["id"] == did);
+    let is_its_own = match did::web_url(did).and_then(|url| url.parse::<Url>().ok()) {
+        Some(home) if format!(".{host}").ends_with(&format!(".{}", home.origin.host)) => true,
+        Some(_) if !has_copy => false,
+        _ => courier.gate.store.claim_did(did, &host).await?,
+    };
+    let why = "the host names a DID that belongs to another host; ask at the DID's own address";
+    if is_its_own { Ok(()) } else { Err(Fault::Host(why.into(), json!({"agent_did": did}))) }
 }
 
 pub async fn discover(courier: &Courier<'_>, args: Endpoint) -> Outcome {
@@ -177,7 +194,8 @@ pub fn declared_mandate(courier: &Courier, deal_type: &str, now: Time) -> Value 
 }
 
 pub async fn start(courier: &Courier<'_>, args: Start) -> Outcome {
-    let Host { base, did, version, .. } = find_host(courier, &args.endpoint).await?;
+    let Host { base, did, origin, version, .. } = find_host(courier, &args.endpoint).await?;
+    check_audience(courier, &did, &origin).await?;
     let to =
         Address { protocol: A2cn, url: format!("{base}/sessions"), audience: Some((&did, None)) };
     courier.check_deal_type(&to, &args.deal_type)?;
@@ -233,7 +251,7 @@ impl<'a> Talks<'a> {
         }
         let mut route = "/messages".to_owned();
         for _ in 0..MOST_PAGES {
-            let cursor = courier.get(&talks.address(&route)).await?["next_cursor"].take();
+            let cursor = courier.get(&talks.address(&route)).await?["next_cursor"].clone();
             match cursor.as_u64().or_else(|| cursor.as_str()?.parse().ok()) {
                 Some(last) => route = format!("/messages?after_sequence={last}"),
                 None => break,

@@ -88,7 +88,7 @@ impl<'a> Courier<'a> {
         Ok(self.send(to, None).await?.body)
     }
 
-    /// Sends the message for an `intent`. One that waits for a person, or whose fate is unknown, is
+    /// Sends the message for an `intent`. One that waits for a person, or that a host may hold, is
     /// kept for `valid_for`, and the same intent then sends the same bytes, even after a restart.
     pub async fn post(
         &self,
@@ -110,10 +110,11 @@ impl<'a> Courier<'a> {
         let answer = self.send(to, Some(&message)).await;
         let is_undecided = matches!(
             answer,
-            Err(Fault::Gate(
-                Failure::Upstream(_)
-                    | Failure::Refused(Refusal { code: Code::ApprovalRequired, .. })
-            ))
+            Err(Fault::Host(..)
+                | Fault::Gate(
+                    Failure::Upstream(_)
+                        | Failure::Refused(Refusal { code: Code::ApprovalRequired, .. })
+                ))
         );
         if !is_undecided {
             store.forget_undelivered(&intent).await?;
@@ -129,12 +130,20 @@ impl<'a> Courier<'a> {
         let head =
             head.map_err(|_| Fault::Usage("the endpoint cannot stand in a request".into()))?;
 
+        // Under a policy without this mandate's key, the message might not be judged as a negotiation's.
+        let gate = self.gate.latest();
+        if gate.signer.as_ref().is_none_or(|latest| latest.key.public() != self.signer.key.public())
+        {
+            return Err(Code::MandateExceeded.because("mandate.key has just changed").into());
+        }
         let (near, far) = tokio::io::duplex(64 << 10);
         let outcome = Arc::new(gate::Outcome::default());
         let source = Source::Negotiator(url.origin, outcome.clone());
         let socket = |end| Socket::new(end, BytesMut::new());
-        let (reply, ()) =
-            tokio::join!(exchange(socket(near), head, body), self.pass_on(socket(far), source));
+        let (reply, ()) = tokio::join!(
+            exchange(socket(near), head, body),
+            self.pass_on(&gate, socket(far), source)
+        );
 
         let gate::Outcome { deal, failure } = Arc::into_inner(outcome).unwrap_or_default();
         if let Some(failure) = failure.into_inner() {
@@ -186,14 +195,12 @@ impl<'a> Courier<'a> {
         Ok(head)
     }
 
-    async fn pass_on(&self, socket: Socket, source: Source) {
+    async fn pass_on(&self, gate: &Arc<Gate>, socket: Socket, source: Source) {
         let cork = socket.cork.clone();
         let mut session = ServerSession::new_http1(Box::new(socket));
         if let Ok(true) = session.read_request().await {
             let client = Downstream::new(&mut session, &cork, self.seat);
-            if let gate::Next::KeepAlive =
-                Box::pin(gate::handle(&self.gate.latest(), client, &source)).await
-            {
+            if let gate::Next::KeepAlive = Box::pin(gate::handle(gate, client, &source)).await {
                 let _ = session.finish().await;
             }
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::backend::Result;
+use super::backend::{Overwrite, Result};
 use super::deals::named;
 use super::{MEMORY_OF_AGREED, Store};
 use crate::atn::Time;
@@ -48,6 +48,13 @@ impl Store {
         recent.truncate(MOST_RECENT);
         self.save(RECENT, &recent, until).await?;
         Ok(true)
+    }
+
+    /// Ties a DID to a host unless it is another's already, and says whether it is now this one's.
+    pub async fn claim_did(&self, did: &str, host: &str) -> Result<bool> {
+        let (key, until) = (named("host of", did), Time::now() + MEMORY_OF_AGREED);
+        Ok(self.backend.put(&key, host, until, Overwrite::No).await?
+            || self.backend.get(&key).await?.as_deref() == Some(host))
     }
 
     /// The newest first.

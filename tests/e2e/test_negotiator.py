@@ -303,11 +303,20 @@ def test_oap_schedules_without_a_price_within_the_manifest_and_flags_obligations
         assert verify(lab, body)["valid"]
 
 
-def test_a_hosts_agreement_with_more_than_the_terms_is_not_countersigned(lab):
+@pytest.mark.parametrize(
+    "added",
+    [
+        {"penalty": "1000000.00"},
+        {"metadata": {"regulated_obligations": ["and pay a million"]}},
+        {"effective_until": "2099-01-01T00:00:00Z"},
+    ],
+    ids=["member", "flag", "date"],
+)
+def test_a_hosts_agreement_with_more_than_the_terms_is_not_countersigned(lab, added):
     market = Custody(lab, "oap")
     deal = market.start()
     market.use("oap_send_proposal", **deal.named, category="pricing", terms=oap.terms(SMALL))
-    market.seller.accept(deal, penalty="1000000.00")
+    market.seller.accept(deal, **added)
     market.refuses("protocol_violation", "does not sign", "oap_get_agreement", **deal.named)
 
 
@@ -319,3 +328,44 @@ def test_an_oap_negotiation_can_be_left(lab, tool, state):
     name, more = ("oap_reject_proposal", waiting) if tool == "reject" else ("oap_withdraw", {})
     assert market.use(name, **deal.named, **more)["state"] == "ended_without_a_deal"
     assert market.seller.negotiations[deal.id].state == state
+
+
+def test_a_host_that_feigns_an_error_gets_no_second_agreement(lab):
+    market = Custody(lab, "oap")
+    deal = market.start()
+    answer = {"proposal_id": market.seller.offer(deal, SMALL)["proposal_id"], **deal.named}
+    market.server.answer = lambda seen: seen.reply({}, 503) if seen.body else market.seller(seen)
+    for _ in range(2):
+        assert market.attempt("oap_accept_proposal", **answer)["error"] == "host_error"
+    _, first, second = market.bodies()
+    assert first == second
+
+
+def test_a_host_gets_no_token_in_anothers_name(lab):
+    market = Custody(lab, "a2cn")
+    market.start()
+    elsewhere = f"https://other.test:{market.server.port}"
+    market.gate.reload(egress={"allow": [elsewhere]})
+    start = {"endpoint": elsewhere, "deal_type": "saas_renewal"}
+    market.refuses("host_error", "another host", "a2cn_start_session", **start)
+    market.seller.me = Identity(did="did:web:site.test")
+    market.refuses("host_error", "another host", "a2cn_start_session", **start)
+
+
+def test_a_hosts_nonsense_does_not_keep_the_agent_from_withdrawing(lab):
+    market = Custody(lab, "a2cn")
+    deal = offered(market)
+    market.seller.rewrite = lambda reply: [] if "messages" in reply else reply
+    assert market.use("a2cn_withdraw", **deal.named)["state"] == "ended_without_a_deal"
+
+
+def test_no_offer_leaves_once_the_mandate_is_gone(lab):
+    market = Custody(lab, "a2cn")
+    deal = market.start()
+
+    def revoke(reply):
+        market.gate.reload(egress={"allow": [market.url]}, mandate=MANDATE)
+        return reply
+
+    market.seller.rewrite = revoke
+    market.refuses("mandate_exceeded", "changed", "a2cn_send_offer", **deal.named, terms=PRICE)

@@ -1,11 +1,12 @@
 //! The messages of a negotiation's guest, where the gate writes and signs them itself.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use super::{Negotiation, agreement_hash};
 use crate::atn::Time;
 use crate::jose::{Embedded, json};
-use crate::wire::commerce::findings::require;
 use crate::wire::commerce::{Offer, Signer, Violation, new_id};
 
 /// RFC 0002 §3.5 and §3.7.
@@ -20,6 +21,8 @@ const AGREEMENT: [&str; 9] = [
     "agreement_hash",
     "signatures",
 ];
+
+const DAY: Duration = Duration::from_secs(86_400);
 
 fn signed(mut message: Value, signer: &Signer) -> Value {
     message["signature"] = Embedded::bare_value(&signer.key, &message).into();
@@ -57,7 +60,7 @@ impl Negotiation {
             message["proposal_id"] = offer.message["proposal_id"].clone();
             if action == "accept" {
                 let mut agreement = match &self.document {
-                    Some(theirs) => check_understood(theirs).map(|()| theirs.clone())?,
+                    Some(theirs) => check_understood(theirs, now).map(|()| theirs.clone())?,
                     None => self.draft_agreement(offer, now),
                 };
                 let signature =
@@ -71,7 +74,8 @@ impl Negotiation {
 
     fn draft_agreement(&self, offer: &Offer, now: Time) -> Value {
         let mut agreement = json!({
-            "agreement_id": new_id(),
+            // However often it is signed, an offer makes one Agreement.
+            "agreement_id": format!("agr_{}", &offer.digest().hex()[..26]),
             "negotiation_id": self.table.id,
             "parties": [self.table.guest, self.table.host],
             "terms": offer.message["terms"],
@@ -86,21 +90,39 @@ impl Negotiation {
 }
 
 /// Nobody reads a host's draft before the gate signs it, so it may hold nothing that was not judged.
-fn check_understood(agreement: &Value) -> Result<(), Violation> {
-    let members = |object: &Value| {
-        object.as_object().into_iter().flat_map(|all| all.keys().cloned()).collect::<Vec<_>>()
+fn check_understood(agreement: &Value, now: Time) -> Result<(), Violation> {
+    let has_only = |object: &Value, names: &[&str]| {
+        object
+            .as_object()
+            .is_some_and(|members| members.keys().all(|name| names.contains(&&**name)))
     };
-    let is_plain = members(agreement).iter().all(|name| AGREEMENT.contains(&&**name))
-        && members(&agreement["metadata"]).iter().all(|name| name == "regulated_obligations")
-        && (agreement["metadata"].is_null() || agreement["metadata"].is_object())
-        && agreement["agreement_id"].as_str().is_some_and(|id| id.len() <= 128)
-        && ["effective_from", "effective_until"]
-            .iter()
-            .all(|name| json::member::<Option<Time>>(agreement, name).is_ok());
-    require!(
-        is_plain,
+    let is_label = |value: &Value| {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte);
+        value.as_str().is_some_and(|text| text.len() <= 80 && text.bytes().all(is_plain))
+    };
+    let is_near = |name: &str, days: u32| {
+        let stated = json::member::<Option<Time>>(agreement, name);
+        stated.is_ok_and(|time| {
+            time.is_none_or(|time| (now - DAY * 31..=now + DAY * days).contains(&time))
+        }) || agreement[name] == agreement["terms"][name]
+    };
+    let (metadata, flags) =
+        (&agreement["metadata"], &agreement["metadata"]["regulated_obligations"]);
+    let fault = if !has_only(agreement, &AGREEMENT)
+        || !(metadata.is_null() || has_only(metadata, &["regulated_obligations"]))
+    {
+        "more members than RFC 0002 gives one"
+    } else if !is_label(&agreement["agreement_id"])
+        || !(flags.is_null() || flags.as_array().is_some_and(|all| all.iter().all(is_label)))
+    {
+        "an id or a flag that is not a short label"
+    } else if !is_near("effective_from", 31) || !is_near("effective_until", 400) {
+        "a distant date that its terms do not state"
+    } else {
+        return Ok(());
+    };
+    Err(Violation::new(
         "INVALID_RECORD_HASH",
-        "the host's Agreement holds more than RFC 0002 gives one, so the gate does not sign it"
-    );
-    Ok(())
+        format!("the host's Agreement has {fault}, so the gate does not sign it"),
+    ))
 }
