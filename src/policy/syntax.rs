@@ -61,7 +61,7 @@ pub fn in_plain_words(problem: String, line: Option<&str>) -> String {
     if line.is_some_and(|line| line.contains('\u{a0}')) {
         "this line has a no-break space (U+00A0); type a plain one".into()
     } else if let Some((key, _)) = repeated.and_then(|rest| rest.rsplit_once(", set ")) {
-        format!("the key {key:?} appears twice; merge the two")
+        format!("duplicate key {key:?}; merge the two")
     } else if let Some((_, plain)) = PLAIN_WORDS.iter().find(|(said, _)| problem.contains(said)) {
         (*plain).into()
     } else if let Some((found, expected)) = mismatch {

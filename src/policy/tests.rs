@@ -118,7 +118,7 @@ fn a_peers_routes_cannot_lower_the_effect_of_a_method() {
 #[test]
 fn no_syntax_error_shows_the_parsers_internals() {
     for (text, said) in [
-        ("egress: {allow: [], allow: []}", r#"the key "allow" appears twice"#),
+        ("egress: {allow: [], allow: []}", r#"duplicate key "allow"; merge the two"#),
         ("mode: enforce\n---\nmode: observe", "a second YAML document"),
         ("egress: {allow: a.test}", "expected a list"),
         ("egress: [a]", "expected keys and values"),
