@@ -185,7 +185,7 @@ def test_without_ask_a_live_run_can_still_be_widened(wrapper, site):
     run = Run(wrapper)
     assert run.do(site.post) == "403"
     eventually(lambda: f"add --allow {site.at}" in run.owner("watch").stdout)
-    for words, why in [(["localhost:5432"], "command's own"), (["--max-cost", "1"], "no limit")]:
+    for words, why in [(["localhost:5432"], "a new run"), (["--max-cost", "1"], "no limit")]:
         assert why in run.owner("allow", *words).stderr
     other = Run(wrapper)
     assert "several runs" in run.owner("allow", site.at).stderr
