@@ -42,7 +42,7 @@ pub struct LogFile {
     pub path: PathBuf,
     file: File,
     /// How much of it is whole lines.
-    length: u64,
+    pub length: u64,
     pub begun: SystemTime,
     _lock: File,
 }

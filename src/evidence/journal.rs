@@ -240,8 +240,12 @@ impl LineWriter {
         }
         let (signed, at) = self.checkpointed;
         let is_unsynced = self.health.is_unsynced.load(Relaxed);
+        // A second's lines could take a file far past its share of a small volume.
+        let length = self.file.length + self.unwritten.len() as u64;
+        let is_full = matches!(self.audit.keep, Some(Keep::Bytes(_)))
+            && length > retention::rotation_size(&self.audit, Duration::ZERO);
         let is_due = (self.head != signed || is_unsynced)
-            && (is_closing || at.elapsed() >= CHECKPOINT_EVERY);
+            && (is_closing || is_full || at.elapsed() >= CHECKPOINT_EVERY);
         if is_due {
             self.checkpoint();
         }
