@@ -1,33 +1,24 @@
-//! The tools for an A2CN session, from discovery to its record.
+//! The tools for an A2CN session, from its start to its record.
 
 use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use tokio::time::Instant;
 
-use super::courier::{Address, Courier, keeps_waiting};
+use super::courier::{Address, Courier};
+use super::declared::{declared_mandate, own_name, session_params};
+use super::discovery::{Host, check_audience, find_host};
 use super::report::{Fault, Outcome, named_offer, next_step, offer_id, quoting};
+use super::talks::{self, Followed, HOUR};
 use super::terms;
 use crate::atn::Time;
-use crate::atn::url::{Origin, Url};
-use crate::jose::did;
 use crate::store::Engagement;
-use crate::wire::Protocol::A2cn;
-use crate::wire::commerce::a2cn::{Move, Session, Version};
-use crate::wire::commerce::{Deal, MAX_EXACT, Stage, new_id, pick};
+use crate::wire::Protocol::{self, A2cn};
+use crate::wire::commerce::a2cn::{Move, Session};
+use crate::wire::commerce::{Deal, Stage, new_id, pick};
 
-/// The longest round that A2CN allows.
-pub const HOUR: Duration = Duration::from_secs(3600);
 const MOST_PAGES: usize = 50;
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Endpoint {
-    /// The other party's URL, such as https://seller.example
-    pub endpoint: String,
-}
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -95,104 +86,6 @@ pub struct Reject {
     reason: Option<Objection>,
 }
 
-/// A host, as its discovery document describes it.
-pub struct Host {
-    pub base: String,
-    did: String,
-    /// Where the document was found.
-    origin: Origin,
-    pub version: Version,
-    document: Value,
-}
-
-pub async fn find_host(courier: &Courier<'_>, endpoint: &str) -> Outcome<Host> {
-    let given: Url = endpoint.parse().map_err(|why| Fault::Usage(format!("endpoint: {why}")))?;
-    let (origin, path) = (&given.origin, given.path.as_str().trim_end_matches('/'));
-    let at = |path: &str| Address {
-        protocol: A2cn,
-        url: format!("{origin}{path}/.well-known/a2cn-agent"),
-        audience: None,
-    };
-    let path = path.trim_end_matches("/.well-known/a2cn-agent");
-    let document = match courier.get(&at(path)).await {
-        Err(_) if !path.is_empty() => courier.get(&at("")).await,
-        found => found,
-    }?;
-    let unusable =
-        |why: &str| Fault::Host(why.into(), pick(&document, &["a2cn_version", "agent_did"]));
-    // A release such as 0.3.2 speaks the wire version 0.3.
-    let numbers: Vec<_> =
-        document["a2cn_version"].as_str().unwrap_or_default().split('.').take(2).collect();
-    let version = numbers.join(".").parse().ok();
-    let version = version.ok_or_else(|| unusable("the host speaks neither A2CN 0.2 nor 0.3"))?;
-    let did =
-        document["agent_did"].as_str().ok_or_else(|| unusable("the host names no DID"))?.into();
-    let stated = document["endpoint"].as_str().and_then(|url| url.parse::<Url>().ok());
-    let base = match stated.filter(|_| path.is_empty()) {
-        Some(url) => format!("{}{}", url.origin, url.path.as_str().trim_end_matches('/')),
-        None => format!("{origin}{path}"),
-    };
-    Ok(Host { base, did, origin: given.origin, version, document })
-}
-
-/// A token for one host must not go to another, which could use it there. A `did:web` says where it
-/// is at home. Any other DID stays with the host that first gave it.
-async fn check_audience(courier: &Courier<'_>, did: &str, at: &Origin) -> Outcome<()> {
-    let (policy, host) = (&courier.gate.policy, at.host.to_string());
-    let has_copy = policy.did_documents.iter().any(|document| document["id"] == did);
-    let is_its_own = match did::web_url(did).and_then(|url| url.parse::<Url>().ok()) {
-        Some(home) if format!(".{host}").ends_with(&format!(".{}", home.origin.host)) => true,
-        Some(_) if !has_copy => false,
-        _ => courier.gate.store.claim_did(did, &host).await?,
-    };
-    let why = "the host names a DID that belongs to another host; ask at the DID's own address";
-    if is_its_own { Ok(()) } else { Err(Fault::Host(why.into(), json!({"agent_did": did}))) }
-}
-
-pub async fn discover(courier: &Courier<'_>, args: Endpoint) -> Outcome {
-    let Host { version, document, .. } = find_host(courier, &args.endpoint).await?;
-    let ours = json!({"a2cn_version": version, "your_currency": courier.mandate.currency, "your_deal_types": courier.mandate.listed_types()});
-    Ok(quoting(
-        ours,
-        pick(&document, &["agent_did", "agent_id", "organization", "deal_types", "endpoint"]),
-    ))
-}
-
-pub fn session_params(courier: &Courier, max_rounds: Option<u64>) -> Value {
-    json!({
-        "currency": courier.mandate.currency,
-        "max_rounds": max_rounds.unwrap_or(10),
-        "session_timeout_seconds": 86_400,
-        "round_timeout_seconds": HOUR.as_secs(),
-    })
-}
-
-/// The agent's id, which also stands for its endpoint.
-pub fn own_name(courier: &Courier) -> String {
-    courier.gate.policy.agent.id.as_ref().map_or(&*courier.signer.did, |id| id.as_str()).into()
-}
-
-/// The mandate that the host is told of. The real ceiling would give the owner's price away.
-pub fn declared_mandate(courier: &Courier, deal_type: &str, now: Time) -> Value {
-    let (mandate, did) = (courier.mandate, &courier.signer.did);
-    let ceiling = mandate.in_minor_units(mandate.limits(deal_type).max_commitment);
-    let mut declared = json!({
-        "mandate_type": "declared",
-        "agent_id": own_name(courier),
-        "principal_organization": mandate.organization.as_ref().unwrap_or(did),
-        "principal_did": did,
-        "authorized_deal_types": [deal_type],
-        "max_commitment_value": ceiling.filter(|_| mandate.disclose).unwrap_or(MAX_EXACT).min(MAX_EXACT),
-        "max_commitment_currency": mandate.currency,
-        "valid_from": (now - HOUR).whole_seconds(),
-        "valid_until": (now + HOUR * 48).whole_seconds(),
-    });
-    if let Some(id) = &mandate.id {
-        declared["mandate_id"] = id.as_str().into();
-    }
-    declared
-}
-
 pub async fn start(courier: &Courier<'_>, args: Start) -> Outcome {
     let Host { base, did, origin, version, .. } = find_host(courier, &args.endpoint).await?;
     check_audience(courier, &did, &origin).await?;
@@ -228,28 +121,24 @@ pub async fn start(courier: &Courier<'_>, args: Start) -> Outcome {
     Ok(Talks::as_stored(courier, engagement).await?.report())
 }
 
-/// One session, as the gate last saw it.
-pub struct Talks<'a> {
-    pub courier: &'a Courier<'a>,
-    engagement: Engagement,
-    pub session: Box<Session>,
-}
+pub type Talks<'a> = talks::Talks<'a, Session>;
 
-impl<'a> Talks<'a> {
-    async fn as_stored(courier: &'a Courier<'a>, engagement: Engagement) -> Outcome<Self> {
-        match courier.deal(&engagement).await? {
-            Deal::A2cn(session) => Ok(Self { courier, engagement, session }),
+impl Followed for Session {
+    const PROTOCOL: Protocol = A2cn;
+
+    fn of(deal: Deal) -> Outcome<Box<Self>> {
+        match deal {
+            Deal::A2cn(session) => Ok(session),
             Deal::Oap(_) => Err(Fault::Usage("this is no A2CN session".into())),
         }
     }
 
-    /// With all that the host has done since.
-    pub async fn current(courier: &'a Courier<'a>, id: &str) -> Outcome<Self> {
-        let talks = Self::as_stored(courier, courier.find(A2cn, id).await?).await?;
-        if matches!(talks.session.stage(Time::now()), Stage::Agreed | Stage::Ended) {
-            return Ok(talks);
-        }
-        let mut route = "/messages".to_owned();
+    fn stage_at(&self, now: Time) -> Stage {
+        self.stage(now)
+    }
+
+    async fn ask_host(talks: &Talks<'_>) -> Outcome<()> {
+        let (courier, mut route) = (talks.courier, "/messages".to_owned());
         for _ in 0..MOST_PAGES {
             let cursor = courier.get(&talks.address(&route)).await?["next_cursor"].clone();
             match cursor.as_u64().or_else(|| cursor.as_str()?.parse().ok()) {
@@ -257,26 +146,23 @@ impl<'a> Talks<'a> {
                 None => break,
             }
         }
-        courier.get(&talks.address("")).await?;
-        talks.reloaded().await
+        courier.get(&talks.address("")).await.map(drop)
     }
+}
 
-    pub async fn reloaded(self) -> Outcome<Self> {
-        Self::as_stored(self.courier, self.engagement).await
-    }
-
+impl Talks<'_> {
     pub fn address(&self, route: &str) -> Address<'_> {
         let Engagement { base, id, .. } = &self.engagement;
-        let audience = Some((&*self.session.table.host, Some(&**id)));
+        let audience = Some((&*self.deal.table.host, Some(&**id)));
         Address { protocol: A2cn, url: format!("{base}/sessions/{id}{route}"), audience }
     }
 
     fn valid_for(&self) -> Duration {
-        self.session.round_timeout().unwrap_or(HOUR).min(HOUR)
+        self.deal.round_timeout().unwrap_or(HOUR).min(HOUR)
     }
 
     async fn play(self, next: Move, intent: Value) -> Outcome {
-        let (courier, session, to) = (self.courier, &self.session, self.address("/messages"));
+        let (courier, session, to) = (self.courier, &self.deal, self.address("/messages"));
         if let Some(offer) = session.offer_in(&next, Time::now()) {
             courier.check_before_signing(&to, &offer)?;
         }
@@ -285,16 +171,12 @@ impl<'a> Talks<'a> {
             .post(&to, json!([session.sequence_number(), intent]), self.valid_for(), compose)
             .await?;
         // The act has been made, whether or not the host's answer can be had just now.
-        let talks = match Self::current(courier, &self.engagement.id).await {
-            Ok(talks) => talks,
-            Err(_) => self.reloaded().await?,
-        };
-        Ok(talks.report())
+        Ok(Self::best_known(courier, &self.engagement.id).await?.report())
     }
 
     fn report(&self) -> Value {
-        let (table, stage) = (&self.session.table, self.session.stage(Time::now()));
-        let (round, max_rounds) = self.session.rounds();
+        let (table, stage) = (&self.deal.table, self.stage());
+        let (round, max_rounds) = self.deal.rounds();
         let mut report = json!({
             "session_id": table.id,
             "state": stage,
@@ -315,28 +197,22 @@ impl<'a> Talks<'a> {
 }
 
 pub async fn read(courier: &Courier<'_>, args: Read) -> Outcome {
-    let since = Instant::now();
-    loop {
-        let talks = Talks::current(courier, &args.session_id).await?;
-        if !keeps_waiting(talks.session.stage(Time::now()), since, args.wait_seconds).await {
-            return Ok(talks.report());
-        }
-    }
+    Ok(Talks::once_answered(courier, &args.session_id, args.wait_seconds).await?.report())
 }
 
 pub async fn offer(courier: &Courier<'_>, args: Propose) -> Outcome {
     let talks = Talks::current(courier, &args.session_id).await?;
-    let terms = terms::to_wire(args.terms, courier.mandate, talks.session.version())
-        .map_err(Fault::Usage)?;
+    let terms =
+        terms::to_wire(args.terms, courier.mandate, talks.deal.version()).map_err(Fault::Usage)?;
     let next = Move::Offer { terms: terms.clone(), valid_for: talks.valid_for() };
     talks.play(next, terms).await
 }
 
 pub async fn accept(courier: &Courier<'_>, args: Accept) -> Outcome {
     let talks = Talks::current(courier, &args.session_id).await?;
-    named_offer(&talks.session.table, "message_id", &args.offer_id)?;
+    named_offer(&talks.deal.table, "message_id", &args.offer_id)?;
     // An earlier call may have got through, though its answer did not.
-    if talks.session.table.is_agreed {
+    if talks.deal.table.is_agreed {
         return Ok(talks.report());
     }
     talks.play(Move::Accept, "accept".into()).await
@@ -344,17 +220,14 @@ pub async fn accept(courier: &Courier<'_>, args: Accept) -> Outcome {
 
 pub async fn reject(courier: &Courier<'_>, args: Reject) -> Outcome {
     let talks = Talks::current(courier, &args.session_id).await?;
-    named_offer(&talks.session.table, "message_id", &args.offer_id)?;
+    named_offer(&talks.deal.table, "message_id", &args.offer_id)?;
     let reason = args.reason.unwrap_or(Objection::Unsaid).as_str();
     talks.play(Move::Reject { reason }, reason.into()).await
 }
 
 pub async fn withdraw(courier: &Courier<'_>, args: Named) -> Outcome {
     // A host whose messages are withheld must not keep the agent from walking away.
-    let talks = match Talks::current(courier, &args.session_id).await {
-        Ok(talks) => talks,
-        Err(_) => Talks::as_stored(courier, courier.find(A2cn, &args.session_id).await?).await?,
-    };
+    let talks = Talks::best_known(courier, &args.session_id).await?;
     talks.play(Move::Withdraw { reason: "NO_REASON_GIVEN" }, "withdraw".into()).await
 }
 
@@ -362,7 +235,7 @@ pub async fn record(courier: &Courier<'_>, args: Named) -> Outcome {
     let talks = Talks::current(courier, &args.session_id).await?;
     // On its way here, the host's record is compared with the gate's.
     courier.get(&talks.address("/record")).await?;
-    let session = talks.reloaded().await?.session;
+    let session = talks.reloaded().await?.deal;
     let mut record = session.record()?;
     let ours = json!({
         "session_id": session.table.id,

@@ -4,9 +4,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::a2cn::{HOUR, Talks};
+use super::a2cn::Talks;
 use super::courier::Courier;
 use super::report::Outcome;
+use super::talks::HOUR;
 use crate::wire::commerce::a2cn::FollowUp;
 
 #[derive(Deserialize, JsonSchema)]
@@ -78,13 +79,13 @@ pub struct Event {
 
 async fn send(talks: Talks<'_>, message: FollowUp) -> Outcome<Talks<'_>> {
     let (to, intent) = (talks.address(&format!("/{}", message.route)), message.members.clone());
-    let compose = |now| Ok(talks.session.compose_follow_up(message, now)?);
+    let compose = |now| Ok(talks.deal.compose_follow_up(message, now)?);
     talks.courier.post(&to, intent, HOUR, compose).await?;
     talks.reloaded().await
 }
 
 async fn report(talks: Talks<'_>, message: FollowUp) -> Outcome {
-    let session = send(talks, message).await?.session;
+    let session = send(talks, message).await?.deal;
     Ok(
         json!({"session_id": session.table.id, "recorded": true, "fulfillment": session.fulfillment()}),
     )
@@ -102,7 +103,7 @@ pub async fn announce(courier: &Courier<'_>, args: Announce) -> Outcome {
 pub async fn acknowledge(courier: &Courier<'_>, args: Acknowledge) -> Outcome {
     let mut talks = Talks::current(courier, &args.session_id).await?;
     // An acknowledgment names a notice, and A2CN has no way to read the one that a host gave itself.
-    if !talks.session.has_delivery_notice() {
+    if !talks.deal.has_delivery_notice() {
         talks = send(talks, notice(None)).await?;
     }
     let mut members = json!({"accepted": args.accepted});

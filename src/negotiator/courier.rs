@@ -21,10 +21,9 @@ use crate::net::{Downstream, Failure, Seat, Socket};
 use crate::policy::Mandate;
 use crate::store::Engagement;
 use crate::wire::Protocol;
-use crate::wire::commerce::{A2CN_MEDIA_TYPE, Deal, Offer, Signer, Stage, pick};
+use crate::wire::commerce::{A2CN_MEDIA_TYPE, Deal, Offer, Signer, pick};
 
 const LONGEST_REPLY: usize = 16 << 20;
-const LONGEST_WAIT: u64 = 45;
 
 /// What ties a call to the request that the agent is serving.
 const TRACE_HEADERS: [&str; 3] = ["traceparent", "tracestate", "baggage"];
@@ -265,21 +264,4 @@ async fn exchange(
         }
     }
     Some((session.get_status()?, String::from_utf8_lossy(&reply).into_owned()))
-}
-
-/// Says whether to look again for the other side's answer, after a pause.
-pub async fn keeps_waiting(
-    stage: Stage,
-    since: tokio::time::Instant,
-    seconds: Option<u64>,
-) -> bool {
-    let patience = Duration::from_secs(seconds.unwrap_or(0).min(LONGEST_WAIT));
-    let waits = matches!(stage, Stage::HostsTurn | Stage::Paused) && since.elapsed() < patience;
-    if waits {
-        tokio::time::sleep(
-            (since.elapsed() / 2).clamp(Duration::from_millis(250), Duration::from_secs(3)),
-        )
-        .await;
-    }
-    waits
 }

@@ -4,9 +4,11 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::a2cn::{HOUR, Host, declared_mandate, find_host, own_name, session_params};
 use super::courier::{Address, Courier};
+use super::declared::{declared_mandate, own_name, session_params};
+use super::discovery::{Host, find_host};
 use super::report::{Fault, Outcome, is_plain_id};
+use super::talks::HOUR;
 use crate::jose::Embedded;
 use crate::wire::Protocol::A2cn;
 use crate::wire::commerce::a2cn::invitation::Status;

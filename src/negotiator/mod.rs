@@ -5,10 +5,13 @@
 mod a2cn;
 mod aftermath;
 mod courier;
+mod declared;
+mod discovery;
 mod invitations;
 mod mcp;
 mod oap;
 mod report;
+mod talks;
 mod terms;
 mod tools;
 

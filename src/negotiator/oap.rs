@@ -5,15 +5,15 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use tokio::time::Instant;
 
-use super::a2cn::{Endpoint, HOUR};
-use super::courier::{Address, Courier, keeps_waiting};
+use super::courier::{Address, Courier};
+use super::discovery::Endpoint;
 use super::report::{Fault, Outcome, named_offer, next_step, offer_id, quoting};
+use super::talks::{self, Followed, HOUR};
 use crate::atn::Time;
 use crate::atn::url::Url;
 use crate::store::Engagement;
-use crate::wire::Protocol::Oap;
+use crate::wire::Protocol::{self, Oap};
 use crate::wire::commerce::oap::{MANIFEST, Negotiation};
 use crate::wire::commerce::{Deal, Stage, Violation, pick};
 
@@ -98,43 +98,28 @@ pub async fn open(courier: &Courier<'_>, args: Open) -> Outcome {
     Ok(Talks::as_stored(courier, engagement).await?.report())
 }
 
-/// One negotiation, as the gate last saw it.
-struct Talks<'a> {
-    courier: &'a Courier<'a>,
-    engagement: Engagement,
-    negotiation: Box<Negotiation>,
-}
+type Talks<'a> = talks::Talks<'a, Negotiation>;
 
-impl<'a> Talks<'a> {
-    async fn as_stored(courier: &'a Courier<'a>, engagement: Engagement) -> Outcome<Self> {
-        match courier.deal(&engagement).await? {
-            Deal::Oap(negotiation) => Ok(Self { courier, engagement, negotiation }),
+impl Followed for Negotiation {
+    const PROTOCOL: Protocol = Oap;
+
+    fn of(deal: Deal) -> Outcome<Box<Self>> {
+        match deal {
+            Deal::Oap(negotiation) => Ok(negotiation),
             Deal::A2cn(_) => Err(Fault::Usage("this is no OAP negotiation".into())),
         }
     }
 
-    /// With all that the host has done since.
-    async fn current(courier: &'a Courier<'a>, id: &str) -> Outcome<Self> {
-        let talks = Self::as_stored(courier, courier.find(Oap, id).await?).await?;
-        if matches!(talks.stage(), Stage::Agreed | Stage::Ended) {
-            return Ok(talks);
-        }
-        courier.get(&talks.address("")).await?;
-        Self::as_stored(courier, talks.engagement).await
+    fn stage_at(&self, now: Time) -> Stage {
+        self.stage(now)
     }
 
-    /// The same, if the host can be asked just now.
-    async fn best_known(courier: &'a Courier<'a>, id: &str) -> Outcome<Self> {
-        match Self::current(courier, id).await {
-            Ok(talks) => Ok(talks),
-            Err(_) => Self::as_stored(courier, courier.find(Oap, id).await?).await,
-        }
+    async fn ask_host(talks: &Talks<'_>) -> Outcome<()> {
+        talks.courier.get(&talks.address("")).await.map(drop)
     }
+}
 
-    fn stage(&self) -> Stage {
-        self.negotiation.stage(Time::now())
-    }
-
+impl Talks<'_> {
     fn address(&self, route: &str) -> Address<'static> {
         let Engagement { base, id, .. } = &self.engagement;
         Address {
@@ -146,7 +131,7 @@ impl<'a> Talks<'a> {
 
     async fn answer(self, action: &str) -> Outcome<Self> {
         let (courier, negotiation, to) =
-            (self.courier, &self.negotiation, self.address(&format!("/{action}")));
+            (self.courier, &self.deal, self.address(&format!("/{action}")));
         if let Some(offer) = negotiation.table.offer.as_ref().filter(|_| action == "accept") {
             courier.check_before_signing(&to, offer)?;
             // The host may have accepted in time and been asked late, but the offer counts only so long.
@@ -157,11 +142,11 @@ impl<'a> Talks<'a> {
         }
         let compose = |now| Ok(negotiation.compose(action, courier.signer, now)?);
         courier.post(&to, negotiation.round().into(), HOUR, compose).await?;
-        Self::as_stored(courier, self.engagement).await
+        self.reloaded().await
     }
 
     fn report(&self) -> Value {
-        let (negotiation, table) = (&self.negotiation, &self.negotiation.table);
+        let (negotiation, table) = (&self.deal, &self.deal.table);
         let mut report = json!({
             "negotiation_id": table.id,
             "state": self.stage(),
@@ -182,18 +167,12 @@ impl<'a> Talks<'a> {
 }
 
 pub async fn read(courier: &Courier<'_>, args: Read) -> Outcome {
-    let since = Instant::now();
-    loop {
-        let talks = Talks::current(courier, &args.negotiation_id).await?;
-        if !keeps_waiting(talks.stage(), since, args.wait_seconds).await {
-            return Ok(talks.report());
-        }
-    }
+    Ok(Talks::once_answered(courier, &args.negotiation_id, args.wait_seconds).await?.report())
 }
 
 pub async fn propose(courier: &Courier<'_>, args: Propose) -> Outcome {
     let talks = Talks::current(courier, &args.negotiation_id).await?;
-    let (negotiation, to) = (&talks.negotiation, talks.address("/propose"));
+    let (negotiation, to) = (&talks.deal, talks.address("/propose"));
     let minutes =
         negotiation.bounds.validity_minutes.unwrap_or(60).clamp(1, LONGEST_VALIDITY_MINUTES);
     let (valid_for, intent) = (
@@ -208,14 +187,14 @@ pub async fn propose(courier: &Courier<'_>, args: Propose) -> Outcome {
 
 pub async fn accept(courier: &Courier<'_>, args: Answer) -> Outcome {
     let talks = Talks::current(courier, &args.negotiation_id).await?;
-    named_offer(&talks.negotiation.table, "proposal_id", &args.proposal_id)?;
+    named_offer(&talks.deal.table, "proposal_id", &args.proposal_id)?;
     // An earlier call may have got through, though its answer did not.
     Ok(if talks.stage() == Stage::Agreed { talks } else { talks.answer("accept").await? }.report())
 }
 
 pub async fn reject(courier: &Courier<'_>, args: Answer) -> Outcome {
     let talks = Talks::current(courier, &args.negotiation_id).await?;
-    named_offer(&talks.negotiation.table, "proposal_id", &args.proposal_id)?;
+    named_offer(&talks.deal.table, "proposal_id", &args.proposal_id)?;
     Ok(talks.answer("reject").await?.report())
 }
 
@@ -225,23 +204,16 @@ pub async fn withdraw(courier: &Courier<'_>, args: Named) -> Outcome {
 
 pub async fn agreement(courier: &Courier<'_>, args: Named) -> Outcome {
     let mut talks = Talks::current(courier, &args.negotiation_id).await?;
-    if talks.negotiation.awaits_signature() {
-        let is_our_offer = talks
-            .negotiation
-            .table
-            .offer
-            .as_ref()
-            .is_some_and(|offer| offer.by == courier.signer.did);
+    if talks.deal.awaits_signature() {
+        let is_our_offer =
+            talks.deal.table.offer.as_ref().is_some_and(|offer| offer.by == courier.signer.did);
         talks = match is_our_offer {
             true => talks.answer("accept").await?,
             // It is the host's signature that has yet to be seen.
-            false => {
-                courier.get(&talks.address("")).await?;
-                Talks::as_stored(courier, talks.engagement).await?
-            }
+            false => talks.refreshed().await?,
         };
     }
-    let negotiation = &talks.negotiation;
+    let negotiation = &talks.deal;
     let whole = negotiation.document.as_ref().filter(|_| !negotiation.awaits_signature());
     let whole = whole.ok_or_else(|| {
         Fault::Usage(format!("no Agreement has both signatures; the state is {}", talks.stage()))

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::courier::Courier;
 use super::report::{Fault, Outcome};
-use super::{a2cn, aftermath, invitations, oap};
+use super::{a2cn, aftermath, discovery, invitations, oap};
 use crate::atn::Time;
 use crate::jose::json;
 use crate::wire::commerce::Deal;
@@ -32,7 +32,7 @@ macro_rules! tools {
 }
 
 tools! {
-    a2cn_discover_agent(a2cn::Endpoint) => a2cn::discover,
+    a2cn_discover_agent(discovery::Endpoint) => discovery::discover,
         "Find out who is at a URL and which types of deal it negotiates over A2CN.";
     a2cn_start_session(a2cn::Start) => a2cn::start,
         "Open an A2CN negotiation. You then make the first offer.";
@@ -60,7 +60,7 @@ tools! {
         "Invite a party to negotiate, if it wants an invitation before a session.";
     a2cn_get_invitation(invitations::Ask) => invitations::status,
         "See whether an invitation has been accepted.";
-    oap_discover_agent(a2cn::Endpoint) => oap::discover,
+    oap_discover_agent(discovery::Endpoint) => oap::discover,
         "Find out who is at a URL and what it negotiates over OAP.";
     oap_open_negotiation(oap::Open) => oap::open,
         "Open an OAP negotiation.";
