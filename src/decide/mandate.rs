@@ -1,12 +1,17 @@
 //! Whether a commitment is inside the owner's mandate, and whether it needs a person.
 
+use std::time::Duration;
+
 use serde_json::Value;
 
 use super::{Code, Refusal, Scope, check_act};
-use crate::atn::{Capability, Need};
+use crate::atn::{Capability, Need, Time};
 use crate::policy::{Act, DealLimits, Mandate, Policy, Sum, issuer_did};
 use crate::wire::Protocol;
-use crate::wire::commerce::{Commitment, MAX_EXACT, Offer};
+use crate::wire::commerce::{Commitment, MAX_EXACT, Offer, Violation};
+
+/// How long after an offer has expired its Agreement may still be countersigned.
+const LONGEST_GRACE: Duration = Duration::from_secs(86_400);
 
 /// Returns the mandate, if it allows deals of this type.
 pub fn check_deal_type<'a>(policy: &'a Policy, deal_type: &str) -> Result<&'a Mandate, Refusal> {
@@ -44,6 +49,17 @@ pub fn check_mandate<'a>(
         _ => return Ok((mandate, amount)),
     };
     Err(exceeded(format!("{} is {crossing}, {}", mandate.spell(amount), mandate.spell(limit))))
+}
+
+/// The host may have accepted in time and been asked late, so there is some grace. It ends no later
+/// than the offer stops counting towards `max_total`.
+pub fn check_countersignature(policy: &Policy, expires_at: Time, now: Time) -> Result<(), Refusal> {
+    let period = policy.mandate.as_ref().map_or(LONGEST_GRACE, Mandate::period);
+    if now > expires_at + period.min(LONGEST_GRACE) {
+        let detail = format!("the proposal expired at {expires_at}");
+        return Err(Violation::new("OFFER_EXPIRED", detail).into());
+    }
+    Ok(())
 }
 
 /// An offer has only the terms that its type lists, and an unpriced one none that carries a price.
@@ -149,7 +165,6 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::atn::Time;
     use crate::policy::tests::parse;
 
     #[test]

@@ -26,7 +26,9 @@ pub use account::{Amount, Budget, Limit, Source, Throttle, tightest_budgets};
 pub use address::is_public;
 pub use grant::{Grant, Terms, trust_budget};
 use http::Method;
-pub use mandate::{check_deal_type, check_in_session, check_mandate, needs_person};
+pub use mandate::{
+    check_countersignature, check_deal_type, check_in_session, check_mandate, needs_person,
+};
 pub use model::{ModelCall, Outcome, RequestTraits};
 pub use notice::{Notice, NoticeKind};
 pub use outbound::{Scope, Tunnel};

@@ -15,7 +15,7 @@ use crate::atn::url::Url;
 use crate::store::Engagement;
 use crate::wire::Protocol::{self, Oap};
 use crate::wire::commerce::oap::{MANIFEST, Negotiation};
-use crate::wire::commerce::{Deal, Stage, Violation, pick};
+use crate::wire::commerce::{Deal, Stage, pick};
 
 const LONGEST_VALIDITY_MINUTES: u64 = 7 * 24 * 60;
 
@@ -134,11 +134,6 @@ impl Talks<'_> {
             (self.courier, &self.deal, self.address(&format!("/{action}")));
         if let Some(offer) = negotiation.table.offer.as_ref().filter(|_| action == "accept") {
             courier.check_before_signing(&to, offer)?;
-            // The host may have accepted in time and been asked late, but the offer counts only so long.
-            if Time::now() > offer.expires_at + courier.mandate.period().min(HOUR * 24) {
-                let detail = format!("the proposal expired at {}", offer.expires_at);
-                return Err(Violation::new("OFFER_EXPIRED", detail).into());
-            }
         }
         let compose = |now| Ok(negotiation.compose(action, courier.signer, now)?);
         courier.post(&to, negotiation.round().into(), HOUR, compose).await?;

@@ -320,6 +320,15 @@ def test_a_hosts_agreement_with_more_than_the_terms_is_not_countersigned(lab, ad
     market.refuses("protocol_violation", "does not sign", "oap_get_agreement", **deal.named)
 
 
+def test_a_hosts_agreement_is_not_countersigned_days_later(lab):
+    market = Custody(lab, "oap", clock=True)
+    deal = market.start()
+    market.use("oap_send_proposal", **deal.named, category="pricing", terms=oap.terms(SMALL))
+    market.seller.accept(deal)
+    market.clock.step(86_400 + 7200)
+    market.refuses("protocol_violation", "expired", "oap_get_agreement", **deal.named)
+
+
 @pytest.mark.parametrize(("tool", "state"), [("reject", "REJECTED"), ("withdraw", "WITHDRAWN")])
 def test_an_oap_negotiation_can_be_left(lab, tool, state):
     market = Custody(lab, "oap")

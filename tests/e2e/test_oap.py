@@ -122,6 +122,32 @@ def test_a_negotiation_expires_with_its_latest_proposal(lab, side):
     passed(fresh.offer(SMALL))
 
 
+@pytest.mark.parametrize(
+    ("total", "grace"), [({}, 86_400), ({"max_total": "5000.00", "per": "1h"}, 3600)]
+)
+def test_an_agreement_is_not_countersigned_long_after_its_proposal_expired(lab, total, grace):
+    market = Market(lab, "oap", clock=True, mandate=MANDATE | total)
+    timely, late = market.offered(), market.offered()
+    for deal in (timely, late):
+        market.seller.accept(deal)
+    market.clock.step(grace)
+    passed(timely.refresh())
+    passed(timely.accept())
+    market.clock.step(1800)
+    passed(late.refresh())
+    with market.unheard():
+        assert_violates(late.accept(), "OFFER_EXPIRED")
+
+
+def test_a_guest_may_be_late_to_countersign_what_our_agent_accepted(lab):
+    market = Market(lab, "oap", "seller", clock=True)
+    deal = market.offered()
+    market.seller.accept(deal)
+    passed(deal.refresh())
+    market.clock.step(86_400 + 1800)
+    passed(deal.accept())
+
+
 def test_a_message_needs_its_senders_signature_and_its_own_endpoint(market):
     deal, impostor = market.countered(), Identity(did=market.buyer.me.did)
     with market.unheard():

@@ -114,6 +114,9 @@ impl Negotiation<'_> {
                 _ => is_leaving.then_some(theirs.as_str()),
             };
             self.verify(ctx, &found.proofs, vouched).await?;
+            if let Some(expires_at) = found.countersigned_expiry.filter(|_| is_leaving) {
+                decide::check_countersignature(&policy, expires_at, arrived)?;
+            }
 
             let mut priced = Vec::new();
             for commitment in &found.commitments {

@@ -52,11 +52,20 @@ pub struct Findings {
     pub evidence: Vec<Evidence>,
     /// Names a bearer token, which works once, and says when it expires.
     pub token: Option<(String, Time)>,
+    /// If the sender countersigns the Agreement for its own offer: when that offer expires.
+    pub countersigned_expiry: Option<Time>,
 }
 
 impl Findings {
     pub fn at(now: Time) -> Self {
-        Self { now, proofs: Vec::new(), commitments: Vec::new(), evidence: Vec::new(), token: None }
+        Self {
+            now,
+            proofs: Vec::new(),
+            commitments: Vec::new(),
+            evidence: Vec::new(),
+            token: None,
+            countersigned_expiry: None,
+        }
     }
 }
 

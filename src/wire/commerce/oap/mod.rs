@@ -173,8 +173,9 @@ impl Negotiation {
         let sender = self.sender(message, found)?;
         // The host has accepted this party's proposal, and its Agreement lacks the second signature.
         if let (Some(draft), Some((_, false))) = (draft, &self.agreement)
-            && self.table.offer.as_ref().is_some_and(|offer| offer.by == sender)
+            && let Some(offer) = self.table.offer.as_ref().filter(|offer| offer.by == sender)
         {
+            found.countersigned_expiry = Some(offer.expires_at);
             return self.agree(draft, false, found);
         }
         self.table.check_open()?;
