@@ -1,7 +1,7 @@
 //! What the commands say of themselves: `--help`, shell completions and manual pages.
 
 use std::fmt::Write as _;
-use std::io::Write as _;
+use std::io::{ErrorKind, Write as _};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -40,8 +40,11 @@ pub fn print_completions(root: Command, shell: Shell) -> Result<Verdict> {
     let visible = root.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
     let (mut root, mut script) = (Command::new("atn-gate").subcommands(visible), Vec::new());
     clap_complete::generate(shell, &mut root, "atn-gate", &mut script);
-    std::io::stdout().write_all(&script)?;
-    Ok(Verdict::Fine)
+    match std::io::stdout().write_all(&script) {
+        // A reader such as `head` closes the pipe once it has what it wants.
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(Verdict::Fine),
+    }
 }
 
 pub fn write_man_pages(root: Command, folder: &Path) -> Result<Verdict> {

@@ -27,6 +27,10 @@ impl Cell {
         match *self {}
     }
 
+    pub fn never_started(&self) -> bool {
+        match *self {}
+    }
+
     pub fn signal(&self, _: i32) {
         match *self {}
     }

@@ -1,9 +1,11 @@
 """The commands other than `serve`, and the example policies."""
 
 import json
+import os
 import shutil
 import ssl
 import stat
+import subprocess
 from pathlib import Path
 
 import httpx
@@ -11,7 +13,7 @@ import pytest
 from checks import assert_refused
 from jwcrypto.jwk import JWK
 
-from lab import Server, cli, free_port
+from lab import BINARY, Server, cli, free_port
 from lab.lab import READ
 from peer import jose
 from peer.party import capability
@@ -39,6 +41,19 @@ def test_the_demo_goes_as_it_should():
 def test_each_command_has_help_with_an_example(command):
     assert f"atn-gate {command}" in cli(*command.split(), "--help").stdout.split("Example:")[1]
     assert cli(*command.split(), "--no-such-flag").returncode == 2
+
+
+def test_the_usage_of_run_has_dashes_before_the_command():
+    assert "Usage: atn-gate run [OPTIONS] -- <CMD>...\n" in cli("run", "--help").stdout
+
+
+def test_completions_end_quietly_when_their_reader_has_gone():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        command = [BINARY, "completions", "bash"]
+        done = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, timeout=60)
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 def test_identity_makes_its_keys_once_and_keeps_them_private(lab):

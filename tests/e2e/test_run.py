@@ -188,6 +188,14 @@ def test_the_exit_code_is_the_commands(wrapper, mode, command, code):
 
 
 @MODES
+def test_only_a_command_that_started_gets_a_summary(wrapper, mode):
+    missing = wrapper.run(mode, ["no-such"])
+    assert missing.stderr == 'error: cannot run "no-such": command not found\n'
+    assert "0 allowed" not in wrapper.run(mode, ["/dev/null"]).stderr
+    assert "0 allowed" in wrapper.run(mode, shell("exit 127")).stderr
+
+
+@MODES
 def test_standard_streams_are_the_commands(wrapper, mode):
     done = wrapper.run(mode, shell("cat; echo oops >&2"), stdin="one\ntwo\n")
     assert done.stdout == "one\ntwo\n"

@@ -36,13 +36,15 @@ const GRACE: Duration = Duration::from_secs(3);
 
 pub enum Ending {
     Exited(u8),
+    /// It could not be run, and the reason has been printed.
+    Unstarted(u8),
     OutOfTime,
 }
 
 impl Ending {
     pub fn code(&self) -> u8 {
         match self {
-            Self::Exited(code) => *code,
+            Self::Exited(code) | Self::Unstarted(code) => *code,
             // As with timeout(1).
             Self::OutOfTime => 124,
         }
@@ -136,9 +138,11 @@ impl Prepared {
     pub async fn run(self, variables: Vec<(String, String)>) -> Result<Ending> {
         let _terminal = Foreground::note();
         let mut signals = SignalsInfo::<WithOrigin>::new(passed_on())?;
+        let mut confined_in = None;
         let (mut child, signal): (_, Arc<dyn Fn(i32) + Send + Sync>) = match self.launch {
             Launch::Confined(cell, helper) => {
                 cell.start(variables)?;
+                confined_in = Some(cell.clone());
                 (helper, Arc::new(move |number| cell.signal(number)))
             }
             Launch::Free(mut command) => match command.envs(variables).spawn() {
@@ -147,7 +151,7 @@ impl Prepared {
                     (child, Arc::new(move |number| send(pid, number)))
                 }
                 Err(error) => {
-                    return Ok(Ending::Exited(report_unstarted(command.get_program(), &error)));
+                    return Ok(Ending::Unstarted(report_unstarted(command.get_program(), &error)));
                 }
             },
         };
@@ -165,6 +169,9 @@ impl Prepared {
 
         let mut end = spawn_blocking(move || child.wait());
         let ending = match timeout(self.max_duration.unwrap_or(Span::LONGEST), &mut end).await {
+            Ok(status) if confined_in.is_some_and(|cell| cell.never_started()) => {
+                Ending::Unstarted(exit_code(status??))
+            }
             Ok(status) => Ending::Exited(exit_code(status??)),
             Err(_) => {
                 signal(SIGTERM);

@@ -11,6 +11,7 @@ use crate::policy::Span;
 
 /// Run a command with the gate as its only way out
 #[derive(clap::Args)]
+#[command(override_usage = "atn-gate run [OPTIONS] -- <CMD>...")]
 #[command(after_help = "Example:\n  atn-gate run --preset codex --max-cost 2 -- codex\n  \
     atn-gate run --allow api.github.com --max-cost 2 -- python agent.py\n\n\
     The exit code is the command's, or 124 if --max-duration ended it.")]

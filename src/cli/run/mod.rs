@@ -148,8 +148,10 @@ async fn wrap(args: &Args) -> Result<u8> {
     if summary.is_empty() && answers.is_empty() {
         places.discard_audit_folder();
     }
-    let report = summary.report(args, &log, &ending, &answers);
-    let _ = std::io::stderr().write_all(printable(&report).as_bytes());
+    if !matches!(ending, Ending::Unstarted(_)) {
+        let report = summary.report(args, &log, &ending, &answers);
+        let _ = std::io::stderr().write_all(printable(&report).as_bytes());
+    }
     Ok(ending.code())
 }
 

@@ -54,6 +54,13 @@ impl Cell {
         self.0.lock().send(&Order::Start { variables }, &[])
     }
 
+    /// Whether the command could not be run. Ask only once the child has ended.
+    pub fn never_started(&self) -> bool {
+        let link = self.0.lock();
+        // If the child was killed, the cell's first process may still hold the other end.
+        link.0.set_nonblocking(true).is_ok() && matches!(link.receive(), Ok((Report::Unstarted, _)))
+    }
+
     pub fn signal(&self, signal: i32) {
         let _ = self.0.lock().send(&Order::Signal(signal), &[]);
     }

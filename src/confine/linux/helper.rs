@@ -84,7 +84,10 @@ fn lead(link: &Link, command: &[OsString]) -> Result<u8> {
     let leftovers = Leftovers::from_now(&plan.workspace, roots);
     let child = match Command::new(program).args(arguments).envs(variables).stdin(stdin).spawn() {
         Ok(child) => Pid::from_child(&child),
-        Err(error) => return Ok(report_unstarted(program, &error)),
+        Err(error) => {
+            let _ = link.send(&Report::Unstarted, &[]);
+            return Ok(report_unstarted(program, &error));
+        }
     };
 
     let link = Link(link.0.try_clone()?);

@@ -45,6 +45,8 @@ pub enum Report {
     /// Comes with the proxy's socket, then a transparent and a DNS one for each IP version.
     Ready,
     Socket,
+    /// The command could not be run, and its standard error has been told why.
+    Unstarted,
     Failed(String),
 }
 
