@@ -7,7 +7,7 @@ from .peers import PEERS
 from .results import GATE, Results
 from .tables import NAMES, cell
 
-MARGIN, LABELS, PANEL, BAR, ROW, HEAD = 16, 100, 240, 145, 19, 40
+MARGIN, LABELS, PANEL, BAR, ROW, HEAD = 16, 120, 240, 145, 19, 40
 
 # It has its own background, because a page's theme need not be the one that an image can ask for.
 STYLE = """

@@ -118,7 +118,7 @@ def envoy(rig: Rig, hop: Hop) -> Process:
     return rig.start(rig.new_path("envoy.log"), command, hop.port)
 
 
-def pingora(rig: Rig, hop: Hop) -> Process:
+def pingora(rig: Rig, hop: Hop, program: str = "bare-pingora") -> Process:
     settings = {
         "listen": f"127.0.0.1:{hop.port}",
         "identity": [str(rig.pki.cert), str(rig.pki.key)] if hop.tls_in else None,
@@ -127,10 +127,11 @@ def pingora(rig: Rig, hop: Hop) -> Process:
         "ca": str(rig.pki.ca),
         "access_log": str(rig.new_path("pingora-access.log")),
     }
-    return rig.start(rig.new_path("pingora.log"), ["bare-pingora", json.dumps(settings)], hop.port)
+    return rig.start(rig.new_path("pingora.log"), [program, json.dumps(settings)], hop.port)
 
 
 PEERS: dict[str, Callable[[Rig, Hop], Process]] = {
+    "sessions": lambda rig, hop: pingora(rig, hop, "pingora-sessions"),
     "pingora": pingora,
     "nginx": nginx,
     "haproxy": haproxy,

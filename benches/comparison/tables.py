@@ -12,6 +12,7 @@ NAMES = {
     GATE: "atn-gate",
     METERED: "atn-gate, metered",
     VALKEY: "atn-gate, metered in Valkey",
+    "sessions": "pingora sessions",
     "pingora": "bare pingora",
     "nginx": "nginx",
     "haproxy": "HAProxy",

@@ -1,34 +1,18 @@
-//! The least that a proxy built on pingora can cost: one route, one thread and an access log.
+//! Pingora's own proxy with nothing added but an access log.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::net::SocketAddr;
 use std::sync::Mutex;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use async_trait::async_trait;
-use pingora_core::server::Server;
-use pingora_core::server::configuration::ServerConf;
+use comparison::Settings;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, Result};
 use pingora_proxy::{ProxyHttp, Session, http_proxy_service};
-use serde::Deserialize;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-/// The only argument, as JSON.
-#[derive(Deserialize)]
-struct Settings {
-    listen: String,
-    /// The certificate and key, if it listens with TLS.
-    identity: Option<(String, String)>,
-    upstream: SocketAddr,
-    /// The name to verify, if the upstream speaks TLS.
-    upstream_name: Option<String>,
-    ca: String,
-    access_log: String,
-}
 
 struct PassThrough {
     peer: HttpPeer,
@@ -56,26 +40,14 @@ impl ProxyHttp for PassThrough {
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let settings: Settings = serde_json::from_str(&std::env::args().nth(1).unwrap_or_default())?;
-    let conf = ServerConf {
-        threads: 1,
-        work_stealing: false,
-        ca_file: Some(settings.ca),
-        ..Default::default()
-    };
-    let mut server = Server::new_with_opt_and_conf(None, conf);
-    server.bootstrap();
-
-    let name = settings.upstream_name;
+    let settings = Settings::from_arguments()?;
+    let mut server = settings.server();
     let proxy = PassThrough {
-        peer: HttpPeer::new(settings.upstream, name.is_some(), name.unwrap_or_default()),
-        log: Mutex::new(BufWriter::with_capacity(1 << 16, File::create(settings.access_log)?)),
+        peer: settings.peer(),
+        log: Mutex::new(BufWriter::with_capacity(1 << 16, File::create(&settings.access_log)?)),
     };
     let mut service = http_proxy_service(&server.configuration, proxy);
-    match &settings.identity {
-        Some((cert, key)) => service.add_tls(&settings.listen, cert, key)?,
-        None => service.add_tcp(&settings.listen),
-    }
+    settings.listen(&mut service)?;
     server.add_service(service);
     server.run_forever()
 }
