@@ -1,36 +1,23 @@
-//! Sends the request and relays the reply, all but its very end.
+//! Sends the request, and goes on uploading and watching the stops while the reply is awaited.
 
 use std::future::poll_fn;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http::header::{CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderValue, StatusCode, Version};
+use http::StatusCode;
+use http::header::CONTENT_ENCODING;
 use pingora_core::ErrorType;
 use pingora_http::ResponseHeader;
 use tokio::time::timeout;
 
-use super::filter::{FilterChain, Passed, join};
+use super::filter::FilterChain;
 use super::headers::clean_reply;
-use super::json::unreadable;
-use super::relayed::{MAX_BUFFERED_REPLY, Progress, Relayed, Tail};
+use super::relayed::Progress;
 use super::replay::Replay;
 use super::request::UpstreamRequest;
-use super::splice::Splice;
 use super::stops::{Stop, Stops};
 use crate::atn::url::Url;
-use crate::decide::Code;
-use crate::net::{Downstream, Failure, Part, ReplyReader, Upstream, WRITE_TIMEOUT, send_some_h2};
-use crate::wire::coding::STEP;
-use crate::wire::framing::Framing;
-use crate::wire::target::content_length;
-
-/// A reply up to this size is over too soon to count as long-lived.
-const BRIEF: u64 = 64 << 10;
-
-/// More than one read brings. A reply grows by so much only if it is being decoded.
-const LEAP: usize = 1 << 20;
+use crate::net::{Downstream, Failure, ReplyReader, Upstream, WRITE_TIMEOUT, send_some_h2};
 
 /// All that one exchange is given.
 pub struct Relay<'r, 'c, 'f> {
@@ -44,76 +31,6 @@ pub struct Relay<'r, 'c, 'f> {
     pub long_lived_stop: &'r (dyn Fn() -> Stop + Sync),
 }
 
-impl Relay<'_, '_, '_> {
-    pub async fn run(self, mut request: UpstreamRequest, url: &Url) -> Relayed {
-        let body = request.body.take().or_else(|| self.client.body.clone());
-        let length = match &body {
-            Some(body) => Some(body.len() as u64),
-            None if self.client.has_body() => content_length(&request.head.headers),
-            None => Some(0),
-        };
-        if request.may_ignore_body && length != Some(0) {
-            request.set(CONNECTION, HeaderValue::from_static("close"));
-        }
-        self.client.room.shrink(0);
-        let replay = Replay::of(body.as_ref());
-        if replay.is_lost() {
-            self.client.body = None;
-        }
-        let mut exchange = Exchange {
-            relay: self,
-            replay,
-            passes_half_close: request.passes_half_close,
-            is_half_closed: false,
-            is_encoded: false,
-            undecoded: Bytes::new(),
-            held: 0,
-            client_has_more: body.is_none() && length != Some(0),
-            pending: body.unwrap_or_default(),
-            unread: length,
-            upload_failed: false,
-            progress: Progress::default(),
-        };
-        let buffers_reply = request.buffers_reply;
-        if request.is_websocket || exchange.client_has_more {
-            exchange.note_long_lived();
-        }
-
-        let outcome = match exchange.begin(request, url, length).await {
-            Ok(head) if head.status == StatusCode::SWITCHING_PROTOCOLS => {
-                return exchange.upgrade(&head);
-            }
-            Ok(head) if buffers_reply => Box::pin(exchange.buffer(head)).await,
-            Ok(head) => exchange.stream(head).await,
-            Err(failure) => Err(failure),
-        };
-
-        // A meter that reads on must find no gap.
-        while matches!(outcome, Err(Failure::ClientGone)) && !exchange.undecoded.is_empty() {
-            let piece = exchange.next_step();
-            exchange.relay.filters.body(piece).await;
-        }
-        let Exchange { relay: Relay { mut upstream, stops, .. }, progress, is_half_closed, .. } =
-            exchange;
-        let (mut unfinished, lapse) = (None, upstream.reply.lapse.filter(|_| !is_half_closed));
-        let outcome = match outcome {
-            // A server takes a half-close that was passed on for a hang-up, as most are.
-            Err(Failure::Upstream(_)) if is_half_closed => {
-                upstream.abandon();
-                return Relayed { progress, ..Failure::ClientGone.into() };
-            }
-            outcome => outcome,
-        };
-        match &outcome {
-            Ok(_) => upstream.release().await,
-            Err(Failure::Upstream(_)) => upstream.abandon(),
-            Err(_) if upstream.is_done() => upstream.abandon(),
-            Err(_) => unfinished = Some(upstream),
-        }
-        Relayed { outcome, progress, unfinished, stops, lapse }
-    }
-}
-
 fn stalled() -> Failure {
     Failure::Upstream(format!(
         "the server took no more of the body for {} s",
@@ -122,24 +39,24 @@ fn stalled() -> Failure {
 }
 
 /// A relay in progress.
-struct Exchange<'r, 'c, 'f> {
-    relay: Relay<'r, 'c, 'f>,
+pub(super) struct Exchange<'r, 'c, 'f> {
+    pub relay: Relay<'r, 'c, 'f>,
     /// Read from the client, and not yet written to the server.
-    pending: Bytes,
-    client_has_more: bool,
+    pub pending: Bytes,
+    pub client_has_more: bool,
     /// How much more, if the request said.
-    unread: Option<u64>,
+    pub unread: Option<u64>,
     /// The server stopped reading. It may still have a reply for us.
-    upload_failed: bool,
-    replay: Replay,
-    passes_half_close: bool,
-    is_half_closed: bool,
+    pub upload_failed: bool,
+    pub replay: Replay,
+    pub passes_half_close: bool,
+    pub is_half_closed: bool,
     /// Whether the filters may decode the reply, and what they have yet to get of its last piece.
-    is_encoded: bool,
-    undecoded: Bytes,
+    pub is_encoded: bool,
+    pub undecoded: Bytes,
     /// How much of the reply was being held after the piece before.
-    held: usize,
-    progress: Progress,
+    pub held: usize,
+    pub progress: Progress,
 }
 
 enum Step<T> {
@@ -152,12 +69,12 @@ enum Step<T> {
 }
 
 impl Exchange<'_, '_, '_> {
-    fn note_long_lived(&mut self) {
+    pub fn note_long_lived(&mut self) {
         self.relay.stops.long_lived.get_or_insert_with(self.relay.long_lived_stop);
     }
 
     /// Sends the request, and again if the server cannot have acted on it. Returns the reply's head.
-    async fn begin(
+    pub async fn begin(
         &mut self,
         request: UpstreamRequest,
         url: &Url,
@@ -185,24 +102,6 @@ impl Exchange<'_, '_, '_> {
         }
     }
 
-    /// Sets memory aside for what is held of the reply, and for parsing it.
-    async fn make_room(&mut self, buffered: usize) -> Result<(), Failure> {
-        let (room, held) = (&mut self.relay.client.room, self.relay.filters.held() + buffered);
-        let before = std::mem::replace(&mut self.held, held);
-        if held < before {
-            room.shrink(2 * held);
-        }
-        // What is there already must not wait, uncounted, for its memory.
-        let made = room.reserve(2 * held);
-        let made = if held > before + LEAP { made.now_or_never() } else { Some(made.await) };
-        let why = match made {
-            Some(Ok(())) => return Ok(()),
-            Some(Err(refusal)) => refusal.detail,
-            None => "it expands past what is free of limits.memory".into(),
-        };
-        Err(unreadable(why).into())
-    }
-
     async fn read_head(
         &mut self,
         is_websocket: bool,
@@ -220,23 +119,8 @@ impl Exchange<'_, '_, '_> {
         Ok(head)
     }
 
-    /// What may expand comes in small steps, so that memory can be set aside in between.
-    async fn next_part(&mut self) -> Result<Part, Failure> {
-        if self.undecoded.is_empty() {
-            match self.next(async |reply| reply.read().await).await? {
-                Part::Body(piece) if self.is_encoded => self.undecoded = piece,
-                part => return Ok(part),
-            }
-        }
-        Ok(Part::Body(self.next_step()))
-    }
-
-    fn next_step(&mut self) -> Bytes {
-        self.undecoded.split_to(self.undecoded.len().min(STEP))
-    }
-
     /// Waits for one read of the reply. Meanwhile it uploads, and watches the stops and the client.
-    async fn next<T>(
+    pub async fn next<T>(
         &mut self,
         read: impl AsyncFn(&mut ReplyReader) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
@@ -319,96 +203,7 @@ impl Exchange<'_, '_, '_> {
         }
     }
 
-    async fn stream(&mut self, mut head: ResponseHeader) -> Result<Tail, Failure> {
-        head.set_version(Version::HTTP_11);
-        let mut left = content_length(&head.headers);
-        if left.is_none() {
-            head.remove_header(&CONTENT_LENGTH);
-        }
-        if self.relay.upstream.is_done() {
-            self.relay.filters.end().await;
-            let may_have_body = self.relay.client.head().method != "HEAD"
-                && !matches!(head.status.as_u16(), 204 | 304);
-            if may_have_body && !self.relay.client.is_http2() {
-                head.set_content_length(0).map_err(|_| Failure::ClientGone)?;
-            }
-            return Ok(Tail::Head(head));
-        }
-        if left.is_none() && self.relay.client.head().version == Version::HTTP_11 {
-            head.insert_header(TRANSFER_ENCODING, "chunked").map_err(|_| Failure::ClientGone)?;
-        }
-        if left.is_none() && !head.headers.contains_key(CONTENT_ENCODING) {
-            self.progress.framing = Framing::of(&head.headers);
-        }
-        if left.is_none_or(|length| length > BRIEF) {
-            self.note_long_lived();
-        }
-        // Most short replies have come whole along with their head, and can leave with it.
-        let is_short = left
-            .is_some_and(|length| length <= if self.is_encoded { STEP as u64 } else { BRIEF })
-            && !self.client_has_more
-            && self.relay.upstream.upload_ended;
-        let mut early =
-            is_short.then(|| self.relay.upstream.read().now_or_never()).flatten().transpose()?;
-        if self.relay.upstream.is_done()
-            && let Some(Part::Body(body)) = early.take_if(|part| matches!(part, Part::Body(_)))
-        {
-            let Passed { piece: body, cut } = self.relay.filters.body(body).await;
-            cut.map_or(Ok(()), Err)?;
-            let rest = self.relay.filters.end().await;
-            return Ok(Tail::Whole(head, join(body, rest)));
-        }
-        (self.progress.has_head, self.relay.client.body) = (true, None);
-        self.relay.client.write_head(head, false).await.map_err(|_| Failure::ClientGone)?;
-
-        let mut last = Bytes::new();
-        loop {
-            let part = match early.take() {
-                Some(part) => part,
-                None => self.next_part().await?,
-            };
-            let piece = match part {
-                Part::Body(piece) => piece,
-                Part::End(mut trailers) => {
-                    trailers.iter_mut().for_each(|trailers| self.relay.filters.trailers(trailers));
-                    let rest = self.relay.filters.end().await;
-                    return Ok(Tail::Body(if rest.is_empty() { last } else { rest }, trailers));
-                }
-            };
-            left = left.map(|left| left.saturating_sub(piece.len() as u64));
-            match self.relay.filters.body(piece).await {
-                // With its last byte the client would know that the reply is whole.
-                Passed { piece, cut: None } if left == Some(0) && last.is_empty() => last = piece,
-                Passed { piece, cut } => {
-                    self.make_room(if piece.len() > LEAP { piece.len() } else { 0 }).await?;
-                    self.send(piece).await?;
-                    cut.map_or(Ok(()), Err)?;
-                }
-            }
-        }
-    }
-
-    async fn buffer(&mut self, mut head: ResponseHeader) -> Result<Tail, Failure> {
-        let mut body = Vec::new();
-        while let Part::Body(piece) = self.next_part().await? {
-            let Passed { piece, cut } = self.relay.filters.body(piece).await;
-            cut.map_or(Ok(()), Err)?;
-            body.extend_from_slice(&piece);
-            self.make_room(body.len()).await?;
-            if body.len() > MAX_BUFFERED_REPLY {
-                let detail = format!(
-                    "the gate must read this reply, and it is over {MAX_BUFFERED_REPLY} bytes"
-                );
-                return Err(Code::ResponseTooLarge.because(detail).into());
-            }
-        }
-        body.extend_from_slice(&self.relay.filters.end().await);
-        head.set_version(Version::HTTP_11);
-        head.set_content_length(body.len()).map_err(|_| Failure::ClientGone)?;
-        Ok(Tail::Whole(head, body.into()))
-    }
-
-    async fn send(&mut self, piece: Bytes) -> Result<(), Failure> {
+    pub async fn send(&mut self, piece: Bytes) -> Result<(), Failure> {
         if let (Some(framing), false) = (self.progress.framing, piece.is_empty()) {
             self.progress.is_mid_event = !framing.ends_an_event(&piece);
         }
@@ -418,24 +213,5 @@ impl Exchange<'_, '_, '_> {
             .write_response_body(piece, false)
             .await
             .map_err(|_| Failure::ClientGone)
-    }
-
-    fn upgrade(self, head: &ResponseHeader) -> Relayed {
-        let mut text =
-            b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
-                .to_vec();
-        head.header_to_h1_wire(&mut text);
-        text.extend_from_slice(b"\r\n");
-        let Some(server) = self.relay.upstream.into_socket() else {
-            return Failure::Upstream("the server sent a 101 over HTTP/2".into()).into();
-        };
-        let outcome = Ok(Tail::Upgrade(Box::new(Splice::new(text, server, self.relay.stops))));
-        Relayed {
-            outcome,
-            progress: self.progress,
-            unfinished: None,
-            stops: Stops::default(),
-            lapse: None,
-        }
     }
 }
