@@ -16,6 +16,8 @@ pub mod policy;
 
 pub mod decide;
 
+pub mod cache;
+
 pub mod store;
 
 pub mod evidence;

@@ -177,7 +177,7 @@ pub fn main() -> ExitCode {
         Command::Delegate(args) => delegate::run(args),
         Command::Trust(command) => trust::run(command),
     };
-    crate::admin::logs::flush();
+    crate::evidence::stderr::flush();
     match outcome {
         Ok(Verdict::Fine) => ExitCode::SUCCESS,
         Ok(Verdict::Negative) => ExitCode::from(1),

@@ -37,6 +37,9 @@ pub type Observer = Box<dyn FnMut(&Value) + Send>;
 
 struct Entry(Time, &'static str, Fields);
 
+/// An entry whose fields the writer has yet to make.
+type Queued = (Time, &'static str, Box<dyn FnOnce() -> Fields + Send>);
+
 #[derive(Default)]
 struct Health {
     is_failing: AtomicBool,
@@ -56,12 +59,22 @@ impl Health {
 }
 
 #[derive(Clone)]
-pub struct Journal(Arc<(SyncSender<Entry>, Arc<Health>, OnFailure)>);
+pub struct Journal(Arc<(SyncSender<Queued>, Arc<Health>, OnFailure)>);
 
 impl Journal {
     pub fn record(&self, kind: &'static str, fields: impl Into<Fields>) {
+        let fields = fields.into();
+        self.record_later(kind, || fields);
+    }
+
+    /// Leaves it to the writer's thread to make the fields.
+    pub fn record_later(
+        &self,
+        kind: &'static str,
+        fields: impl FnOnce() -> Fields + Send + 'static,
+    ) {
         let (entries, health, _) = &*self.0;
-        let is_queued = entries.try_send(Entry(Time::now(), kind, fields.into())).is_ok();
+        let is_queued = entries.try_send((Time::now(), kind, Box::new(fields))).is_ok();
         let counter = if is_queued { &health.queued } else { &health.lost };
         counter.fetch_add(1, Relaxed);
     }
@@ -203,7 +216,7 @@ struct LineWriter {
 }
 
 impl LineWriter {
-    fn run(mut self, entries: &Receiver<Entry>) {
+    fn run(mut self, entries: &Receiver<Queued>) {
         loop {
             thread::park_timeout(BATCH_EVERY);
             let is_closing = self.health.is_closing.load(Relaxed);
@@ -218,10 +231,10 @@ impl LineWriter {
         }
     }
 
-    fn write_batch(&mut self, entries: &Receiver<Entry>, is_closing: bool) {
-        for entry in entries.try_iter().take(QUEUE as usize) {
+    fn write_batch(&mut self, entries: &Receiver<Queued>, is_closing: bool) {
+        for (time, kind, fields) in entries.try_iter().take(QUEUE as usize) {
             self.health.queued.fetch_sub(1, Relaxed);
-            self.add(entry);
+            self.add(Entry(time, kind, fields()));
         }
         if let lost @ 1.. = self.health.lost.swap(0, Relaxed) {
             self.add(Entry(Time::now(), "gap", json!({"entries": lost}).into()));

@@ -11,6 +11,7 @@ mod reader;
 pub mod receipt;
 mod retention;
 pub mod scitt;
+pub mod stderr;
 
 pub use flood::STRANGERS;
 pub use journal::{Journal, Observer, Writer};

@@ -1,14 +1,12 @@
 //! What is known of a request so far, and its lines in the log and the audit log.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
-use serde::Serialize;
-
+use super::entries::{Citation, Decision, FailedCall, MethodName, Settlement};
 use super::metrics;
 use crate::atn::url::Url;
-use crate::atn::{Effect, Region, Usd, without_queries};
-use crate::decide::{Call, Clearance, Code, Grant, Kind, Notice, Refusal, Remedy};
+use crate::atn::{Usd, without_queries};
+use crate::decide::{Call, Clearance, Grant, Notice, Refusal};
 use crate::evidence::line::Fields;
 use crate::evidence::{Journal, STRANGERS};
 use crate::net::Failure;
@@ -38,27 +36,12 @@ pub struct RequestInfo {
     pub protocol: Option<Protocol>,
     /// The trust entry that let an inbound request's peer in.
     pub entry: Option<Arc<str>>,
-    pub peer: Option<String>,
-    pub session_id: Option<String>,
+    pub peer: Option<Arc<str>>,
+    pub session_id: Option<Arc<str>>,
     /// What it does inside that session.
     pub acts: Vec<Act>,
     /// The capabilities that an outbound call was judged under.
     pub in_force: Vec<Arc<Grant>>,
-}
-
-macro_rules! decision {
-    ($level:ident, $info:expr, $($fields:tt)+) => {
-        tracing::$level!(
-            event = "decision",
-            direction = $info.direction.as_str(),
-            method = $info.call.as_ref().map(|call| call.method.as_str()),
-            url = $info.call.as_ref().map(|call| tracing::field::display(call.url.clipped())),
-            peer = $info.peer,
-            session_id = $info.session_id,
-            capability = $info.acts.first().map(|act| &act.capability),
-            $($fields)+
-        )
-    };
 }
 
 impl RequestInfo {
@@ -92,30 +75,31 @@ impl RequestInfo {
         self.caller().is_none_or(|caller| self.journal.lists_refusal_of(caller))
     }
 
-    fn url(&self) -> Option<Cow<'_, Url>> {
-        self.call.as_ref().map(|call| call.url.clipped())
+    /// Without its query, and cut to a log's size.
+    fn url(&self) -> Option<Url> {
+        let Url { origin, path, .. } = &self.call.as_ref()?.url;
+        Some(origin.at(path.clipped().unwrap_or_else(|| path.clone())))
     }
 
     pub fn log_allowed(&self, clearance: &Clearance) {
-        let entry = match &clearance.waived {
-            None => {
-                decision!(info, self, verdict = "allow", rule = clearance.rule);
-                metrics::count_allowed(self.is_inbound());
-                self.entry("allow")
-            }
-            Some(refusal) => self.refusal_entry("observe", refusal),
-        };
-        clearance.notices.iter().for_each(|notice| self.log_notice(notice));
-        let entry = Entry {
-            rule: Some(clearance.rule),
+        let decision = Arc::new(Decision {
+            rule: Some(clearance.rule.into()),
             to: Some(clearance.kind),
             effect: clearance.effect,
-            region: clearance.region,
+            region: clearance.region.cloned(),
             secret_added: clearance.secret.map(|_| true),
-            notices: listed(clearance.notices.iter()),
-            ..entry
-        };
-        self.journal.record("decision", Fields::of(&entry));
+            notices: listed(clearance.notices.iter().cloned()),
+            ..match &clearance.waived {
+                None => self.decision("allow"),
+                Some(refusal) => self.objection("observe", refusal),
+            }
+        });
+        if clearance.waived.is_none() {
+            decision.log_later();
+            metrics::count_allowed(self.is_inbound());
+        }
+        clearance.notices.iter().for_each(|notice| self.log_notice(notice));
+        self.journal.record_later("decision", move || Fields::of(&decision));
     }
 
     fn log_notice(&self, Notice { kind, detail }: &Notice) {
@@ -133,7 +117,7 @@ impl RequestInfo {
         if verdict == "refuse" && !self.is_listed() {
             return metrics::count_objection(self.direction.as_str(), verdict, refusal.code);
         }
-        let entry = Fields::of(&self.refusal_entry(verdict, refusal));
+        let entry = Fields::of(&self.objection(verdict, refusal));
         match verdict {
             "refuse" => self.journal.record_if_room("decision", entry),
             _ => self.journal.record("decision", entry),
@@ -150,7 +134,7 @@ impl RequestInfo {
                 tracing::warn!(event = "upstream_failed", url, detail);
                 if let (Some(call), false) = (&self.call, self.is_inbound()) {
                     let entry =
-                        FailureEntry { method: call.method.as_str(), detail, url: self.url() };
+                        FailedCall { method: call.method.as_str(), detail, url: self.url() };
                     self.journal.record_if_room("failure", Fields::of(&entry));
                 }
             }
@@ -167,30 +151,31 @@ impl RequestInfo {
         notice: Option<Notice>,
     ) {
         notice.iter().for_each(|notice| self.log_notice(notice));
-        let notices = listed(notice.iter());
+        let notices = listed(notice.into_iter());
         let (url, (model, tokens)) = (self.url(), model.unzip());
         let entry =
             Settlement { model, basis, tokens, cost_usd, url, notices, in_force: self.in_force() };
         self.journal.record("settlement", Fields::of(&entry));
     }
 
-    fn refusal_entry<'a>(&'a self, verdict: &'static str, refusal: &'a Refusal) -> Entry<'a> {
-        decision!(warn, self, verdict, code = refusal.code.as_str(), detail = refusal.detail);
-        metrics::count_objection(self.direction.as_str(), verdict, refusal.code);
-        let entry = Entry {
+    /// Logs and counts a refusal, and gives its entry.
+    fn objection(&self, verdict: &'static str, refusal: &Refusal) -> Decision {
+        let decision = Decision {
             code: Some(refusal.code),
-            detail: Some(&refusal.detail),
-            remedies: listed(refusal.remedies.iter()),
+            detail: Some(refusal.detail.clone()),
+            remedies: listed(refusal.remedies.iter().cloned()),
             quiet: self.is_quiet.then_some(true),
-            ..self.entry(verdict)
+            ..self.decision(verdict)
         };
+        decision.log();
+        metrics::count_objection(self.direction.as_str(), verdict, refusal.code);
         if !self.is_quiet {
-            self.journal.remember_refusal(Fields::of(&entry));
+            self.journal.remember_refusal(Fields::of(&decision));
         }
-        entry
+        decision
     }
 
-    fn entry(&self, verdict: &'static str) -> Entry<'_> {
+    fn decision(&self, verdict: &'static str) -> Decision {
         let call = self.call.as_ref();
         let rpc = call.and_then(|call| call.rpc.as_ref());
         // Only what passed is checked against its receipt, and so needed in full.
@@ -199,30 +184,27 @@ impl RequestInfo {
             Intent::CallTool(name) => Some(crate::atn::clip(name.clone())),
             _ => None,
         });
-        Entry {
+        Decision {
             verdict,
             direction: self.direction.as_str(),
-            method: call.map(|call| call.method.as_str()),
+            method: call.map(|call| MethodName(call.method.clone())),
             url: self.url(),
             overrides: listed(
-                call.iter().flat_map(|call| &call.overrides).map(|method| method.as_str()),
+                call.iter().flat_map(|call| &call.overrides).cloned().map(MethodName),
             ),
             api: self.api.map(Api::as_str).or(rpc.map(|rpc| rpc.protocol.as_str())),
             tools: listed(tools.take(most)),
             silent: self.is_silent.then_some(true),
-            peer: self.peer.as_deref(),
-            session_id: self.session_id.as_deref(),
+            peer: self.peer.clone(),
+            session_id: self.session_id.clone(),
             acts: listed(self.acts.iter().take(most).map(Act::for_log)),
             in_force: self.in_force(),
-            ..Entry::default()
+            ..Decision::default()
         }
     }
 
-    fn in_force(&self) -> Option<Vec<Citation<'_>>> {
-        listed(self.in_force.iter().map(|grant| Citation {
-            session_id: &grant.session_id,
-            capability: &grant.capability.id,
-        }))
+    fn in_force(&self) -> Option<Vec<Citation>> {
+        listed(self.in_force.iter().cloned().map(Citation))
     }
 }
 
@@ -230,28 +212,3 @@ impl RequestInfo {
 fn listed<T>(items: impl Iterator<Item = T>) -> Option<Vec<T>> {
     Some(items.collect::<Vec<_>>()).filter(|items| !items.is_empty())
 }
-
-/// An entry of the audit log, from which an optional member is left out if it is not there.
-macro_rules! entry {
-    ($name:ident { $($field:ident: $type:ty),*; $($optional:ident: $inner:ty),* $(,)? }) => {
-        #[derive(Default, Serialize)]
-        struct $name<'a> {
-            $($field: $type,)*
-            $(#[serde(skip_serializing_if = "Option::is_none")] $optional: Option<$inner>,)*
-        }
-    };
-}
-
-entry!(Entry {
-    verdict: &'a str, direction: &'a str;
-    method: &'a str, overrides: Vec<&'a str>, url: Cow<'a, Url>, api: &'a str, tools: Vec<String>, silent: bool, peer: &'a str,
-    session_id: &'a str, acts: Vec<Act>, in_force: Vec<Citation<'a>>, code: Code, detail: &'a str,
-    rule: &'a str, to: Kind, effect: Effect, region: &'a Region, secret_added: bool,
-    remedies: Vec<&'a Remedy>, quiet: bool, notices: Vec<&'a Notice>,
-});
-entry!(Settlement {
-    basis: &'a str, cost_usd: Usd;
-    model: &'a str, tokens: u64, url: Cow<'a, Url>, in_force: Vec<Citation<'a>>, notices: Vec<&'a Notice>,
-});
-entry!(FailureEntry { method: &'a str, detail: &'a str; url: Cow<'a, Url> });
-entry!(Citation { session_id: &'a str, capability: &'a str; });

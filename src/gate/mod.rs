@@ -7,6 +7,7 @@ pub mod ask;
 mod body;
 mod context;
 mod deal;
+mod entries;
 mod forward;
 mod handler;
 mod inbound;

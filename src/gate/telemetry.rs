@@ -141,12 +141,12 @@ fn describe(span: &SpanRef, info: &RequestInfo) {
         ]);
     }
     let ours = [
-        ("atn.peer", info.peer.as_ref()),
-        ("atn.session_id", info.session_id.as_ref()),
-        ("atn.capability", info.acts.first().map(|act| &act.capability)),
+        ("atn.peer", info.peer.as_deref()),
+        ("atn.session_id", info.session_id.as_deref()),
+        ("atn.capability", info.acts.first().map(|act| &*act.capability)),
     ];
     span.set_attributes(
-        ours.into_iter().filter_map(|(name, value)| Some(KeyValue::new(name, value?.clone()))),
+        ours.into_iter().filter_map(|(name, value)| Some(KeyValue::new(name, value?.to_owned()))),
     );
 }
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use moka::sync::Cache;
 use pingora_core::ErrorType;
 use pingora_core::connectors::ConnectorOptions;
 use pingora_core::connectors::http::Connector;
@@ -16,6 +15,7 @@ use rustls::pki_types::CertificateDer;
 use super::failure::describe;
 use super::tls::{self, roots};
 use crate::atn::url::Host;
+use crate::cache::Cache;
 use crate::policy::Policy;
 
 const POOL_SIZE: usize = 256;
@@ -46,10 +46,7 @@ impl Connectors {
             anonymous: anonymous.clone(),
             for_peers,
             roots: roots.iter().map(|root| root.clone().into_owned()).collect(),
-            self_signed: Cache::builder()
-                .max_capacity(256)
-                .time_to_live(Duration::from_secs(60))
-                .build(),
+            self_signed: Cache::new(256).with_time_to_live(|_| Duration::from_secs(60)),
         };
         let (Some(cert), Some(key)) = (&policy.tls.cert, &policy.tls.key) else {
             return Ok(with(anonymous.clone()));

@@ -26,6 +26,7 @@ use super::tls::roots;
 use super::upstream::{PoolSlot, STREAM_WINDOW, Upstream};
 use super::upstream_proxy::{UpstreamProxies, UpstreamProxy};
 use crate::atn::url::{Destination, Host, Origin, Scheme};
+use crate::cache::Cache;
 use crate::decide::{Code, Kind};
 use crate::policy::Policy;
 use crate::store::Permit;
@@ -41,7 +42,7 @@ pub struct Dialer {
     idle: Arc<Pool>,
     pub names: Names,
     /// The address that last answered, for an origin whose first did not.
-    answered: moka::sync::Cache<Origin, SocketAddr>,
+    answered: Cache<Origin, SocketAddr>,
     options: DialOptions,
 }
 
@@ -80,7 +81,7 @@ impl Dialer {
         Ok(Arc::new(Self {
             public: Connectors::new(&policy, roots, scratch)?,
             names: Names::new(policy.clone()),
-            answered: moka::sync::Cache::new(4096),
+            answered: Cache::new(4096),
             idle: Pool::new(),
             policy,
             pinned,
@@ -98,7 +99,7 @@ impl Dialer {
         let is_to_agent = clearance.kind == Kind::Agent && self.options.to_agent.is_some();
         // A secret in the clear may go to loopback, but not by way of a proxy.
         let is_on_this_host = match &origin.host {
-            Host::Name(name) => name == "localhost",
+            Host::Name(name) => &**name == "localhost",
             Host::Ip(ip) => ip.is_loopback() && clearance.kind == Kind::Model,
         };
         let is_in_cluster = matches!((&self.policy.services, &origin.host),

@@ -6,13 +6,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::future::Cache;
 use tokio::net::lookup_host;
 use tokio::time::timeout;
 
 use super::failure::Failure;
 use super::race::interleave;
 use crate::atn::url::{Host, ServiceNames};
+use crate::cache::Cache;
 use crate::policy::Policy;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -20,7 +20,7 @@ const REUSE: Duration = Duration::from_secs(15);
 
 pub struct Names {
     policy: Arc<Policy>,
-    addresses: Cache<String, Arc<[IpAddr]>>,
+    addresses: Cache<String, Result<Arc<[IpAddr]>, String>>,
     full_names: Cache<String, Option<Host>>,
     /// In a pod, the names in `/etc/hosts`. No search list applies to them.
     in_hosts_file: HashSet<String>,
@@ -35,8 +35,11 @@ impl Names {
         let in_hosts_file = names.flat_map(|line| line.split_whitespace().skip(1));
         Self {
             in_hosts_file: in_hosts_file.map(str::to_lowercase).collect(),
-            addresses: Cache::builder().max_capacity(4096).time_to_live(REUSE).build(),
-            full_names: Cache::builder().max_capacity(4096).time_to_live(REUSE).build(),
+            // A failure is shared only by those who were waiting for it.
+            addresses: Cache::new(4096).with_time_to_live(|found: &Result<_, _>| {
+                if found.is_ok() { REUSE } else { Duration::ZERO }
+            }),
+            full_names: Cache::new(4096).with_time_to_live(|_| REUSE),
             policy,
         }
     }
@@ -46,12 +49,9 @@ impl Names {
             (Some(ip), _) | (None, Host::Ip(ip)) => return Ok([*ip].into()),
             (None, Host::Name(name)) => name,
         };
-        let found = self
-            .addresses
-            .try_get_with_by_ref(name, async { boxed!(self.look_up(name)).await })
-            .await;
-        found.map_err(|error| {
-            let why = error.to_string().replace("failed to lookup address information: ", "");
+        let look_up = async { boxed!(self.look_up(name)).await.map_err(|error| error.to_string()) };
+        self.addresses.get_or_make(&**name, |_| false, look_up).await.map_err(|error| {
+            let why = error.replace("failed to lookup address information: ", "");
             Failure::Upstream(format!("cannot resolve {name}: {why}"))
         })
     }
@@ -86,7 +86,7 @@ impl Names {
             // A peer is known by its id, however that spells it.
             _ if policy.peers.has_host(host) => None,
             Host::Ip(ip) if services.api_server == Some(*ip) && !policy.names(host) => {
-                Some(Host::Name(services.api_server_name()))
+                Some(Host::Name(services.api_server_name().into()))
             }
             _ => self.service(host).await,
         }
@@ -102,7 +102,7 @@ impl Names {
                 .flat_map(|services| services.likely_names(name))
                 .collect::<Vec<_>>()
             {
-                if let Ok(found) = self.resolve(&Host::Name(full)).await {
+                if let Ok(found) = self.resolve(&Host::Name(full.into())).await {
                     return Ok(found);
                 }
             }
@@ -118,7 +118,8 @@ impl Names {
         let find = async {
             let likely = services.likely_names(name);
             for full in meanings(services, name) {
-                let is_likely = matches!(&full, Host::Name(full) if likely.contains(full));
+                let is_likely =
+                    matches!(&full, Host::Name(full) if likely.iter().any(|name| **name == **full));
                 if (is_likely || self.policy.names(&full) || self.is_denied(&full))
                     && self.resolve(&full).await.is_ok()
                 {
@@ -127,7 +128,7 @@ impl Names {
             }
             None
         };
-        boxed!(self.full_names.get_with_by_ref(name, find)).await
+        boxed!(self.full_names.get_or_make(&**name, |_| false, find)).await
     }
 
     fn is_denied(&self, host: &Host) -> bool {
@@ -136,5 +137,5 @@ impl Names {
 }
 
 fn meanings(services: &ServiceNames, name: &str) -> impl Iterator<Item = Host> + use<> {
-    services.full_names(name).into_iter().map(Host::Name)
+    services.full_names(name).into_iter().map(|full| Host::Name(full.into()))
 }

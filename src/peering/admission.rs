@@ -15,12 +15,13 @@ impl Peering {
         token: Option<&[u8]>,
         countersignature: Option<&[u8]>,
         tls: &TlsInfo,
+        likely: Option<Arc<Session>>,
     ) -> Result<Arc<Session>, Refusal> {
         let required = |why: &str| Code::SessionRequired.because(why);
         let token = token.ok_or_else(|| {
             required("this agent needs an ATN session; start at /.well-known/atn")
         })?;
-        let session = self.store.session(&self.policy, token, Time::now()).await?;
+        let session = self.store.session(&self.policy, token, likely, Time::now()).await?;
         let session =
             session.ok_or_else(|| required("the session is unknown, ended or expired"))?;
         let is_unbound = self.policy.tls.client_ca.is_some() && session.certificate.is_none();
@@ -36,7 +37,7 @@ impl Peering {
             let signature = (agreement.receipt.attach(&String::from_utf8_lossy(detached)))
                 .and_then(|signature| signature.verify(&agreement.peer_key).map(|()| signature))
                 .map_err(|error| required(&format!("the countersignature is invalid: {error}")))?;
-            self.store.countersign(&session, signature).await?;
+            boxed!(self.store.countersign(&session, signature)).await?;
         }
         // Each replica's log must hold the receipts of the calls in it.
         if let Some(signature) = session.countersignature.get() {

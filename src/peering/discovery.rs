@@ -4,8 +4,6 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::future::Cache;
-
 use super::Peering;
 use crate::atn::RejectCode::{ArtifactInvalid, BindingMismatch, Untrusted};
 use crate::atn::url::{AgentId, Origin, Url};
@@ -13,6 +11,7 @@ use crate::atn::{
     Fault, INDEX_PATH, Index, Kind, Listing, Party, Schema, SchemaRef, Schemas, Time, Trusted,
     covering,
 };
+use crate::cache::Cache;
 use crate::jose::{Digest, Jws};
 use crate::net::Fetcher;
 use crate::policy::{Peer, Routes};
@@ -66,11 +65,10 @@ pub(super) struct Caches {
 
 impl Default for Caches {
     fn default() -> Self {
-        let weigh = |_: &_, jws: &Jws| jws.size().try_into().unwrap_or(u32::MAX);
         Self {
-            peers: Cache::builder().build(),
-            artifacts: Cache::builder().weigher(weigh).max_capacity(16 << 20).build(),
-            schemas: Cache::builder().build(),
+            peers: Cache::unbounded(),
+            artifacts: Cache::new(16 << 20).weighing(Jws::size),
+            schemas: Cache::unbounded(),
         }
     }
 }
@@ -119,8 +117,11 @@ impl Peering {
                     .min(Time::now() + INDEX_REUSE)
             })
         };
-        let entry = self.caches.peers.entry(peer.position);
-        entry.or_insert_with_if(Box::pin(discover), Cached::is_stale).await.into_value().outcome
+        self.caches
+            .peers
+            .get_or_make(&peer.position, Cached::is_stale, Box::pin(discover))
+            .await
+            .outcome
     }
 
     async fn discover_anew(&self, peer: &Peer) -> Result<Discovered, Fault> {
@@ -191,8 +192,8 @@ impl Peering {
         Ok(())
     }
 
-    pub(super) async fn forget(&self, peer: &Peer) {
-        self.caches.peers.invalidate(&peer.position).await;
+    pub(super) fn forget(&self, peer: &Peer) {
+        self.caches.peers.remove(&peer.position);
     }
 
     /// The schemas of those of our own capabilities. A peer's must have the same digests, so no
@@ -222,7 +223,11 @@ impl Peering {
             // What a digest names never changes.
             Cached::new(outcome, |_| Time::now() + Duration::MAX)
         };
-        let entry = self.caches.schemas.entry(reference.digest);
-        entry.or_insert_with_if(Box::pin(fetch), Cached::is_stale).await.into_value().outcome.ok()
+        self.caches
+            .schemas
+            .get_or_make(&reference.digest, Cached::is_stale, Box::pin(fetch))
+            .await
+            .outcome
+            .ok()
     }
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::future::Cache;
 use serde_json::Value;
 
 use super::discovery::Cached;
 use crate::atn::Time;
 use crate::atn::url::Url;
+use crate::cache::Cache;
 use crate::jose::did::{self, Method, Purposes};
 use crate::jose::json;
 use crate::net::Fetcher;
@@ -51,7 +51,7 @@ impl Documents {
             };
             Cached::new(read.await, |_| Time::now() + REUSE)
         };
-        let entry = self.fetched.entry((did.to_owned(), purposes));
-        entry.or_insert_with_if(Box::pin(fetch), Cached::is_stale).await.into_value().outcome
+        let key = (did.to_owned(), purposes);
+        self.fetched.get_or_make(&key, Cached::is_stale, Box::pin(fetch)).await.outcome
     }
 }

@@ -44,7 +44,7 @@ impl Peering {
             Err(error) => error,
         };
         // What we know of the peer may be what is out of date.
-        self.forget(peer).await;
+        self.forget(peer);
         let refusal = Refusal::from(error);
         let (id, detail) = (&peer.name, &refusal.detail);
         tracing::warn!(event = refusal.code.as_str(), peer = id, detail);
@@ -69,7 +69,7 @@ impl Peering {
                 }
                 Err(error @ HandshakeError::OtherKey(_)) if looks < MOST_LOOKS => {
                     looks += 1;
-                    self.forget(peer).await;
+                    self.forget(peer);
                     found = self.discover(peer).await?;
                     if !self.may_have_several_keys(&found) && found.listing.key == first_key {
                         return Err(error);
@@ -190,7 +190,7 @@ impl Peering {
         if Kind::ALL.iter().any(|&kind| {
             offer.sources[kind].expects().is_some_and(|named| Some(named) != known.digest(kind))
         }) {
-            self.forget(peer).await;
+            self.forget(peer);
             found = self.discover(peer).await?;
         }
         if found.listing.key != key {

@@ -49,7 +49,7 @@ impl Peering {
         }
         self.check_standing(&trusted.party.revocations()).await?;
         for jws in artifacts.0.into_iter().flatten() {
-            self.caches.artifacts.insert((listing.key.thumbprint(), jws.digest()), jws).await;
+            self.caches.artifacts.insert((listing.key.thumbprint(), jws.digest()), jws);
         }
         Ok(trusted)
     }
@@ -65,8 +65,7 @@ impl Peering {
             return Ok(inline.clone());
         }
         if let Some(digest) = named.digest.or(listed.digest)
-            && let Some(cached) =
-                self.caches.artifacts.get(&(listing.key.thumbprint(), digest)).await
+            && let Some(cached) = self.caches.artifacts.get(&(listing.key.thumbprint(), digest))
         {
             return Ok(cached);
         }

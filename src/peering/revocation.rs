@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use http::StatusCode;
-use moka::future::Cache;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::Peering;
 use crate::atn::Fault;
 use crate::atn::RejectCode::Revoked;
+use crate::cache::Cache;
 use crate::decide::{Code, Refusal};
 use crate::jose::json;
 use crate::store::Session;
@@ -22,7 +22,7 @@ const GLANCE: Duration = Duration::from_secs(1);
 pub(super) type RevocationCache = Cache<String, Arc<Mutex<RevocationStatus>>>;
 
 pub(super) fn standings() -> RevocationCache {
-    Cache::builder().max_capacity(65_536).build()
+    Cache::new(65_536)
 }
 
 #[derive(Default)]
@@ -39,7 +39,7 @@ impl Peering {
 
     async fn standing_of(&self, url: &str) -> Result<(), Fault> {
         let (poll, max_stale) = (self.policy.revocation.poll.0, self.policy.revocation.max_stale.0);
-        let standing = self.standings.get_with_by_ref(url, async { Arc::default() }).await;
+        let standing = self.standings.get_or_insert_with(url, Arc::default);
         let mut standing = standing.lock().await;
         let is_answered = standing.answer.is_some_and(|(at, _)| at.elapsed() < max_stale);
         let interval = if is_answered { poll } else { poll.min(GLANCE) };
@@ -93,8 +93,8 @@ impl Peering {
         if urls.is_empty() || session.watched.is_completed() {
             return Ok(());
         }
-        if let Err(fault) = self.check_standing(urls).await {
-            self.revoke(session, &fault).await;
+        if let Err(fault) = boxed!(self.check_standing(urls)).await {
+            boxed!(self.revoke(session, &fault)).await;
             return Err(Code::SessionRequired.because(fault.detail));
         }
         session.watched.call_once(|| {

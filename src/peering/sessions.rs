@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use http::HeaderValue;
-use moka::future::Cache;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
@@ -15,6 +14,7 @@ use super::Peering;
 use super::discovery::{Cached, FAILURE_REUSE};
 use crate::atn::handshake::{Agreement, HandshakeError, Request};
 use crate::atn::{Bounds, Capability, Count, SubInvocations, Time, Usd};
+use crate::cache::Cache;
 use crate::decide::{Amount, Call, Code, Limit, Refusal, Scope, Throttle};
 use crate::jose::{Digest, Jws};
 use crate::policy::{Peer, Policy, Routes};
@@ -31,7 +31,7 @@ pub struct OutboundSessions {
 
 impl Default for OutboundSessions {
     fn default() -> Self {
-        let sessions = Cache::builder().time_to_idle(Duration::from_secs(6 * 3600)).build();
+        let sessions = Cache::unbounded().with_time_to_idle(|_| Duration::from_secs(6 * 3600));
         Self { sessions, standing: Default::default() }
     }
 }
@@ -63,6 +63,7 @@ impl OutboundSessions {
 }
 
 pub struct PeerSession {
+    pub id: Arc<str>,
     pub agreement: Agreement,
     pub routes: Option<Arc<Routes>>,
     /// Those of each capability.
@@ -92,6 +93,7 @@ impl PeerSession {
         };
         let lifetime = agreement.expires_at.since(Time::now());
         Self {
+            id: agreement.session_id.as_str().into(),
             throttles: agreement.capabilities.iter().map(throttle).collect(),
             countersignature: countersignature
                 .detached()
@@ -220,7 +222,7 @@ impl Peering {
     /// The agent's own session with a peer. Using one in its last third starts the next.
     pub async fn session(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<Arc<PeerSession>, Refusal> {
         let key = (self.bases[peer.position], String::new());
-        let session = match self.opened.sessions.get(&key).await.filter(|known| !is_spent(known)) {
+        let session = match self.opened.sessions.get(&key).filter(|known| !is_spent(known)) {
             Some(known) => known.outcome?,
             None => {
                 let handshake = self.shake_hands(peer, self.request(peer), None);
@@ -232,13 +234,10 @@ impl Peering {
             tokio::spawn(async move {
                 match peering.shake_hands(&peer, peering.request(&peer), Some(&old.agreement)).await
                 {
-                    Ok(new) => {
-                        peering
-                            .opened
-                            .sessions
-                            .insert(key, Cached::new(Ok(new), |s| s.usable_until()))
-                            .await
-                    }
+                    Ok(new) => peering
+                        .opened
+                        .sessions
+                        .insert(key, Cached::new(Ok(new), |s| s.usable_until())),
                     Err(_) => old.renew_at.store((Time::now() + FAILURE_REUSE).millis(), Relaxed),
                 }
             });
@@ -253,7 +252,7 @@ impl Peering {
         handshake: impl Future<Output = Result<Arc<PeerSession>, Refusal>>,
     ) -> Result<Arc<PeerSession>, Refusal> {
         let memo = async { Cached::new(handshake.await, |session| session.usable_until()) };
-        self.opened.sessions.entry(key).or_insert_with_if(memo, is_spent).await.into_value().outcome
+        self.opened.sessions.get_or_make(&key, is_spent, memo).await.outcome
     }
 
     fn request(&self, peer: &Peer) -> Request {

@@ -215,7 +215,7 @@ impl Policy {
     pub fn known_address(&self, host: &Host) -> Option<IpAddr> {
         match (self.hosts.get(host), host) {
             (Some(ip), _) | (None, Host::Ip(ip)) => Some(*ip),
-            (None, Host::Name(name)) => (name == "localhost").then_some([127, 0, 0, 1].into()),
+            (None, Host::Name(name)) => (&**name == "localhost").then_some([127, 0, 0, 1].into()),
         }
     }
 

@@ -67,7 +67,7 @@ impl Rules {
             |positions: &Vec<usize>| positions.iter().copied().find(|&at| accept(&self.rules[at]));
         let position = match host {
             Host::Ip(_) => first_of(&self.networks),
-            Host::Name(name) if !self.has_suffixes => self.by_name.get(name).and_then(first_of),
+            Host::Name(name) if !self.has_suffixes => self.by_name.get(&**name).and_then(first_of),
             Host::Name(name) => {
                 let suffixes = name.match_indices('.').map(|(at, _)| &name[at..]);
                 let lists = suffixes.chain([&**name]).filter_map(|key| self.by_name.get(key));

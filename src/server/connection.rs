@@ -1,5 +1,6 @@
 //! Serves HTTP/1.1 and HTTP/2 on one connection, and gives each request to the gate.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use pingora_core::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream, Ser
 use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options};
 use tokio::io::AsyncWriteExt;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::shutdown::ShutdownWatch;
@@ -79,9 +80,17 @@ impl Connection {
     /// Pingora's own loop would allocate, and copy, the state of each request.
     async fn serve_http1(&self, socket: Socket) -> Option<OpenTunnel> {
         let (mut socket, mut is_reused) = (Box::new(socket), false);
+        // Moving one timer on costs less than setting a new one for each request.
+        let mut idle = pin!(sleep(IDLE));
         loop {
             let mut room = Room::new(&self.seat);
-            match timeout(IDLE, await_head(&mut socket, &mut room)).await.ok()? {
+            idle.as_mut().reset(Instant::now() + IDLE);
+            let head = tokio::select! {
+                biased;
+                head = await_head(&mut socket, &mut room) => head,
+                () = &mut idle => return None,
+            };
+            match head {
                 Ok(()) => room.shrink(usize::MAX),
                 Err(Failure::Refused(refusal)) => {
                     drop(room);

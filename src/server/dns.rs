@@ -114,7 +114,7 @@ async fn addresses(
     let Host::Name(name) = &host else {
         return None;
     };
-    if name == "localhost" || (name.ends_with(".localhost") && !gate.policy.names(&host)) {
+    if &**name == "localhost" || (name.ends_with(".localhost") && !gate.policy.names(&host)) {
         return Some((Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST));
     }
     if gate.is_own(&host) {

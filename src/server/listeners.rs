@@ -181,7 +181,7 @@ async fn serve_peer(core: Arc<Core>, shutdown: ShutdownWatch, accepted: Accepted
     let (client, (socket, seat)) = (accepted.client, accepted.into_socket());
     match timeout(HANDSHAKE_TIMEOUT, socket.accept_tls(tls)).await {
         Ok(Ok((socket, tls))) => {
-            let caller = Caller { address: client.ip().to_canonical(), tls };
+            let caller = Caller::new(client.ip().to_canonical(), tls);
             Box::pin(connection::serve(core, shutdown, Source::Inbound(caller), socket, seat))
                 .await;
         }

@@ -61,7 +61,7 @@ fn host_at(gate: &Gate, fake_ips: &FakeIps, address: SocketAddr) -> Host {
             .is_some()
     };
     match fake_ips.name_at(ip) {
-        Some(name) => Host::Name(name),
+        Some(name) => Host::Name(name.into()),
         None if ip.is_loopback() && is_listed(&localhost) => localhost,
         None => Host::Ip(ip),
     }

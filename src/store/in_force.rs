@@ -1,7 +1,7 @@
 //! The capabilities in force: those under which the agent is answering a request right now.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
 use tokio::sync::watch;
@@ -13,8 +13,8 @@ use crate::policy::Policy;
 #[derive(Clone, Default)]
 pub struct Snapshot {
     pub grants: Vec<Arc<Grant>>,
-    /// How many requests hold each, and since when it has been held.
-    holders: Vec<(usize, Instant)>,
+    /// What the requests that hold each share, and since when it has been held.
+    holders: Vec<(Weak<Presence>, Instant)>,
     /// Whether these were picked for one call, which no other capability then concerns.
     pub is_picked: bool,
 }
@@ -70,23 +70,20 @@ impl InForce {
         }
     }
 
-    /// Puts a capability in force, unless something has changed since `seen` was judged.
+    /// Puts a capability in force, unless something has changed since `seen` was judged. One that
+    /// has been in force all the while is only joined: whatever came since was judged beside it.
     pub fn hold_after(self: &Arc<Self>, seen: &Arc<Snapshot>, grant: &Arc<Grant>) -> Option<Hold> {
-        let mut next = Snapshot::clone(seen);
-        let position = next.position(grant);
-        match position {
-            Some(at) => next.holders[at].0 += 1,
-            None => {
-                next.grants.push(grant.clone());
-                next.holders.push((1, Instant::now()));
-            }
+        if let Some(at) = seen.position(grant) {
+            return seen.holders[at].0.upgrade().map(|presence| Hold { _presence: presence });
         }
+        let presence = Arc::new(Presence(self.clone()));
+        let mut next = Snapshot::clone(seen);
+        next.grants.push(grant.clone());
+        next.holders.push((Arc::downgrade(&presence), Instant::now()));
         let previous = self.current.compare_and_swap(seen, Arc::new(next));
         Arc::ptr_eq(&previous, seen).then(|| {
-            if position.is_none() {
-                self.announce();
-            }
-            Hold(self.clone(), grant.clone())
+            self.announce();
+            Hold { _presence: presence }
         })
     }
 
@@ -114,26 +111,27 @@ impl InForce {
 }
 
 /// Keeps a capability in force until it is dropped.
-pub struct Hold(Arc<InForce>, Arc<Grant>);
+pub struct Hold {
+    _presence: Arc<Presence>,
+}
 
-impl Drop for Hold {
+/// One unbroken time that a capability is in force.
+struct Presence(Arc<InForce>);
+
+impl Drop for Presence {
     fn drop(&mut self) {
-        let Self(in_force, grant) = self;
-        let mut lifted = false;
-        in_force.current.rcu(|current| {
+        let is_this = |(presence, _): &(Weak<Self>, _)| std::ptr::eq(presence.as_ptr(), self);
+        let mut is_lifted = false;
+        self.0.current.rcu(|current| {
+            let Some(at) = current.holders.iter().position(is_this) else { return current.clone() };
             let mut next = Snapshot::clone(current);
-            if let Some(at) = next.position(grant) {
-                next.holders[at].0 -= 1;
-                lifted = next.holders[at].0 == 0;
-                if lifted {
-                    next.grants.remove(at);
-                    next.holders.remove(at);
-                }
-            }
-            next
+            next.grants.remove(at);
+            next.holders.remove(at);
+            is_lifted = true;
+            Arc::new(next)
         });
-        if lifted {
-            in_force.announce();
+        if is_lifted {
+            self.0.announce();
         }
     }
 }

@@ -38,13 +38,14 @@ use tokio::sync::Notify;
 pub use valkey::{Owner, Servers, Valkey, tenant_keys};
 
 use crate::atn::Time;
+use crate::cache::Cache;
 use crate::jose::Digest;
 
 pub struct Store {
     backend: Box<dyn Backend>,
     rates: rates::Buckets,
     /// The sessions in use here, by the digest of their token.
-    sessions: moka::sync::Cache<Digest, Arc<Session>>,
+    sessions: Cache<Digest, Arc<Session>>,
     in_use: dashmap::DashMap<Digest, std::sync::Weak<Session>>,
     opened: sessions::Opened,
     /// Wakes the calls that wait for a reservation to settle.

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
 use super::{Store, Unavailable};
 use crate::atn::Rate;
+use crate::cache::Cache;
 use crate::decide::{Code, Refusal, Source, Throttle};
 
 struct Bucket {
@@ -31,37 +32,12 @@ impl Bucket {
     }
 }
 
-struct WhenFull;
-
-impl moka::Expiry<String, Arc<Bucket>> for WhenFull {
-    fn expire_after_create(
-        &self,
-        _: &String,
-        bucket: &Arc<Bucket>,
-        _: Instant,
-    ) -> Option<Duration> {
-        Some(bucket.refill * 2)
-    }
-
-    /// Most reads leave it as it is, which costs less.
-    fn expire_after_read(
-        &self,
-        _: &String,
-        bucket: &Arc<Bucket>,
-        _: Instant,
-        left: Option<Duration>,
-        _: Instant,
-    ) -> Option<Duration> {
-        left.filter(|left| *left > bucket.refill).or(Some(bucket.refill * 2))
-    }
-}
-
-pub(super) struct Buckets(moka::sync::Cache<String, Arc<Bucket>>);
+pub(super) struct Buckets(Cache<String, Arc<Bucket>>);
 
 impl Default for Buckets {
     /// A bucket is forgotten only once it would be full again: evicting one would refill it.
     fn default() -> Self {
-        Self(moka::sync::Cache::builder().expire_after(WhenFull).build())
+        Self(Cache::unbounded().with_time_to_idle(|bucket: &Arc<Bucket>| bucket.refill))
     }
 }
 
@@ -81,7 +57,7 @@ impl Store {
     /// Takes a token, or says how long until there is one.
     async fn take_token(&self, throttle: &Throttle) -> Result<Option<Duration>, Unavailable> {
         let bucket =
-            (self.rates.0).get_with_by_ref(&throttle.key, || Bucket::new(&throttle.rate).into());
+            (self.rates.0).get_or_insert_with(&throttle.key, || Bucket::new(&throttle.rate).into());
         if bucket.leased.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok() {
             return Ok(None);
         }

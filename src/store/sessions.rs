@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
-use moka::sync::Cache;
 use parking_lot::Mutex;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
@@ -16,6 +15,7 @@ use super::Store;
 use super::backend::{LISTED, Result};
 use crate::atn::handshake::{Agreement, LONGEST_SESSION};
 use crate::atn::{SKEW, Time};
+use crate::cache::Cache;
 use crate::decide::{Budget, Grant, Terms, tightest_budgets};
 use crate::jose::{self, Digest, Jws, json};
 use crate::policy::{Basis, Policy};
@@ -56,24 +56,18 @@ pub struct Session {
 
 pub(super) fn cache(bytes: usize) -> Cache<Digest, Arc<Session>> {
     // An evicted session is read from the backend again.
-    let weigh = |_: &_, session: &Arc<Session>| {
-        (session.agreement.receipt.size() * 4
-            + session.agreement.artifacts.values().map(Jws::size).sum::<usize>())
-        .try_into()
-        .unwrap_or(u32::MAX)
+    let weigh = |session: &Arc<Session>| {
+        let Agreement { receipt, artifacts, .. } = &session.agreement;
+        receipt.size() * 4 + artifacts.values().map(Jws::size).sum::<usize>()
     };
-    Cache::builder()
-        .weigher(weigh)
-        .max_capacity(bytes as u64)
-        .time_to_idle(Duration::from_secs(3600))
-        .build()
+    Cache::new(bytes).weighing(weigh).with_time_to_idle(|_| Duration::from_secs(3600))
 }
 
 /// For each peer, the tokens of the sessions that this process opened and their ends, oldest first.
 pub(super) type Opened = Cache<String, Arc<Mutex<VecDeque<(Digest, Time)>>>>;
 
 pub(super) fn opened() -> Opened {
-    Cache::builder().max_capacity(20_000).time_to_idle(LONGEST_SESSION).build()
+    Cache::new(20_000).with_time_to_idle(|_| LONGEST_SESSION)
 }
 
 fn id_key(session_id: &str) -> String {
@@ -152,6 +146,10 @@ impl Session {
             && !self.ended.is_cancelled()
     }
 
+    fn if_valid(self: Arc<Self>, policy: &Policy, now: Time) -> Option<Arc<Self>> {
+        (self.is_live(now) && self.stands_under(policy)).then_some(self)
+    }
+
     /// Completes when the session expires or is ended.
     pub async fn over(&self) {
         let left = self.agreement.expires_at.since(Time::now());
@@ -199,7 +197,7 @@ impl Store {
                 )
                 .await;
                 self.backend.remove(&id_key(&old.agreement.session_id)).await?;
-                self.sessions.invalidate(&token);
+                self.sessions.remove(&token);
             }
         }
         Ok(token)
@@ -208,7 +206,7 @@ impl Store {
     /// Returns the sessions that must make way for it.
     fn count_in(&self, session: &Session, most: usize) -> Vec<Digest> {
         let Agreement { peer, expires_at, .. } = &session.agreement;
-        let opened = self.opened.get_with_by_ref(peer.as_str(), Arc::default);
+        let opened = self.opened.get_or_insert_with(peer.as_str(), Arc::default);
         let (mut opened, now) = (opened.lock(), Time::now());
         opened.retain(|(_, end)| now < *end);
         opened.push_back((session.token, *expires_at));
@@ -283,14 +281,19 @@ impl Store {
         session
     }
 
-    /// The live session that a token belongs to.
+    /// The live session that a token belongs to. `likely` spares the search, if it is the one.
     pub async fn session(
         &self,
         policy: &Policy,
         token: &[u8],
+        likely: Option<Arc<Session>>,
         now: Time,
     ) -> Result<Option<Arc<Session>>> {
-        self.find_session(policy, Digest::of(token), now).await
+        let token = Digest::of(token);
+        match likely.filter(|session| session.token == token && session.is_countersigned()) {
+            Some(session) => Ok(session.if_valid(policy, now)),
+            None => boxed!(self.find_session(policy, token, now)).await,
+        }
     }
 
     /// A live session that carries `grant` on, for a stream that outlasts its own.
@@ -318,7 +321,7 @@ impl Store {
             Some(known) if known.is_countersigned() || !self.backend.is_shared() => Some(known),
             _ => self.load_session(policy, token).await?,
         };
-        Ok(session.filter(|session| session.is_live(now) && session.stands_under(policy)))
+        Ok(session.and_then(|session| session.if_valid(policy, now)))
     }
 
     async fn load_session(&self, policy: &Policy, token: Digest) -> Result<Option<Arc<Session>>> {

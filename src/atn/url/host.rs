@@ -3,11 +3,12 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
+use std::sync::Arc;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Host {
     /// Lower case, in ASCII, without a trailing dot.
-    Name(String),
+    Name(Arc<str>),
     /// An IPv4-mapped address is held as IPv4.
     Ip(IpAddr),
 }
@@ -16,7 +17,7 @@ impl Host {
     /// The host as a certificate names it: an IPv6 address has no brackets.
     pub fn bare(&self) -> String {
         match self {
-            Self::Name(name) => name.clone(),
+            Self::Name(name) => name.to_string(),
             Self::Ip(ip) => ip.to_string(),
         }
     }
@@ -60,7 +61,7 @@ impl Host {
                 if name.len() > 253 || !name.split('.').all(is_label) {
                     return Err(invalid(&"use letters, digits, - and _ between single dots"));
                 }
-                Ok(Self::Name(name))
+                Ok(Self::Name(name.into()))
             }
         }
     }

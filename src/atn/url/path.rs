@@ -2,12 +2,13 @@
 
 use std::fmt::{self, Write};
 use std::str::FromStr;
+use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
 
 /// An absolute path with no dot segments and one spelling for each byte.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Path(String);
+pub struct Path(Arc<str>);
 
 impl Path {
     pub fn root() -> Self {
@@ -32,7 +33,7 @@ impl Path {
         const MOST: usize = 2048;
         let start = self.0.get(..MOST).filter(|_| self.0.len() > MOST)?;
         let end = start[MOST - 2..].find('%').map_or(MOST, |at| MOST - 2 + at);
-        Some(Self(format!("{}...", &start[..end])))
+        Some(Self(format!("{}...", &start[..end]).into()))
     }
 
     pub fn as_str(&self) -> &str {
@@ -90,7 +91,7 @@ impl FromStr for Path {
         if path.contains(['%', ';']) && has_dot_segment(&path) {
             return Err("the path hides a dot segment behind an escape or a semicolon".into());
         }
-        Ok(Self(path))
+        Ok(Self(path.into()))
     }
 }
 

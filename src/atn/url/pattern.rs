@@ -21,7 +21,7 @@ pub enum HostPattern {
 impl HostPattern {
     pub fn matches(&self, host: &Host) -> bool {
         match (self, host) {
-            (Self::Name(exact), Host::Name(name)) => exact == name,
+            (Self::Name(exact), Host::Name(name)) => **exact == **name,
             (Self::Suffix(suffix), Host::Name(name)) => name.ends_with(suffix),
             (Self::Network(network), Host::Ip(ip)) => network.contains(ip),
             _ => false,
@@ -336,7 +336,7 @@ fn parse_name(text: &str) -> Result<Parts<'_>, String> {
         return Err("a wildcard host is written *.example.com".into());
     }
     let host = match (suffix, suffix.unwrap_or(host).parse()?) {
-        (None, Host::Name(name)) => HostPattern::Name(name),
+        (None, Host::Name(name)) => HostPattern::Name(name.to_string()),
         (None, Host::Ip(ip)) => HostPattern::Network(ip.into()),
         (Some(_), Host::Name(name)) => HostPattern::Suffix(format!(".{name}")),
         (Some(_), Host::Ip(_)) => return Err("write a range of addresses as a CIDR".into()),

@@ -101,7 +101,12 @@ pub async fn about_request(
         session: format!("urn:atn:session:{}", ctx.info.session_id.as_deref().unwrap_or_default()),
     };
     let summary = format!("{} {} under {capabilities}", call.method, call.url.path);
-    Ok(pending(&ctx.gate.policy, question, summary, ctx.info.peer.clone().unwrap_or_default()))
+    Ok(pending(
+        &ctx.gate.policy,
+        question,
+        summary,
+        ctx.info.peer.as_deref().unwrap_or_default().into(),
+    ))
 }
 
 /// For a call that a rule of `egress` holds.

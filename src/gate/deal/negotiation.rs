@@ -36,7 +36,7 @@ impl<'a> Negotiation<'a> {
         let (protocol, is_host) = (rpc.protocol, ctx.info.is_inbound());
         let unknown = || Code::OutOfScope.because(format!("{protocol} has no such endpoint"));
         let counterpart = match (is_host, &ctx.info.peer) {
-            (true, Some(peer)) => peer.clone(),
+            (true, Some(peer)) => peer.to_string(),
             (true, None) => "a caller without a session".into(),
             (false, _) => origin.to_string(),
         };

@@ -2,6 +2,7 @@
 
 mod attribution;
 mod binding;
+mod caller;
 mod handshake;
 mod rewrite;
 mod session;
@@ -12,32 +13,27 @@ mod well_known;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::{HeaderValue, Method};
+use http::Method;
 
 use self::binding::ReplyFilters;
-use self::rewrite::OriginRewriter;
+pub use self::caller::Caller;
+use self::rewrite::{Hop, OriginRewriter};
 use super::context::RequestContext;
 use super::forward::{Forward, deliver};
 use super::next::Next;
 use super::state::{Gate, InForceGuard};
 use super::{approval, deal, mcp, reply};
 use crate::atn::Time;
-use crate::atn::handshake::{COUNTERSIGNATURE_HEADER, TOKEN_HEADER};
+use crate::atn::handshake::TOKEN_HEADER;
 use crate::atn::url::{Origin, Scheme};
 use crate::decide::{self, Call, Clearance, Code, Grant, Refusal};
 use crate::evidence::STRANGERS;
-use crate::net::{Failure, TlsInfo};
+use crate::net::Failure;
 use crate::peering::Peering;
 use crate::relay::{FilterChain, Stops, UpstreamRequest};
 use crate::store::Session;
 use crate::wire::rpc::a2a;
 use crate::wire::target;
-
-/// The other end of an inbound connection.
-pub struct Caller {
-    pub address: IpAddr,
-    pub tls: TlsInfo,
-}
 
 pub async fn handle(ctx: &mut RequestContext<'_>, caller: &Caller) -> Result<Next, Failure> {
     let gate = ctx.gate;
@@ -48,16 +44,16 @@ pub async fn handle(ctx: &mut RequestContext<'_>, caller: &Caller) -> Result<Nex
     if let Some(response) = well_known::answer(ctx, peering, &call.url.path, &caller.tls).await? {
         return Ok(reply::respond(&mut ctx.client, response).await);
     }
-    let mut request = address_to_agent(ctx, &mut call, caller.address, &rewriter);
+    let mut request = address_to_agent(ctx, &mut call, &caller.hop, &rewriter);
 
-    // Classify: whose request is it, and what does it ask for?
-    let session = find_session(ctx, peering, caller).await;
+    // Classify: whose request is it, and what does it ask for? The session is sought on a public
+    // route too, since the peer's gate takes any reply as proof that its countersignature arrived.
+    let session = caller.session(peering, &ctx.head().headers).await;
     if let Some(clearance) = as_public(ctx, &call) {
-        return forward_public(ctx, clearance, request, rewriter).await;
+        return boxed!(forward_public(ctx, clearance, request, rewriter)).await;
     }
-    let session = session?;
-    ctx.info.peer = Some(session.agreement.peer.to_string());
-    ctx.info.session_id = Some(session.agreement.session_id.clone());
+    let (session, names) = session?;
+    (ctx.info.peer, ctx.info.session_id) = (Some(names.peer.clone()), Some(names.id.clone()));
     ctx.info.entry = Some(session.entry.clone());
     ctx.client.join(&gate.shares, &session.entry)?;
     let stream = mcp::redirect_to_stream(ctx, &mut call, Some(&session.agreement.peer))?;
@@ -77,6 +73,7 @@ pub async fn handle(ctx: &mut RequestContext<'_>, caller: &Caller) -> Result<Nex
     // Reserve: its rates, a person's approval if it needs one, and its turn with the agent.
     let mut permit = gate.store.permit(clearance).await?;
     let call = &permit.clearance().call;
+    names.set_headers(&mut request, &grants)?;
     let guard = reserve_agent(ctx, &session, &grants, call, &mut request).await?;
 
     // Relay.
@@ -107,7 +104,7 @@ pub async fn handle_public(ctx: &mut RequestContext<'_>, client: IpAddr) -> Resu
     let forwarded = is_trusted_proxy(gate, client).then(|| rewrite::forwarded_origin(ctx.head()));
     let public = forwarded.flatten().unwrap_or_else(|| call.url.origin.clone());
     let rewriter = OriginRewriter { local, public };
-    let request = address_to_agent(ctx, &mut call, client, &rewriter);
+    let request = address_to_agent(ctx, &mut call, &Hop::new(client), &rewriter);
     let clearance = Clearance::public(&gate.policy, &call).ok_or_else(|| {
         let detail = format!("agent.public does not list {} {}", call.method, call.url.path);
         Code::OutOfScope.because(detail)
@@ -151,26 +148,14 @@ fn parse(ctx: &mut RequestContext, scheme: Scheme) -> Result<Call, Refusal> {
 fn address_to_agent(
     ctx: &RequestContext,
     call: &mut Call,
-    client: IpAddr,
+    client: &Hop,
     rewriter: &OriginRewriter,
 ) -> UpstreamRequest {
     call.url.origin = rewriter.local.clone();
     let mut request = UpstreamRequest::new(ctx.head());
     ctx.telemetry.propagate(&mut request);
-    rewriter.set_forwarded(&mut request, client, is_trusted_proxy(ctx.gate, client));
+    rewriter.set_forwarded(&mut request, client, is_trusted_proxy(ctx.gate, client.address));
     request
-}
-
-/// Called on a public route too: the peer's gate takes any reply as proof that its
-/// countersignature has arrived.
-async fn find_session(
-    ctx: &mut RequestContext<'_>,
-    peering: &Arc<Peering>,
-    caller: &Caller,
-) -> Result<Arc<Session>, Refusal> {
-    let headers = &ctx.head().headers;
-    let header = |name| headers.get(name).map(HeaderValue::as_bytes);
-    peering.admit(header(TOKEN_HEADER), header(COUNTERSIGNATURE_HEADER), &caller.tls).await
 }
 
 /// A negotiation that comes with a token is not public, since a session binds both of its sides.
@@ -234,7 +219,6 @@ async fn reserve_agent(
         tasks::check_ownership(gate, &session.agreement.peer, rpc).await?;
     }
     approval::require(ctx, call, session.over()).await?;
-    session::set_headers(request, session, grants)?;
     let follows_task =
         !sets_one_going && call.rpc.as_ref().is_some_and(|rpc| !rpc.tasks.is_empty());
     let guard = attribution::put_in_force(gate, session, grants, request, follows_task).await?;

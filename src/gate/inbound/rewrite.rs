@@ -1,10 +1,9 @@
 //! The agent knows only its local address. These put the public one in its place.
 
-use std::fmt::Write;
 use std::net::IpAddr;
 
-use http::HeaderName;
 use http::header::LOCATION;
+use http::{HeaderName, HeaderValue};
 use pingora_http::{RequestHeader, ResponseHeader};
 use serde_json::Value;
 
@@ -24,6 +23,18 @@ pub fn forwarded_origin(head: &RequestHeader) -> Option<Origin> {
     Origin::from_authority(scheme, first(FORWARDED_HOST).or_else(|| first("host"))?).ok()
 }
 
+/// A client's address, and the same as `X-Forwarded-For` gives it.
+pub struct Hop {
+    pub address: IpAddr,
+    text: HeaderValue,
+}
+
+impl Hop {
+    pub fn new(address: IpAddr) -> Self {
+        Self { address, text: address.to_string().try_into().expect("an address fits a header") }
+    }
+}
+
 /// As a filter, it rewrites a redirect that leads to the local address.
 #[derive(Clone)]
 pub struct OriginRewriter {
@@ -33,7 +44,7 @@ pub struct OriginRewriter {
 
 impl OriginRewriter {
     /// Agents believe these headers from a proxy beside them, so only a trusted proxy's are kept.
-    pub fn set_forwarded(&self, request: &mut UpstreamRequest, client: IpAddr, is_trusted: bool) {
+    pub fn set_forwarded(&self, request: &mut UpstreamRequest, client: &Hop, is_trusted: bool) {
         let is_claim = |name: &&HeaderName| {
             if !name.as_str().starts_with(['x', 'f']) {
                 return false;
@@ -47,21 +58,20 @@ impl OriginRewriter {
         for name in claims {
             request.head.remove_header(&name);
         }
-        let mut hops = String::with_capacity(48);
-        for earlier in
-            is_trusted.then(|| request.head.headers.get_all(FORWARDED_FOR)).into_iter().flatten()
-        {
-            hops.extend([&*String::from_utf8_lossy(earlier.as_bytes()), ", "]);
-        }
-        let _ = write!(hops, "{client}");
+        let earlier = is_trusted.then(|| request.head.headers.get_all(FORWARDED_FOR));
+        let hops = earlier.map_or(Ok(client.text.clone()), |earlier| {
+            let all = earlier.iter().chain([&client.text]);
+            let all: Vec<_> = all.map(|hop| String::from_utf8_lossy(hop.as_bytes())).collect();
+            all.join(", ").try_into()
+        });
         for (name, value) in [
-            (FORWARDED_PROTO, self.public.scheme.as_str().to_owned()),
-            (FORWARDED_HOST, self.public.authority()),
+            (FORWARDED_PROTO, Ok(HeaderValue::from_static(self.public.scheme.as_str()))),
+            (FORWARDED_HOST, self.public.authority().try_into()),
             (FORWARDED_FOR, hops),
         ] {
             let is_kept =
                 is_trusted && name != FORWARDED_FOR && request.head.headers.contains_key(name);
-            if let (Ok(value), false) = (value.try_into(), is_kept) {
+            if let (Ok(value), false) = (value, is_kept) {
                 request.set(name, value);
             }
         }

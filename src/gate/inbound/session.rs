@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use http::HeaderValue;
 use pingora_http::ResponseHeader;
 
 use crate::atn::Time;
@@ -11,25 +12,40 @@ use crate::gate::stops::SESSION_GRACE;
 use crate::relay::{Filter, Stop, UpstreamRequest};
 use crate::store::Session;
 
-/// Tells the agent who is calling, and under what.
-pub fn set_headers(
-    request: &mut UpstreamRequest,
-    session: &Session,
-    grants: &[Arc<Grant>],
-) -> Result<(), Refusal> {
-    let ids: Vec<_> = grants.iter().map(|grant| grant.capability.id.as_str()).collect();
-    let headers = [
-        ("atn-peer", session.agreement.peer.as_str()),
-        ("atn-session-id", &session.agreement.session_id),
-        ("atn-capability", &ids.join(", ")),
-    ];
-    for (name, value) in headers.into_iter().filter(|(_, value)| !value.is_empty()) {
-        let value = value
-            .try_into()
-            .map_err(|_| Code::Malformed.because(format!("{name} is no header")))?;
-        request.set(name, value);
+/// A session as the logs and the agent are told of it.
+pub struct SessionNames {
+    pub peer: Arc<str>,
+    pub id: Arc<str>,
+    headers: [(&'static str, HeaderValue); 2],
+}
+
+impl SessionNames {
+    pub fn of(session: &Session) -> Result<Self, Refusal> {
+        let (peer, id) = (session.agreement.peer.as_str(), session.agreement.session_id.as_str());
+        let headers = [header("atn-peer", peer)?, header("atn-session-id", id)?];
+        Ok(Self { peer: peer.into(), id: id.into(), headers })
     }
-    Ok(())
+
+    /// Tells the agent who is calling, and under what.
+    pub fn set_headers(
+        &self,
+        request: &mut UpstreamRequest,
+        grants: &[Arc<Grant>],
+    ) -> Result<(), Refusal> {
+        let ids: Vec<_> = grants.iter().map(|grant| grant.capability.id.as_str()).collect();
+        let capabilities = header("atn-capability", &ids.join(", "))?;
+        for (name, value) in self.headers.iter().cloned().chain([capabilities]) {
+            if !value.is_empty() {
+                request.set(name, value);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn header(name: &'static str, value: &str) -> Result<(&'static str, HeaderValue), Refusal> {
+    let invalid = |_| Code::Malformed.because(format!("{name} is no header"));
+    Ok((name, value.try_into().map_err(invalid)?))
 }
 
 /// For a request whose body, approval or turn may have been long in coming.

@@ -6,6 +6,7 @@ use http::{HeaderName, Method};
 use serde_json::Value;
 
 use crate::atn::url::{Origin, Scheme, Url};
+use crate::cache::Cache;
 use crate::decide::{Call, Scope};
 use crate::gate::context::RequestContext;
 use crate::gate::state::Gate;
@@ -73,7 +74,7 @@ impl JsonEditor for LoginReader {
     }
 
     async fn edit(&mut self, metadata: &mut Value) -> bool {
-        let known = self.gate.logins.get_or_init(|| moka::sync::Cache::new(1024));
+        let known = self.gate.logins.get_or_init(|| Cache::new(1024));
         for (url, step) in oauth::steps_in(metadata) {
             let is_safe = url.origin.scheme == Scheme::Https || url.origin == self.server;
             if is_safe && url.path.clipped().is_none() {

@@ -37,7 +37,7 @@ pub async fn call(
     let peering = (gate.peering.as_ref())
         .ok_or_else(|| Code::HandshakeFailed.because("the policy has no agent.id"))?;
     ctx.info.call = Some(clearance.call.clone());
-    ctx.info.peer = Some(peer.name.clone());
+    ctx.info.peer = Some(peer.name.as_str().into());
     // The standing rate comes first, so that a refused call costs the peer no handshake.
     for throttle in std::mem::take(&mut clearance.throttles) {
         gate.store.throttle(&throttle).await?;
@@ -83,7 +83,7 @@ impl Attempt<'_> {
         // Decide, under a session, which may take a handshake.
         let (gate, call) = (ctx.gate, &clearance.call);
         let session = self.peering.session_for(self.peer, gate.scope(self.snapshot), call).await?;
-        ctx.info.session_id = Some(session.agreement.session_id.clone());
+        ctx.info.session_id = Some(session.id.clone());
         let (agreed, routes) = (&session.agreement.capabilities, session.routes.as_deref());
         let fit = decide::fit(agreed.iter(), routes, call, Time::now())?;
         let under: Vec<_> = fit.capabilities().into_iter().map(|at| &agreed[at]).collect();

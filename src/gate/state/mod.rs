@@ -26,6 +26,7 @@ use self::running::RunningTasks;
 use self::traces::Traces;
 use crate::atn::url::{Host, Origin};
 use crate::atn::{Identity, Time};
+use crate::cache::Cache;
 use crate::decide::{Scope, Widening};
 use crate::evidence::Journal;
 use crate::jose::{PrivateKey, PublicKey};
@@ -54,7 +55,7 @@ pub struct Core {
     pub(super) models: ModelMemory,
     pub(super) old_streams: OldStreams,
     /// By URL, the steps that MCP servers have named for logging in to them.
-    pub(super) logins: OnceLock<moka::sync::Cache<String, (Origin, oauth::Step)>>,
+    pub(super) logins: OnceLock<Cache<String, (Origin, oauth::Step)>>,
     /// Why the policy in the files is not the one in force, if it is not.
     pub reload_error: ArcSwapOption<String>,
     latest: ArcSwapOption<Gate>,
@@ -186,7 +187,7 @@ impl Gate {
 
     /// Whether the gate itself answers for this host, with the tools of `mandate.key`.
     pub fn is_own(&self, host: &Host) -> bool {
-        self.signer.is_some() && matches!(host, Host::Name(name) if name == "atn-gate.internal")
+        self.signer.is_some() && matches!(host, Host::Name(name) if &**name == "atn-gate.internal")
     }
 
     /// A run's policy is only ever widened, so none replaces one with exceptions.

@@ -4,9 +4,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use moka::sync::Cache;
-
 use crate::atn::url::Origin;
+use crate::cache::Cache;
 use crate::jose::Digest;
 use crate::policy::Factor;
 use crate::wire::model::{Inventory, PromptPrint, Statement, Usage};
@@ -34,9 +33,9 @@ pub struct ModelMemory {
 impl Default for ModelMemory {
     fn default() -> Self {
         Self {
-            stored: Cache::builder().max_capacity(30_000).time_to_idle(HOUR * 24).build(),
-            prompts: Cache::builder().max_capacity(1000).time_to_live(HOUR).build(),
-            surcharges: Cache::builder().max_capacity(1000).time_to_live(HOUR).build(),
+            stored: Cache::new(30_000).with_time_to_idle(|_| HOUR * 24),
+            prompts: Cache::new(1000).with_time_to_live(|_| HOUR),
+            surcharges: Cache::new(1000).with_time_to_live(|_| HOUR),
             has_surcharges: false.into(),
         }
     }

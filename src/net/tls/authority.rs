@@ -13,9 +13,10 @@ use rustls::sign::{CertifiedKey, SigningKey};
 use super::config::{DAY, params, provider, server_config, server_params};
 use super::roots;
 use crate::atn::url::Host;
+use crate::cache::Cache;
 use crate::store::state_dir::{self, PUBLIC, SECRET, StateDir};
 
-const MAX_MINTED: u64 = 1024;
+const MAX_MINTED: usize = 1024;
 
 pub struct Authority {
     /// What the agent must trust, in PEM.
@@ -24,7 +25,7 @@ pub struct Authority {
     /// One key serves every leaf. It never leaves memory.
     leaf_key: KeyPair,
     leaf_signer: Arc<dyn SigningKey>,
-    minted: moka::sync::Cache<Host, Arc<ServerConfig>>,
+    minted: Cache<Host, Arc<ServerConfig>>,
 }
 
 impl Authority {
@@ -57,16 +58,18 @@ impl Authority {
                 .key_provider
                 .load_private_key(PrivatePkcs8KeyDer::from(leaf_key.serialize_der()).into())?,
             leaf_key,
-            minted: moka::sync::Cache::builder().max_capacity(MAX_MINTED).time_to_live(DAY).build(),
+            minted: Cache::new(MAX_MINTED).with_time_to_live(|_| DAY),
         })
     }
 
-    pub fn config_for(&self, host: &Host) -> Result<Arc<ServerConfig>, Arc<rcgen::Error>> {
-        self.minted.try_get_with_by_ref(host, || {
-            let leaf = server_params(host, 30)?.signed_by(&self.leaf_key, &self.issuer)?;
-            let certificate = CertifiedKey::new(vec![leaf.into()], self.leaf_signer.clone());
-            Ok(Arc::new(server_config(certificate, Arc::new(rustls::server::NoClientAuth))))
-        })
+    pub fn config_for(&self, host: &Host) -> Result<Arc<ServerConfig>, rcgen::Error> {
+        if let Some(config) = self.minted.get(host) {
+            return Ok(config);
+        }
+        let leaf = server_params(host, 30)?.signed_by(&self.leaf_key, &self.issuer)?;
+        let certificate = CertifiedKey::new(vec![leaf.into()], self.leaf_signer.clone());
+        let config = server_config(certificate, Arc::new(rustls::server::NoClientAuth));
+        Ok(self.minted.get_or_insert_with(host, || Arc::new(config)))
     }
 }
 

@@ -48,7 +48,8 @@ impl Rule {
     /// Whether it has a say on the model of a preset's rule, which would otherwise come before it.
     pub(super) fn speaks_for(&self, preset: &Rule) -> bool {
         let HostPattern::Name(name) = preset.to.host() else { return false };
-        let origin = Origin { scheme: Scheme::Https, host: Host::Name(name.clone()), port: 443 };
+        let origin =
+            Origin { scheme: Scheme::Https, host: Host::Name(name.as_str().into()), port: 443 };
         (preset.to.touches(&origin) && self.chooses_model_calls(&origin))
             || (self.to.covers(&preset.to) && (self.api.is_some() || self.has_terms()))
     }
@@ -126,7 +127,7 @@ impl Rule {
 
 pub fn well_known_api(pattern: &HostPattern) -> Option<Api> {
     let host = match pattern {
-        HostPattern::Name(name) | HostPattern::Suffix(name) => Host::Name(name.clone()),
+        HostPattern::Name(name) | HostPattern::Suffix(name) => Host::Name(name.as_str().into()),
         HostPattern::Network(_) => return None,
     };
     Provider::at(&host).map(|provider| provider.api)

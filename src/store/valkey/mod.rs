@@ -16,6 +16,7 @@ use self::link::{Connection, Link, Password};
 pub use self::servers::Servers;
 use super::backend::{AFTERLIFE, Backend, Balance, Claim, LISTED, Overwrite, Result, Unavailable};
 use crate::atn::{Time, Usd};
+use crate::cache::Cache;
 use crate::decide::{Amount, Budget, Throttle};
 use crate::jose;
 
@@ -31,7 +32,7 @@ pub struct Valkey {
     /// Claims whose answer never came. The server may have made them, or may yet.
     in_doubt: parking_lot::Mutex<Vec<Claim>>,
     /// Each account as it last was, and on which connection. A failover may have lost some of that.
-    seen: moka::sync::Cache<String, (usize, Balance)>,
+    seen: Cache<String, (usize, Balance)>,
 }
 
 impl Valkey {
@@ -47,7 +48,7 @@ impl Valkey {
             keys: Keys::of(owner),
             replica: jose::random_text(),
             in_doubt: Default::default(),
-            seen: moka::sync::Cache::new(10_000),
+            seen: Cache::new(10_000),
         }
     }
 

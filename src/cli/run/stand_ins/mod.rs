@@ -133,7 +133,7 @@ impl StandIns {
             let text = format!("{}\n127.0.1.1 {name}\n", others.join("\n"));
             self.add(HOSTS.into(), |copy, _| Ok(fs::write(copy, text)?));
         }
-        self.own_names.push(name);
+        self.own_names.push(name.to_string());
     }
 
     /// A store that cannot be copied stays as it is, and its clients refuse the gate's CA.
