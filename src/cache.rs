@@ -45,12 +45,19 @@ impl<K, V> Weighter<K, Entry<V>> for Weights {
 }
 
 impl<K: Clone + Eq + Hash, V: Clone> Cache<K, V> {
-    /// Holds so many entries or, under [`Self::weighing`], so much weight.
-    pub fn new(capacity: usize) -> Self {
+    pub fn new(entries: usize) -> Self {
+        Self::sharded(entries, 4)
+    }
+
+    /// Holds so much weight. It has one shard, since a shard takes nothing heavier than its part.
+    pub fn weighing(capacity: usize, weigh: fn(&V) -> usize) -> Self {
+        Self { weigh, ..Self::sharded(capacity, 1) }
+    }
+
+    fn sharded(capacity: usize, shards: usize) -> Self {
         let mut options = OptionsBuilder::new();
         options.weight_capacity(capacity as u64).estimated_items_capacity(capacity.min(4096));
-        // Each shard has its part of the capacity, and takes no entry that is heavier than that.
-        let options = options.shards(4).build();
+        let options = options.shards(shards).build();
         Self {
             entries: quick_cache::sync::Cache::with_options(
                 options.expect("the options are valid"),
@@ -66,10 +73,6 @@ impl<K: Clone + Eq + Hash, V: Clone> Cache<K, V> {
 
     pub fn unbounded() -> Self {
         Self::new(usize::MAX / 2)
-    }
-
-    pub fn weighing(self, weigh: fn(&V) -> usize) -> Self {
-        Self { weigh, ..self }
     }
 
     pub fn with_time_to_live(self, life: fn(&V) -> Duration) -> Self {
@@ -106,8 +109,9 @@ impl<K: Clone + Eq + Hash, V: Clone> Cache<K, V> {
         self.entries.insert(key, self.entry(value));
     }
 
+    /// A value that is being made is not disturbed.
     pub fn remove(&self, key: &K) {
-        self.entries.remove(key);
+        self.entries.remove_if(key, |_| true);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (K, V)> {
@@ -213,8 +217,10 @@ mod tests {
     }
 
     #[test]
-    fn the_weight_stays_within_the_capacity() {
-        let cache = Cache::new(1000).weighing(|weight: &usize| *weight);
+    fn one_entry_may_take_most_of_the_capacity_and_many_never_pass_it() {
+        let cache = Cache::weighing(1000, |weight: &usize| *weight);
+        cache.insert(0, 900);
+        assert_eq!(cache.get(&0), Some(900));
         (0..500).for_each(|key| cache.insert(key, 100));
         assert!((400..=1000).contains(&cache.iter().map(|(_, weight)| weight).sum::<usize>()));
     }

@@ -15,13 +15,12 @@ impl Peering {
         token: Option<&[u8]>,
         countersignature: Option<&[u8]>,
         tls: &TlsInfo,
-        likely: Option<Arc<Session>>,
     ) -> Result<Arc<Session>, Refusal> {
         let required = |why: &str| Code::SessionRequired.because(why);
         let token = token.ok_or_else(|| {
             required("this agent needs an ATN session; start at /.well-known/atn")
         })?;
-        let session = self.store.session(&self.policy, token, likely, Time::now()).await?;
+        let session = self.store.session(&self.policy, token, Time::now()).await?;
         let session =
             session.ok_or_else(|| required("the session is unknown, ended or expired"))?;
         let is_unbound = self.policy.tls.client_ca.is_some() && session.certificate.is_none();

@@ -67,7 +67,7 @@ impl Default for Caches {
     fn default() -> Self {
         Self {
             peers: Cache::unbounded(),
-            artifacts: Cache::new(16 << 20).weighing(Jws::size),
+            artifacts: Cache::weighing(16 << 20, Jws::size),
             schemas: Cache::unbounded(),
         }
     }

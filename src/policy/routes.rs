@@ -87,7 +87,11 @@ impl Act {
 
     pub fn for_log(&self) -> Self {
         let mut act = self.without_query();
-        act.resource.iter_mut().for_each(|text| text.truncate(text.floor_char_boundary(2048)));
+        if let Some(text) = &mut act.resource {
+            text.truncate(text.floor_char_boundary(2048));
+            // It may wait in a queue.
+            text.shrink_to_fit();
+        }
         act
     }
 }
@@ -317,5 +321,17 @@ impl Routes {
             resource: Some(route.fill(value).ok_or_else(unmatched)?),
             effect: settle(route.effect, Effect::of(method)),
         }])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_act_for_the_log_holds_no_more_memory_than_it_shows() {
+        let read = Intent::ReadResource("é".repeat(1 << 20));
+        let resource = Act::of(&read, None).unwrap().unwrap().for_log().resource.unwrap();
+        assert_eq!((resource.len(), resource.capacity()), (2047, 2047));
     }
 }

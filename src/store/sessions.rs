@@ -60,7 +60,7 @@ pub(super) fn cache(bytes: usize) -> Cache<Digest, Arc<Session>> {
         let Agreement { receipt, artifacts, .. } = &session.agreement;
         receipt.size() * 4 + artifacts.values().map(Jws::size).sum::<usize>()
     };
-    Cache::new(bytes).weighing(weigh).with_time_to_idle(|_| Duration::from_secs(3600))
+    Cache::weighing(bytes, weigh).with_time_to_idle(|_| Duration::from_secs(3600))
 }
 
 /// For each peer, the tokens of the sessions that this process opened and their ends, oldest first.
@@ -144,10 +144,6 @@ impl Session {
         // A clock that is set back must not prolong it.
         (self.opened_at - SKEW..self.agreement.expires_at).contains(&now)
             && !self.ended.is_cancelled()
-    }
-
-    fn if_valid(self: Arc<Self>, policy: &Policy, now: Time) -> Option<Arc<Self>> {
-        (self.is_live(now) && self.stands_under(policy)).then_some(self)
     }
 
     /// Completes when the session expires or is ended.
@@ -281,19 +277,14 @@ impl Store {
         session
     }
 
-    /// The live session that a token belongs to. `likely` spares the search, if it is the one.
+    /// The live session that a token belongs to.
     pub async fn session(
         &self,
         policy: &Policy,
         token: &[u8],
-        likely: Option<Arc<Session>>,
         now: Time,
     ) -> Result<Option<Arc<Session>>> {
-        let token = Digest::of(token);
-        match likely.filter(|session| session.token == token && session.is_countersigned()) {
-            Some(session) => Ok(session.if_valid(policy, now)),
-            None => boxed!(self.find_session(policy, token, now)).await,
-        }
+        self.find_session(policy, Digest::of(token), now).await
     }
 
     /// A live session that carries `grant` on, for a stream that outlasts its own.
@@ -319,9 +310,9 @@ impl Store {
         let session = match self.sessions.get(&token) {
             // Another replica may have seen the countersignature in the meantime.
             Some(known) if known.is_countersigned() || !self.backend.is_shared() => Some(known),
-            _ => self.load_session(policy, token).await?,
+            _ => boxed!(self.load_session(policy, token)).await?,
         };
-        Ok(session.and_then(|session| session.if_valid(policy, now)))
+        Ok(session.filter(|session| session.is_live(now) && session.stands_under(policy)))
     }
 
     async fn load_session(&self, policy: &Policy, token: Digest) -> Result<Option<Arc<Session>>> {

@@ -53,6 +53,23 @@ def test_artifacts_are_signed_again_before_they_expire(lab):
     assert len(indexes) >= 3
 
 
+def test_each_request_on_a_connection_stands_on_its_own_token(lab):
+    pair = lab.pair()
+    peer = python_initiator(lab)
+    sessions = [(peer.shake_hands()["session_id"], peer.headers) for _ in range(2)]
+    connections = set()
+    for session, headers in sessions * 2:
+        peer.headers = headers
+        reply = peer.call("/data/public/x")
+        assert pair.agent.seen[-1].headers["ATN-Session-Id"] == session
+        connections.add(reply.extensions["network_stream"].get_extra_info("client_addr"))
+    assert len(connections) == 1
+    for headers in ({}, {"ATN-Session-Token": "another"}):
+        peer.headers = headers
+        assert peer.call("/data/public/x").headers["ATN-Denied"] == "session_required"
+    assert len(pair.agent.seen) == 4
+
+
 def test_an_agent_cannot_pose_as_its_gate(lab):
     pair = lab.pair()
     pair.agent.answer = lambda exchange: exchange.reply(

@@ -59,7 +59,8 @@ class Gate:
     def start(self) -> None:
         starts = len(self.events("ready")) if self.log.exists() else 0
         with self.log.open("ab") as log:
-            command = [str(BINARY), "serve", "-p", str(self.file), "--log-level", "debug"]
+            command = [str(BINARY), "serve", "-p", str(self.file)]
+            command += [] if "ATN_GATE_LOG" in self.env else ["--log-level", "debug"]
             self.process = subprocess.Popen([*self.launcher, *command], stderr=log, env=self.env)
         eventually(lambda: len(self.events("ready")) > starts or self.process.poll() is not None)
         assert self.process.poll() is None, self.log.read_text()

@@ -26,18 +26,18 @@ impl Caller {
         Self { hop: Hop::new(address), tls, last: ArcSwapOption::empty() }
     }
 
-    /// Each request must show its token and pass every check. Only the search is spared.
+    /// Each request must show its token and pass every check. Only the names are remembered.
     pub(super) async fn session(
         &self,
         peering: &Arc<Peering>,
         headers: &HeaderMap,
     ) -> Result<(Arc<Session>, Arc<SessionNames>), Refusal> {
         let header = |name| headers.get(name).map(HeaderValue::as_bytes);
-        let last = self.last.load_full();
-        let likely = last.as_ref().and_then(|last| last.0.upgrade());
         let (token, countersignature) = (header(TOKEN_HEADER), header(COUNTERSIGNATURE_HEADER));
-        let session = peering.admit(token, countersignature, &self.tls, likely).await?;
-        if let Some(last) = last.filter(|last| last.0.as_ptr() == Arc::as_ptr(&session)) {
+        let session = peering.admit(token, countersignature, &self.tls).await?;
+        if let Some(last) = &*self.last.load()
+            && last.0.as_ptr() == Arc::as_ptr(&session)
+        {
             return Ok((session, last.1.clone()));
         }
         let names = Arc::new(SessionNames::of(&session)?);
