@@ -17,7 +17,7 @@ def test_a_batched_line_is_the_line_that_is_written_at_once_and_keeps_its_place(
         pair.callee.restart()
         before = len(pair.callee.events("decision"))
         peer = python_initiator(lab)
-        session = peer.shake_hands()["session_id"]
+        peer.shake_hands()
         for path in ("/data/public/a?secret=1", "/nowhere", "/data/public/b"):
             peer.call(path)
         lines = eventually(
@@ -26,7 +26,7 @@ def test_a_batched_line_is_the_line_that_is_written_at_once_and_keeps_its_place(
         times = [line.pop("timestamp") for line in lines]
         assert times == sorted(times)
         assert all(re.fullmatch(r"[-\d]{10}T[:\d]{8}\.\d{6}Z", time) for time in times)
-        assert [line.pop("session_id") for line in lines] == [session] * 3
+        assert [line.pop("session_id") for line in lines] == [peer.receipt["session_id"]] * 3
         assert [line["verdict"] for line in lines] == ["allow", "refuse", "allow"]
         logs.append([list(line.items()) for line in lines])
     assert logs[0] == logs[1]

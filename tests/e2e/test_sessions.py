@@ -56,7 +56,10 @@ def test_artifacts_are_signed_again_before_they_expire(lab):
 def test_each_request_on_a_connection_stands_on_its_own_token(lab):
     pair = lab.pair()
     peer = python_initiator(lab)
-    sessions = [(peer.shake_hands()["session_id"], peer.headers) for _ in range(2)]
+    sessions = []
+    for _ in range(2):
+        peer.shake_hands()
+        sessions.append((peer.receipt["session_id"], peer.headers))
     connections = set()
     for session, headers in sessions * 2:
         peer.headers = headers

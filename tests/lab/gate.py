@@ -15,7 +15,7 @@ from .pki import trusting
 from .waiting import eventually
 
 ROOT = Path(__file__).parents[2]
-BINARY = Path(os.environ.get("ATN_GATE_BINARY", ROOT / "target/debug/atn-gate"))
+BINARY = Path(os.environ.get("ATN_GATE_BINARY", ROOT / "target/release/atn-gate"))
 
 # Below the ports that the kernel hands out, and apart for each test worker.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
