@@ -40,7 +40,12 @@ def parse_options() -> argparse.Namespace:
     add("--rounds", type=int, default=5, help="default: %(default)s")
     add("--seconds", type=float, help="of each measurement; default: 0.6, or 5 with --profile")
     add("--requests", type=int, default=1_000_000, help="in the memory case; default: %(default)s")
-    add("--profile", choices=CASES, metavar="CASE", help="only profile the gate, with perf")
+    add(
+        "--profile",
+        choices=profiling.PROFILED,
+        metavar="CASE",
+        help="only profile the gate, with perf",
+    )
     add(
         "--chart",
         nargs="?",

@@ -4,13 +4,14 @@ import contextlib
 import http.client
 import sys
 import time
+from collections.abc import Callable
 
 from .gates import Agents, Gate
 from .peers import Hop, haproxy
 from .results import Results
-from .rig import Failure, Rig, free_port
+from .rig import Failure, Process, Rig, free_port
 
-COLD_PER_ROUND, WARM_PER_ROUND, RENEWALS = 6, 20, 10
+COLD_PER_ROUND, WARM_PER_ROUND, RENEWALS, PROFILED = 6, 20, 10, 150
 
 # A call in a session's last third renews it. This one is then still usable for a moment, even
 # if its expiry was rounded down to a whole second.
@@ -82,6 +83,22 @@ def time_them(rig: Rig, results: Results, rounds: int) -> None:
     for entry in entries[RENEWALS:]:
         results.add("handshakes", WARM, ms=caller.call(entry, 1))
         results.add("handshakes", NONE, ms=caller.call(entry, 0))
+
+
+def prepare_warm(rig: Rig) -> tuple[list[Process], Callable[[], None]]:
+    """Two gates, and work that consists of their warm handshakes."""
+    agents, entries = Agents(rig), range(PROFILED)
+    gates = [agents.callee(), agents.caller(len(entries), SHORT_SESSION_SECONDS)]
+    caller = Caller(agents, gates[1])
+    for entry in entries:
+        caller.call(entry, 1)
+
+    def shake_hands() -> None:
+        caller.let_age(entries[-1], SHORT_SESSION_SECONDS)
+        for entry in entries:
+            caller.call(entry, 1)
+
+    return [gate.process for gate in gates], shake_hands
 
 
 def count_round_trips(rig: Rig, results: Results) -> None:

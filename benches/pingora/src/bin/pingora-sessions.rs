@@ -29,7 +29,8 @@ impl ServerApp for Sessions {
     async fn process_new(self: &Arc<Self>, mut near: Stream, _: &ShutdownWatch) -> Option<Stream> {
         let mut far = self.connector.new_stream(&self.peer).await.ok()?;
         loop {
-            let (mut from, mut to) = (server::HttpSession::new(near), client::HttpSession::new(far));
+            let (mut from, mut to) =
+                (server::HttpSession::new(near), client::HttpSession::new(far));
             from.set_read_timeout(None);
             from.read_request().await.ok()??;
             exchange(&mut from, &mut to).await.ok()?;
