@@ -1,10 +1,10 @@
 //! Fetches what is known about a peer: its Index, its artifacts and the schemas that we share.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Peering;
+use super::cached::Cached;
 use crate::atn::RejectCode::{ArtifactInvalid, BindingMismatch, Untrusted};
 use crate::atn::url::{AgentId, Origin, Url};
 use crate::atn::{
@@ -19,9 +19,6 @@ use crate::policy::{Peer, Routes};
 /// How long a peer's Index is used before it is fetched again.
 const INDEX_REUSE: Duration = Duration::from_secs(300);
 
-/// How long a failure stands before the next attempt.
-pub(super) const FAILURE_REUSE: Duration = Duration::from_secs(2);
-
 /// A peer whose Index and artifacts have been verified.
 pub(super) struct Discovered {
     pub listing: Listing,
@@ -33,25 +30,6 @@ impl Discovered {
     /// The policy's own routes for the peer, or else those that it publishes.
     pub fn routes(&self, peer: &Peer) -> Option<Arc<Routes>> {
         peer.routes.clone().or_else(|| self.claimed_routes.clone())
-    }
-}
-
-/// The outcome of some work, and until when it stands.
-#[derive(Clone)]
-pub(super) struct Cached<T, E> {
-    pub outcome: Result<T, E>,
-    stands: Range<Time>,
-}
-
-impl<T, E> Cached<T, E> {
-    pub fn new(outcome: Result<T, E>, until: impl FnOnce(&T) -> Time) -> Self {
-        let until = outcome.as_ref().map_or(Time::now() + FAILURE_REUSE, until);
-        Self { outcome, stands: Time::now() - Duration::from_secs(1)..until }
-    }
-
-    /// Also if the clock has been set back.
-    pub fn is_stale(&self) -> bool {
-        !self.stands.contains(&Time::now())
     }
 }
 

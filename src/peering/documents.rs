@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::discovery::Cached;
+use super::cached::Cached;
 use crate::atn::Time;
 use crate::atn::url::Url;
 use crate::cache::Cache;

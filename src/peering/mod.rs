@@ -1,6 +1,7 @@
 //! Discovery, trust, caches, and driving both sides of the handshake.
 
 mod admission;
+mod cached;
 mod discovery;
 mod dns;
 mod documents;

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::Peering;
-use super::discovery::{Cached, FAILURE_REUSE};
+use super::cached::{Cached, FAILURE_REUSE};
 use crate::atn::handshake::{Agreement, HandshakeError, Request};
 use crate::atn::{Bounds, Capability, Count, SubInvocations, Time, Usd};
 use crate::cache::Cache;

@@ -18,11 +18,12 @@ use super::limits::{Keep, Limits};
 use super::mandate::Mandate;
 use super::peers::PeerFile;
 use super::routes::Route;
+use super::secret_source::SecretSource;
 use super::services::{Dns, Revocation, Transparency};
-use super::syntax::OneOrMany;
-use super::syntax::{Span, or_empty};
+use super::spend::Spend;
+use super::syntax::{OneOrMany, Span, or_empty};
 use crate::atn::url::{AgentId, Destination, Host, Origin};
-use crate::atn::{Count, Demand, Kind, SKEW, Usd, stated};
+use crate::atn::{Count, Demand, Kind, SKEW, stated};
 
 vocabulary! {
     #[derive(Default)]
@@ -179,14 +180,6 @@ pub struct StoreFile {
     pub is_bundled: bool,
 }
 
-/// Where a secret is kept. A policy never holds one.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum SecretSource {
-    Env(String),
-    File(PathBuf),
-}
-
 #[derive(PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Listen {
@@ -290,34 +283,6 @@ pub struct TrustFile {
 impl TrustFile {
     pub fn grants(&self, capability: &str) -> bool {
         self.grant.iter().any(|id| id == "*" || id == capability)
-    }
-}
-
-/// A budget of the policy's own.
-#[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Spend {
-    #[serde(deserialize_with = "stated")]
-    pub max_tokens: Option<Count>,
-    #[serde(deserialize_with = "stated")]
-    pub max_cost_usd: Option<Usd>,
-    pub per: Option<Span>,
-}
-
-impl Spend {
-    /// Without `per`, the budget never refills.
-    pub fn period(&self) -> Duration {
-        self.per.map_or(Span::LONGEST, |span| span.0)
-    }
-
-    pub(super) fn check(&self) -> Result<(), String> {
-        if self.max_tokens.is_none() && self.max_cost_usd.is_none() {
-            return Err("a budget needs max_tokens or max_cost_usd".into());
-        }
-        if self.period() < Duration::from_secs(1) {
-            return Err("a budget's per must be at least a second".into());
-        }
-        Ok(())
     }
 }
 

@@ -17,7 +17,9 @@ mod reload;
 mod request_pattern;
 mod routes;
 mod rules;
+mod secret_source;
 mod services;
+mod spend;
 mod syntax;
 
 use std::cell::RefCell;
@@ -32,10 +34,7 @@ pub use ceiling::{Ceiling, NAMESPACE_ACCOUNT};
 pub use cluster::{Cluster, Issuer, agent_id, names_cluster_root};
 pub use egress::{Allowance, Chooser, Egress, Rule, Secret, ToolAllowance, Unpriced};
 use file::{AgentFile, File, ProvenanceFile};
-pub use file::{
-    Attribution, Audit, Listen, Mode, OnFailure, ProxyFile, SecretSource, Spend, StoreFile, Tls,
-    TrustFile,
-};
+pub use file::{Attribution, Audit, Listen, Mode, OnFailure, ProxyFile, StoreFile, Tls, TrustFile};
 pub use files::Files;
 use ipnet::IpNet;
 pub use keys::{HeldKey, PLACEHOLDER_MARK, placeholder_for};
@@ -51,8 +50,10 @@ pub use reload::Basis;
 pub use request_pattern::RequestPattern;
 pub use routes::{Act, Routes};
 pub use rules::Rules;
+pub use secret_source::SecretSource;
 use serde_json::json;
 pub use services::{Dns, Publish, Revocation, Transparency};
+pub use spend::Spend;
 pub use syntax::{Span, SyntaxError, decode, in_plain_words};
 
 use crate::atn::handshake::LONGEST_SESSION;

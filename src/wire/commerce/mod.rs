@@ -7,15 +7,17 @@ pub mod a2cn;
 pub mod concordia;
 mod findings;
 pub mod oap;
+mod offer;
 mod signer;
 mod table;
 
 pub use findings::{Evidence, Findings, Proof, Signed, Violation};
 use http::{HeaderMap, Method};
+pub use offer::{Action, Commitment, Offer};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 pub use signer::{Signer, new_id};
-pub use table::{Action, Commitment, Offer, Stage, Table};
+pub use table::{Stage, Table};
 
 use self::a2cn::invitation;
 use super::Protocol;
