@@ -87,13 +87,9 @@ impl<'a> Forward<'a> {
         ctx: &mut RequestContext<'_>,
         permit: &Permit<'_>,
     ) -> Result<Upstream, Failure> {
-        let (dialer, clearance, request) = (&ctx.gate.dialer, permit.clearance(), &self.request);
-        // The scope or the policy may have changed while the body was read or a session was made.
-        self.stops.check_uploading()?;
-        stops::check_latest_policy(ctx.gate, &ctx.info)?;
-        (self.last_check)()?;
-
-        let route = dialer.route(permit).await?;
+        self.check_still_allowed(ctx)?;
+        let (clearance, request) = (permit.clearance(), &self.request);
+        let route = ctx.gate.dialer.route(permit).await?;
         ctx.info.log_allowed(clearance);
         fall_in_with_other_writes().await;
         let versions = request.versions(clearance.call.url.origin.scheme);
@@ -104,8 +100,15 @@ impl<'a> Forward<'a> {
         if (request.body.is_some() || ctx.client.body.is_some()) && ctx.client.has_left() {
             return Err(Failure::ClientGone);
         }
-        (self.last_check)()?;
+        self.check_still_allowed(ctx)?;
         Ok(upstream)
+    }
+
+    /// The scope or the policy may have changed during any wait: for a body, a session or a dial.
+    fn check_still_allowed(&mut self, ctx: &RequestContext) -> Result<(), Refusal> {
+        self.stops.check_uploading()?;
+        stops::check_latest_policy(ctx.gate, &ctx.info)?;
+        (self.last_check)()
     }
 }
 

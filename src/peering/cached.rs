@@ -21,6 +21,10 @@ impl<T, E> Cached<T, E> {
         Self { outcome, stands: Time::now() - Duration::from_secs(1)..until }
     }
 
+    pub fn time_left(&self) -> Duration {
+        self.stands.end.since(Time::now())
+    }
+
     /// Also if the clock has been set back.
     pub fn is_stale(&self) -> bool {
         !self.stands.contains(&Time::now())

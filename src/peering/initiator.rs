@@ -36,8 +36,8 @@ impl Peering {
         let attempt = tokio::time::timeout(TIME_LIMIT, Box::pin(self.persist(&asked)));
         let too_slow =
             || HandshakeError::Failed(format!("it took over {} s", TIME_LIMIT.as_secs()));
-        let error = match attempt.await.unwrap_or_else(|_| Err(too_slow())) {
-            Ok(_) if !self.opened.stands(self.bases[peer.position]) => {
+        let error = match attempt.await.unwrap_or_else(|_| Err(too_slow())).map(Arc::new) {
+            Ok(session) if !self.opened.rest_on(self.bases[peer.position], &session) => {
                 HandshakeError::Failed("the policy changed meanwhile".into())
             }
             Ok(session) => return Ok(self.keep_watch(session)),

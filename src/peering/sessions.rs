@@ -1,12 +1,12 @@
 //! The sessions in which we are the initiator: one handshake for many calls, renewed in time.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use http::HeaderValue;
+use parking_lot::Mutex;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
@@ -25,13 +25,20 @@ type Key = (Digest, String);
 /// The sessions that this agent has opened. They outlast a reload that does not concern them.
 pub struct OutboundSessions {
     sessions: Cache<Key, Cached<Arc<PeerSession>, Refusal>>,
+    standing: Mutex<Standing>,
+}
+
+#[derive(Default)]
+struct Standing {
     /// The basis towards each peer of the policy in force.
-    standing: ArcSwap<Vec<Digest>>,
+    bases: Vec<Digest>,
+    /// All of them: a stream may be on one that was renewed since, or made for it alone.
+    sessions: Vec<(Digest, Weak<PeerSession>)>,
 }
 
 impl Default for OutboundSessions {
     fn default() -> Self {
-        let sessions = Cache::unbounded().with_time_to_idle(|_| Duration::from_secs(6 * 3600));
+        let sessions = Cache::unbounded().with_time_to_live(Cached::time_left);
         Self { sessions, standing: Default::default() }
     }
 }
@@ -45,20 +52,27 @@ impl OutboundSessions {
             .filter_map(|(_, memo)| memo.outcome.ok())
     }
 
-    pub(super) fn stands(&self, basis: Digest) -> bool {
-        self.standing.load().contains(&basis)
+    /// Says whether `basis` still stands. If so, the session ends when it no longer does.
+    pub(super) fn rest_on(&self, basis: Digest, session: &Arc<PeerSession>) -> bool {
+        let Standing { bases, sessions } = &mut *self.standing.lock();
+        if sessions.len() == sessions.capacity() {
+            sessions.retain(|(_, session)| session.strong_count() > 0);
+            sessions.reserve(sessions.len());
+        }
+        sessions.push((basis, Arc::downgrade(session)));
+        bases.contains(&basis)
     }
 
     /// Ends those that rest on none of `bases`.
     pub(super) fn keep_only(&self, bases: Vec<Digest>) {
-        self.standing.store(Arc::new(bases));
-        for (_, memo) in
-            self.sessions.iter().filter(|(key, memo)| !self.stands(key.0) && !is_spent(memo))
-        {
-            memo.outcome
-                .iter()
-                .for_each(|session| session.end("policy_changed", "what it rested on has changed"));
+        let mut standing = self.standing.lock();
+        let fallen = standing.sessions.extract_if(.., |(basis, _)| !bases.contains(basis));
+        for session in fallen.filter_map(|(_, session)| session.upgrade()) {
+            if !session.revoked.is_cancelled() && Time::now() < session.agreement.expires_at {
+                session.end("policy_changed", "what it rested on has changed");
+            }
         }
+        standing.bases = bases;
     }
 }
 
@@ -154,8 +168,7 @@ fn is_spent(memo: &Cached<Arc<PeerSession>, Refusal>) -> bool {
 
 impl Peering {
     /// Ends the session if the peer's delegation is revoked.
-    pub(super) fn keep_watch(self: &Arc<Self>, session: PeerSession) -> Arc<PeerSession> {
-        let session = Arc::new(session);
+    pub(super) fn keep_watch(self: &Arc<Self>, session: Arc<PeerSession>) -> Arc<PeerSession> {
         if !session.agreement.revocations.is_empty() {
             let (peering, session) = (self.clone(), session.clone());
             tokio::spawn(async move {

@@ -2,13 +2,14 @@
 
 import hashlib
 import json
+import queue
 import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from checks import assert_refused, python_responder
+from checks import assert_refused, python_responder, read_until_cut
 
 from lab import eventually
 from lab.lab import READ, ROUTES, TASK
@@ -249,6 +250,23 @@ def test_a_sub_invocation_must_fit_its_parent(lab, mode, handshakes):
         assert [invoke("/tasks/help").text for _ in range(3)] == ["ok"] * 3
     assert len(sub.hellos) == handshakes
     assert invoke("/data/public/x").text == "ok"
+
+
+@pytest.mark.parametrize("mode", ["same_scope", "fresh_handshake_required"])
+def test_a_sub_agents_stream_is_cut_once_it_is_no_longer_trusted(lab, mode):
+    pair, sub, _ = with_sub_agent(lab, mode)
+    events = queue.Queue()
+    lab.cleanup.callback(events.put, None)
+    events.put(b"data: first\n\n")
+    sub.agent = lambda exchange: exchange.stream(iter(events.get, None))
+    other_key = lab.pin("c") | {"thumbprint": lab.key("d").thumbprint()}
+    url = f"{lab.origin('c')}/tasks/help"
+    with pair.in_force(), pair.callee.client.stream("POST", url) as reply:
+        pair.callee.reload(trust=[lab.pin("a", grant=["*"]), other_key])
+        text, is_whole = read_until_cut(reply)
+    assert ("event: error" in text, is_whole) == (True, False)
+    [ended] = pair.callee.events("session_ended")
+    assert (ended["peer"], ended["reason"]) == (lab.id("c"), "policy_changed")
 
 
 @pytest.mark.parametrize(

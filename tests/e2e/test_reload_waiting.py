@@ -2,8 +2,10 @@
 
 import json
 import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
-from checks import python_initiator, send_raw
+from checks import assert_refused, python_initiator, send_raw
 
 from lab import eventually
 from lab.lab import TASK
@@ -22,6 +24,26 @@ def test_a_small_upload_that_is_held_open_is_cut(lab):
         eventually(lambda: gate.events("decision", verdict="refuse"))
         assert send_raw(connection, "too late")[:2] == (403, "destination_not_listed")
     assert eventually(lambda: site.seen[0].body) == b"a"
+
+
+def test_a_request_whose_server_is_slow_to_connect_does_not_leave_under_the_old_policy(lab):
+    dialled, reloaded, tls = threading.Event(), threading.Event(), lab.pki.server_context()
+
+    def stall(*_):
+        dialled.set()
+        reloaded.wait(60)
+
+    tls.sni_callback = stall
+    site = lab.server(tls=tls)
+    origin = f"https://site.test:{site.port}"
+    gate = lab.gate(egress={"allow": [f"GET {origin}/old"]})
+    with ThreadPoolExecutor(1) as pool:
+        reply = pool.submit(gate.client.get, f"{origin}/old")
+        assert dialled.wait(60)
+        gate.reload(egress={"allow": [f"GET {origin}/new"]})
+        reloaded.set()
+        assert_refused(reply.result(), "destination_not_listed")
+    assert not site.seen
 
 
 def test_a_parked_request_does_not_run_once_its_peer_is_struck_off(lab):
