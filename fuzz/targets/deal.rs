@@ -69,7 +69,10 @@ fn exchange(line: &str, deal: &mut Option<Deal>, latest: &mut Value) -> Option<(
     let token = jws(r#"{"iss":"a","aud":"b","jti":"j","iat":0,"exp":60}"#);
     let request = Request { bearer: Some(token), ..request.ok()?? };
     match deal {
-        None => *deal = Deal::open(protocol, &request, &reply, Time::from_millis(0)).ok(),
+        None => {
+            let (bounds, now) = (Default::default(), Time::from_millis(0));
+            *deal = Deal::open(protocol, &request, &reply, bounds, now).ok();
+        }
         Some(deal) => {
             let reply = Reply { is_success: true, body: &reply, is_ours: line.len() % 2 == 0 };
             step(deal, |deal, found| deal.request(&request, found));
