@@ -212,10 +212,10 @@ def test_signals_are_passed_on(wrapper, mode, name):
     while True:
         time.sleep(0.05)
     """
-    number = signal.Signals[f"SIG{name}"]
-    process = wrapper.start(mode, python(script), preexec_fn=lambda: signal.signal(number, 0))
-    process.stdout.readline()
-    process.send_signal(number)
+    # The tests may themselves be under `nohup`.
+    process = wrapper.start(mode, python(script), under=["env", f"--default-signal={name}"])
+    assert process.stdout.readline() == "ready\n"
+    process.send_signal(signal.Signals[f"SIG{name}"])
     assert process.wait(30) == 42
 
 

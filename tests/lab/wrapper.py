@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,11 +38,13 @@ class Wrapper:
         whole = {"version": 1, "hosts": dict.fromkeys(NAMES, "127.0.0.1"), **policy}
         return ["-p", self.lab.write("policy.yaml", whole)]
 
-    def start(self, flags: list[str], command: list[str], **options: Any) -> subprocess.Popen[str]:
+    def start(
+        self, flags: list[str], command: list[str], under: Sequence[str] = (), **options: Any
+    ) -> subprocess.Popen[str]:
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         usual = {"env": self.env, "cwd": self.lab.folder, "start_new_session": True, **pipes}
         settings: dict[str, Any] = usual | options
-        words = [str(BINARY), "run", *flags, "--", *command]
+        words = [*under, str(BINARY), "run", *flags, "--", *command]
         process: subprocess.Popen[str] = subprocess.Popen(words, text=True, **settings)
         self.lab.cleanup.enter_context(process)
         self.lab.cleanup.callback(process.kill)
