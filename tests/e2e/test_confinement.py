@@ -174,16 +174,17 @@ def test_the_gates_files_and_privileges_are_out_of_reach(lab, user):
     (folder / "conf/policy.yaml").write_text(policy)
     (folder / "attempts").write_text(f"{ATTEMPTS}\ncurl -s 127.0.0.1:{site.port}")
     shutil.copy(BINARY, folder / "atn-gate")
+    as_user = []
     if user == "nobody":
         subprocess.run(["chown", "-R", "nobody", folder], check=True)
+        as_user = ["setpriv", "--reuid", "65534", "--regid", "65534", "--clear-groups"]
     done = subprocess.run(
-        ["./atn-gate", "run", "-p", "link/policy.yaml", "--", "sh", "attempts"],
+        [*as_user, "./atn-gate", "run", "-p", "link/policy.yaml", "--", "sh", "attempts"],
         env={
             "PATH": "/usr/sbin:/usr/bin:/sbin:/bin",
             "XDG_STATE_HOME": str(folder / "state"),
             "OPENAI_API_KEY": "key-of-the-gate",
         },
-        **({"user": "nobody", "group": 65534, "extra_groups": []} if user == "nobody" else {}),
         cwd=folder,
         capture_output=True,
         text=True,
