@@ -64,6 +64,15 @@ def test_on_a_new_connection_a_read_is_sent_again_and_a_write_never_is(lab):
     assert len(server.seen) == before + 1
 
 
+def test_no_session_ticket_crosses_a_clients_first_request(lab):
+    """A client that reads in another thread can lose a request that it writes as one arrives."""
+    at = f"site.test:{lab.server(tls=True).port}"
+    gate = lab.gate(egress={"allow": [at]})
+    with trusting(gate.ca).wrap_socket(gate.tunnel(at), server_hostname="site.test") as connection:
+        assert send_raw(connection, f"GET / HTTP/1.1\r\nHost: {at}\r\n\r\n") == (200, None, "ok")
+        assert (connection.version(), connection.session.has_ticket) == ("TLSv1.3", False)
+
+
 @pytest.mark.parametrize("version", ["--http1.1", "--http2"])
 def test_curl_may_leave_a_query_raw(lab, version):
     site = lab.server(tls=True)

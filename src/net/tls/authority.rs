@@ -68,7 +68,10 @@ impl Authority {
         }
         let leaf = server_params(host, 30)?.signed_by(&self.leaf_key, &self.issuer)?;
         let certificate = CertifiedKey::new(vec![leaf.into()], self.leaf_signer.clone());
-        let config = server_config(certificate, Arc::new(rustls::server::NoClientAuth));
+        let mut config = server_config(certificate, Arc::new(rustls::server::NoClientAuth));
+        // Over loopback a ticket arrives just as the client writes its request. One that reads and
+        // writes in two threads, as Python's `websockets` does, can then lose the request in OpenSSL.
+        config.send_tls13_tickets = 0;
         Ok(self.minted.get_or_insert_with(host, || Arc::new(config)))
     }
 }
