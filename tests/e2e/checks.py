@@ -2,6 +2,7 @@
 
 import datetime
 import http.client
+import queue
 import time
 
 import httpx
@@ -82,3 +83,20 @@ def read_until_cut(reply):
     except httpx.TransportError:
         return received.decode(), False
     return received.decode(), True
+
+
+def feed(lab, server, handler="answer"):
+    """Has the server stream what is put in the queue, up to a None."""
+    events = queue.Queue()
+    lab.cleanup.callback(events.put, None)
+    setattr(server, handler, lambda exchange: exchange.stream(iter(events.get, None)))
+    events.put(b"data: first\n\n")
+    return events
+
+
+def assert_cut(reply, mentioning=""):
+    """The gate's last word tells a cut from a client that has tired of waiting."""
+    text, is_whole = read_until_cut(reply)
+    assert "event: error" in text
+    assert mentioning in text
+    assert ("too late" in text, is_whole) == (False, False)

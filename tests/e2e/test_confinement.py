@@ -14,7 +14,7 @@ from metered import Metered
 
 from lab import BINARY, eventually, free_port
 from lab.lab import ROUTES, TASK
-from lab.wrapper import python, shell
+from lab.wrapper import AS_NOBODY, python, shell
 
 WITHOUT_PROXY = "unset http_proxy https_proxy all_proxy HTTP_PROXY HTTPS_PROXY ALL_PROXY; "
 
@@ -177,7 +177,7 @@ def test_the_gates_files_and_privileges_are_out_of_reach(lab, user):
     as_user = []
     if user == "nobody":
         subprocess.run(["chown", "-R", "nobody", folder], check=True)
-        as_user = ["setpriv", "--reuid", "65534", "--regid", "65534", "--clear-groups"]
+        as_user = AS_NOBODY.split()
     done = subprocess.run(
         [*as_user, "./atn-gate", "run", "-p", "link/policy.yaml", "--", "sh", "attempts"],
         env={

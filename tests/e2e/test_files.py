@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from lab import BINARY
-from lab.wrapper import shell
+from lab.wrapper import AS_NOBODY, shell
 
 ATTEMPTS = """
 try() { if sh -c "$2" >/dev/null 2>&1; then echo "$1"; fi; }
@@ -60,7 +60,7 @@ def test_only_the_named_places_are_writable(lab, user, where):
     run = f"../atn-gate run -p policy.yaml {flags} -- sh attempts {marker}"
     if user == "nobody":
         subprocess.run(["chown", "-R", "nobody", top], check=True)
-        run = f"setpriv --reuid 65534 --regid 65534 --clear-groups {run}"
+        run = f"{AS_NOBODY} {run}"
     private = "-m" if os.geteuid() == 0 else "-rm"
     done = subprocess.run(
         ["unshare", private, *shell(f"mount -t tmpfs disk '../other disk' && {run}")],
@@ -108,7 +108,7 @@ def test_a_folder_that_an_earlier_run_closed_uncovers_nothing(lab, way):
     user = []
     if os.geteuid() == 0:
         subprocess.run(["chown", "-R", "nobody", top], check=True)
-        user = ["setpriv", "--reuid", "65534", "--regid", "65534", "--clear-groups"]
+        user = AS_NOBODY.split()
     flags = ["--hide", "conf/token"] if way == "flag" else ["-p", "policy.yaml"]
     outputs = [
         subprocess.run(

@@ -20,7 +20,7 @@ from metered import HELLO, Metered
 from lab import BINARY, free_port
 from lab.browser import QUIET
 from lab.proxies import Proxy
-from lab.wrapper import python, shell
+from lab.wrapper import AS_NOBODY, python, shell
 
 JAVA = """class Get { public static void main(String[] urls) throws Exception {
     System.out.write(new java.net.URL(urls[0]).openStream().readAllBytes());
@@ -146,8 +146,8 @@ def test_ssh_starts_for_an_ordinary_user_whose_system_has_a_drop_in(lab):
     shutil.copy(BINARY, folder / "atn-gate")
     shutil.chown(folder, "nobody")
     # With -G it prints its settings, and connects to nothing.
-    script = """mount --bind drop /etc/ssh/ssh_config.d &&
-    setpriv --reuid 65534 --regid 65534 --clear-groups ./atn-gate run -- ssh -TG a.test"""
+    script = f"""mount --bind drop /etc/ssh/ssh_config.d &&
+    {AS_NOBODY} ./atn-gate run -- ssh -TG a.test"""
     env = {"PATH": "/usr/sbin:/usr/bin:/sbin:/bin", "HOME": str(folder)}
     done = subprocess.run(
         ["unshare", "-m", *shell(script)], env=env, cwd=folder, capture_output=True, text=True

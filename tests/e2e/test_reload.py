@@ -1,7 +1,6 @@
 """A policy, a certificate or a secret that changes under a running gate."""
 
 import json
-import queue
 import shutil
 import signal
 import socket
@@ -10,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
-from checks import assert_refused, python_initiator, read_until_cut
+from checks import assert_cut, assert_refused, feed, python_initiator, read_until_cut
 from metered import Metered
 
 from lab import eventually
@@ -45,23 +44,6 @@ def mount(folder, version, files):
         if not (folder / name).is_symlink():
             (folder / "..link").symlink_to(f"..data/{name}")
             (folder / "..link").replace(folder / name)
-
-
-def feed(lab, server):
-    """Has the server stream what is put in the queue, up to a None."""
-    events = queue.Queue()
-    lab.cleanup.callback(events.put, None)
-    server.answer = lambda exchange: exchange.stream(iter(events.get, None))
-    events.put(b"data: first\n\n")
-    return events
-
-
-def assert_cut(reply, mentioning=""):
-    """The gate's last word tells a cut from a client that has tired of waiting."""
-    text, is_whole = read_until_cut(reply)
-    assert "event: error" in text
-    assert mentioning in text
-    assert ("too late" in text, is_whole) == (False, False)
 
 
 def assert_reload_unlists(gate, site, url):

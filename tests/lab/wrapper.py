@@ -13,6 +13,9 @@ from .gate import BINARY
 from .lab import Lab
 from .pki import NAMES
 
+# Put before a command, by root.
+AS_NOBODY = "setpriv --reuid 65534 --regid 65534 --clear-groups"
+
 
 def python(script: str, *arguments: object) -> list[str]:
     return [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
