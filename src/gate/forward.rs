@@ -8,7 +8,7 @@ use super::next::{Next, Passthrough};
 use super::state::Gate;
 use super::{reply, secrets, stops};
 use crate::atn::Capability;
-use crate::decide::{Refusal, check_transport};
+use crate::decide::{Call, Refusal, check_transport};
 use crate::net::{Failure, Lapse, Route, Upstream};
 use crate::relay::{Delivery, FilterChain, Relay, Relayed, Stops, UpstreamRequest};
 use crate::store::Permit;
@@ -20,13 +20,13 @@ pub struct Forward<'a> {
     pub stops: Stops,
     /// For a request to a peer: the capabilities whose transport the connection must have.
     pub under: &'a [&'a Capability],
-    /// Has the last word before anything leaves.
-    pub last_check: &'a (dyn Fn() -> Result<(), Refusal> + Sync),
+    /// Has the last word before the call leaves, and again before it is resent.
+    pub last_check: &'a (dyn Fn(&Call) -> Result<(), Refusal> + Sync),
 }
 
 impl<'a> Forward<'a> {
     pub fn new(request: UpstreamRequest, filters: FilterChain<'a>, stops: Stops) -> Self {
-        Self { request, filters, stops, under: &[], last_check: &|| Ok(()) }
+        Self { request, filters, stops, under: &[], last_check: &|_| Ok(()) }
     }
 
     /// Dials and relays. The permit is committed just before the first byte leaves.
@@ -61,7 +61,7 @@ impl<'a> Forward<'a> {
                 let fresh =
                     dial(gate, gate.dialer.route(judged).await?, versions, upgrades, under).await?;
                 stops::check_latest_policy(gate, info)?;
-                last_check()?;
+                last_check(call)?;
                 Ok(fresh)
             }
             .boxed()
@@ -87,8 +87,8 @@ impl<'a> Forward<'a> {
         ctx: &mut RequestContext<'_>,
         permit: &Permit<'_>,
     ) -> Result<Upstream, Failure> {
-        self.check_still_allowed(ctx)?;
         let (clearance, request) = (permit.clearance(), &self.request);
+        self.check_still_allowed(ctx, &clearance.call)?;
         let route = ctx.gate.dialer.route(permit).await?;
         ctx.info.log_allowed(clearance);
         fall_in_with_other_writes().await;
@@ -100,15 +100,14 @@ impl<'a> Forward<'a> {
         if (request.body.is_some() || ctx.client.body.is_some()) && ctx.client.has_left() {
             return Err(Failure::ClientGone);
         }
-        self.check_still_allowed(ctx)?;
+        self.check_still_allowed(ctx, &clearance.call)?;
         Ok(upstream)
     }
 
     /// The scope or the policy may have changed during any wait: for a body, a session or a dial.
-    fn check_still_allowed(&mut self, ctx: &RequestContext) -> Result<(), Refusal> {
-        self.stops.check_uploading()?;
+    fn check_still_allowed(&self, ctx: &RequestContext, call: &Call) -> Result<(), Refusal> {
         stops::check_latest_policy(ctx.gate, &ctx.info)?;
-        (self.last_check)()
+        (self.last_check)(call)
     }
 }
 

@@ -57,6 +57,33 @@ fn recheck(policy: &Policy, info: &RequestInfo) -> Result<(), Refusal> {
     Ok(())
 }
 
+/// Refuses a call that a capability forbids which has come into force since `judged`.
+pub fn check_latest_scope(gate: &Gate, judged: &Snapshot, call: &Call) -> Result<(), Refusal> {
+    let unnarrowed = gate.in_force.now();
+    if judged.is_picked || unnarrowed.grants.is_empty() {
+        return Ok(());
+    }
+    let policy = &gate.latest().policy;
+    let is_new = |grant: &Arc<Grant>| {
+        let is_same = |old: &Arc<Grant>| {
+            Arc::ptr_eq(old, grant)
+                || (old.session_id == grant.session_id && old.capability == grant.capability)
+        };
+        !judged.grants.iter().any(is_same)
+    };
+    let now = unnarrowed.under(policy);
+    let newcomers: Vec<_> = now.grants.iter().filter(|grant| is_new(grant)).cloned().collect();
+    if newcomers.is_empty() {
+        return Ok(());
+    }
+    match (Scope { policy, in_force: &newcomers }).outbound(call.clone())?.lane {
+        // Its session was not made under the newcomer, nor paid for by it.
+        Lane::Peer(_) => Err(Code::SubInvocationForbidden
+            .because("a capability came into force while this call to a peer was open")),
+        _ => Ok(()),
+    }
+}
+
 /// Fires if a capability comes into force that would have refused this call. A tunnel or an open
 /// upload could otherwise carry out what the capability forbids.
 pub fn scope_narrowed(gate: &Arc<Gate>, judged: &Arc<Snapshot>, call: &Call) -> Stop {
@@ -64,30 +91,8 @@ pub fn scope_narrowed(gate: &Arc<Gate>, judged: &Arc<Snapshot>, call: &Call) -> 
     Box::pin(async move {
         let mut changes = gate.in_force.changes();
         loop {
-            let (gate, unnarrowed) = (gate.latest(), gate.in_force.now());
-            let now = unnarrowed.under(&gate.policy);
-            let is_new = |grant: &Arc<Grant>| {
-                let is_same = |old: &Arc<Grant>| {
-                    Arc::ptr_eq(old, grant)
-                        || (old.session_id == grant.session_id
-                            && old.capability == grant.capability)
-                };
-                !judged.grants.iter().any(is_same)
-            };
-            let newcomers: Vec<_> =
-                now.grants.iter().filter(|grant| is_new(grant)).cloned().collect();
-            if !newcomers.is_empty() && !judged.is_picked {
-                let scope = Scope { policy: &gate.policy, in_force: &newcomers };
-                match scope.outbound(call.clone()).map(|clearance| clearance.lane) {
-                    Err(refusal) => return refusal,
-                    // Its session was not made under the newcomer, nor paid for by it.
-                    Ok(Lane::Peer(_)) => {
-                        let detail =
-                            "a capability came into force while this call to a peer was open";
-                        return Code::SubInvocationForbidden.because(detail);
-                    }
-                    Ok(_) => {}
-                }
+            if let Err(refusal) = check_latest_scope(&gate, &judged, &call) {
+                return refusal;
             }
             // The sender lives in the gate, which this future keeps alive.
             let _ = changes.changed().await;

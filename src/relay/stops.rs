@@ -4,8 +4,6 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::Poll;
 
-use futures_util::FutureExt;
-
 use crate::decide::Refusal;
 
 pub type Stop = Pin<Box<dyn Future<Output = Refusal> + Send>>;
@@ -23,11 +21,6 @@ pub struct Stops {
 }
 
 impl Stops {
-    /// The reason, if an upload would be stopped before its first byte.
-    pub fn check_uploading(&mut self) -> Result<(), Refusal> {
-        self.uploading.as_mut().and_then(|stop| stop.now_or_never()).map_or(Ok(()), Err)
-    }
-
     pub(super) async fn fired(&mut self, is_uploading: bool, is_replying: bool) -> Refusal {
         poll_fn(|cx| {
             let all = [

@@ -2,17 +2,19 @@
 
 import hashlib
 import json
-import queue
 import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from checks import assert_refused, python_responder, read_until_cut
+from checks import assert_cut, assert_refused, feed, python_responder
+from metered import HELLO
 
 from lab import eventually
 from lab.lab import READ, ROUTES, TASK
+from lab.pki import trusting
+from lab.wire import Message, RefusedStream, WireServer, speak
 from peer.party import capability
 
 
@@ -185,6 +187,40 @@ def test_an_open_upload_is_judged_again_too(lab):
     assert site.seen[0].body == b""
 
 
+@pytest.mark.parametrize("lane", ["allow", "models"])
+def test_a_request_is_not_sent_again_once_a_capability_forbids_it(lab, lane):
+    in_force = threading.Event()
+
+    def leave_the_second_unprocessed(_, number):
+        if number == 0:
+            return Message((b"200",), [(b"content-length", b"2")], b"{}")
+        in_force.wait(60)
+
+    site = WireServer(lab.pki.server_context(), leave_the_second_unprocessed)
+    lab.cleanup.callback(site.listener.close)
+    at, is_model = f"site.test:{site.port}", lane == "models"
+    rule = {"to": at, "region": "us"} | ({"api": "openai"} if is_model else {})
+    task = TASK | {"external_calls": "free", "conditions": {"data_residency": ["eu"]}}
+    pair = lab.pair(capabilities=[task], egress={lane: [rule]})
+    chat = json.dumps({"model": "gpt-4o", "messages": HELLO}).encode()
+    fields = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(chat))]
+    post = Message((b"POST", b"/v1/chat/completions"), fields, chat)
+    request = post if is_model else Message((b"GET", b"/"))
+    client = speak(pair.callee.tunnel(at), trusting(pair.callee.ca), at, "2")
+
+    assert client.send(request).start == (b"200",)
+    with ThreadPoolExecutor(1) as pool:
+        reply = pool.submit(client.send, request)
+        eventually(lambda: len(site.seen) == 2)
+        with pair.in_force():
+            in_force.set()
+            # The client is told what the server said, and learns why when it tries again.
+            with pytest.raises(RefusedStream):
+                reply.result()
+            assert b"data_residency" in client.send(request).body
+    assert len(site.seen) == 2
+
+
 def test_a_scope_that_bars_every_model_runs_alone_and_briefly(lab):
     narrow = READ | {"conditions": {"data_residency": ["eu"]}}
     models = [{"to": "model.test", "api": "openai", "region": "us"}]
@@ -255,16 +291,12 @@ def test_a_sub_invocation_must_fit_its_parent(lab, mode, handshakes):
 @pytest.mark.parametrize("mode", ["same_scope", "fresh_handshake_required"])
 def test_a_sub_agents_stream_is_cut_once_it_is_no_longer_trusted(lab, mode):
     pair, sub, _ = with_sub_agent(lab, mode)
-    events = queue.Queue()
-    lab.cleanup.callback(events.put, None)
-    events.put(b"data: first\n\n")
-    sub.agent = lambda exchange: exchange.stream(iter(events.get, None))
+    feed(lab, sub, "agent")
     other_key = lab.pin("c") | {"thumbprint": lab.key("d").thumbprint()}
     url = f"{lab.origin('c')}/tasks/help"
     with pair.in_force(), pair.callee.client.stream("POST", url) as reply:
         pair.callee.reload(trust=[lab.pin("a", grant=["*"]), other_key])
-        text, is_whole = read_until_cut(reply)
-    assert ("event: error" in text, is_whole) == (True, False)
+        assert_cut(reply)
     [ended] = pair.callee.events("session_ended")
     assert (ended["peer"], ended["reason"]) == (lab.id("c"), "policy_changed")
 

@@ -80,7 +80,7 @@ pub async fn handle(ctx: &mut RequestContext<'_>, caller: &Caller) -> Result<Nex
     let mut filters = ReplyFilters::new(gate, &session, &grants, call, &guard, rewriter);
     let unanswered = stream.map(|stream| mcp::Unanswered::new(gate, stream, call, &guard));
     let forward = Forward {
-        last_check: &|| session::check_still_valid(gate, &session),
+        last_check: &|_| session::check_still_valid(gate, &session),
         ..Forward::new(request, filters.chain(), binding::stops(gate, &session, &grants))
     };
     let agreed = Some(&session.agreement.capabilities[..]);

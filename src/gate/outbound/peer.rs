@@ -119,7 +119,9 @@ impl Attempt<'_> {
             let rates = fit.positions.iter().flat_map(|&at| &session.throttles[at]);
             clearance.throttles.extend(rates.cloned());
         }
-        if self.peer.id.is_none() {
+        // A peer that was named by its domain is still judged by that name.
+        let unmoved = self.peer.id.is_none().then(|| call.clone());
+        if unmoved.is_some() {
             clearance.move_to(session.agreement.peer.origin())?;
         }
         let mut permit = gate.store.permit(clearance).await?;
@@ -129,7 +131,13 @@ impl Attempt<'_> {
             .with(&mut peer_reply)
             .with_optional(&mut old_stream)
             .with_optional(&mut tools);
-        let forward = Forward { under: &under, ..Forward::new(request, filters, stops) };
+        let forward = Forward {
+            under: &under,
+            last_check: &|call| {
+                stops::check_latest_scope(gate, self.snapshot, unmoved.as_ref().unwrap_or(call))
+            },
+            ..Forward::new(request, filters, stops)
+        };
         let mut relayed = deal::send(forward, ctx, &mut permit, Some(agreed)).await;
         if let Some(splice) = relayed.splice() {
             splice.limit = peer_reply.limit;

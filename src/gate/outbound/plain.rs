@@ -53,7 +53,11 @@ pub async fn call(
         .with_optional(&mut old_stream)
         .with_optional(&mut tools)
         .with_optional(&mut redactor);
-    let relayed = deal::send(Forward::new(request, filters, stops), ctx, &mut permit, None).await;
+    let forward = Forward {
+        last_check: &|call| stops::check_latest_scope(gate, snapshot, call),
+        ..Forward::new(request, filters, stops)
+    };
+    let relayed = deal::send(forward, ctx, &mut permit, None).await;
 
     // Settle and record.
     if let (Some(fee), true) = (permit.clearance().fee, permit.is_committed()) {

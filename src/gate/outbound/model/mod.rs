@@ -19,7 +19,7 @@ use crate::atn::Time;
 use crate::decide::{Amount, Clearance, Code, ModelCall, Notice, Quote, Refusal, RequestTraits};
 use crate::gate::context::RequestContext;
 use crate::gate::forward::Forward;
-use crate::gate::{deal, secrets};
+use crate::gate::{deal, secrets, stops};
 use crate::net::Failure;
 use crate::relay::{self, FilterChain, Relayed, Stops, UpstreamRequest};
 use crate::store::Snapshot;
@@ -79,7 +79,10 @@ pub async fn call(
 
     // Relay.
     let filters = FilterChain::default().with(&mut metering).with_optional(&mut redactor);
-    let forward = Forward::new(request, filters, Stops::default());
+    let forward = Forward {
+        last_check: &|call| stops::check_latest_scope(gate, &latest, call),
+        ..Forward::new(request, filters, Stops::default())
+    };
     let mut relayed = deal::send(forward, ctx, &mut reserved.permit, None).await;
     read_backlog(&mut relayed, &mut metering).await;
 
