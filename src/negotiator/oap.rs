@@ -14,8 +14,8 @@ use crate::atn::Time;
 use crate::atn::url::Url;
 use crate::store::Engagement;
 use crate::wire::Protocol::{self, Oap};
-use crate::wire::commerce::oap::{MANIFEST, Negotiation};
-use crate::wire::commerce::{Deal, Stage, pick};
+use crate::wire::commerce::oap::Negotiation;
+use crate::wire::commerce::{Deal, OAP_MANIFEST, Stage, pick};
 
 const LONGEST_VALIDITY_MINUTES: u64 = 7 * 24 * 60;
 
@@ -64,8 +64,11 @@ pub struct Answer {
 async fn find_host(courier: &Courier<'_>, endpoint: &str) -> Outcome<(String, Outcome)> {
     let Url { origin, path, .. } =
         endpoint.parse().map_err(|why| Fault::Usage(format!("endpoint: {why}")))?;
-    let to =
-        Address { protocol: Oap, url: format!("{origin}/.well-known/{MANIFEST}"), audience: None };
+    let to = Address {
+        protocol: Oap,
+        url: format!("{origin}/.well-known/{OAP_MANIFEST}"),
+        audience: None,
+    };
     Ok((format!("{origin}{}", path.as_str().trim_end_matches('/')), courier.get(&to).await))
 }
 

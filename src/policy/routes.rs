@@ -178,7 +178,7 @@ impl Route {
             Some(api @ (Protocol::A2cn | Protocol::Oap)) => {
                 let is_discovery = matches!(
                     commerce::locate(api, method, path),
-                    Some((0, None, "a2cn-agent" | commerce::oap::MANIFEST))
+                    Some((0, None, "a2cn-agent" | commerce::OAP_MANIFEST))
                 );
                 // Pattern and endpoint may overlap, as in `/sessions`.
                 is_discovery || (below().is_some() && commerce::locate(api, method, path).is_some())

@@ -8,8 +8,8 @@ use crate::decide::{Refusal, Source, Throttle};
 use crate::gate::context::RequestContext;
 use crate::wire::Protocol;
 use crate::wire::commerce::a2cn::invitation;
-use crate::wire::commerce::oap::{self, Bounds};
-use crate::wire::commerce::{Deal, Findings, Reply, Violation, holds_commitment};
+use crate::wire::commerce::oap::Bounds;
+use crate::wire::commerce::{Deal, Findings, OAP_MANIFEST, Reply, Violation, holds_commitment};
 
 impl Negotiation<'_> {
     pub(super) async fn check_outside(&self, ctx: &mut RequestContext<'_>) -> Result<(), Refusal> {
@@ -41,7 +41,7 @@ impl Negotiation<'_> {
         if !reply.is_success {
             return Ok(());
         }
-        if self.request.endpoint == oap::MANIFEST {
+        if self.request.endpoint == OAP_MANIFEST {
             return Ok(store.save_manifest(self.host(), &Bounds::of_manifest(reply.body)).await?);
         }
         if !self.request.opens() {

@@ -8,6 +8,9 @@ use super::{Action, Commitment, Findings, Offer, Violation};
 use crate::atn::Time;
 use crate::jose::Digest;
 
+/// The most acts in one deal.
+pub(super) const MAX_ACTS: usize = 500;
+
 vocabulary! {
     /// Where a negotiation stands, in the words that its guest is told.
     Stage {

@@ -3,7 +3,7 @@
 use http::Method;
 use serde_json::Value;
 
-use super::{Intent, Rpc, strings};
+use super::request::{Intent, Rpc, strings};
 use crate::jose::json;
 use crate::wire::object::Object;
 

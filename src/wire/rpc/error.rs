@@ -8,6 +8,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::a2a;
+use super::request::MAX_BATCH;
 
 fn message(problem: &Value) -> String {
     let text = |member| problem[member].as_str().unwrap_or_default();
@@ -41,7 +42,7 @@ pub fn outline(body: &[u8]) -> Value {
 
         fn visit_seq<A: SeqAccess<'de>>(self, mut batch: A) -> Result<Value, A::Error> {
             let mut kept = Vec::new();
-            while kept.len() < super::MAX_BATCH
+            while kept.len() < MAX_BATCH
                 && let Some(member) = batch.next_element::<&RawValue>()?
             {
                 kept.push(one(member.get()));
@@ -66,8 +67,7 @@ pub fn json_rpc_error(request: &Value, problem: &Value) -> Option<Value> {
     };
     match request.as_array() {
         Some(batch) => {
-            let calls =
-                batch.iter().filter(|member| !member["id"].is_null()).take(super::MAX_BATCH);
+            let calls = batch.iter().filter(|member| !member["id"].is_null()).take(MAX_BATCH);
             let answers: Vec<_> = calls.filter_map(answer).collect();
             if answers.is_empty() { answer(batch.first()?) } else { Some(answers.into()) }
         }

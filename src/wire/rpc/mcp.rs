@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderMap, HeaderValue};
 use serde_json::Value;
 
-use super::{Intent, Rpc, strings};
+use super::request::{Intent, Rpc, strings};
 use crate::atn::url::has_dot_segment;
 use crate::wire::object::Object;
 

@@ -1,7 +1,9 @@
-use serde_json::json;
+use http::HeaderMap;
+use serde_json::{Value, json};
 
 use super::reply::{TaskStatus, publish_card};
 use super::*;
+use crate::wire::Protocol;
 
 fn parse(protocol: Protocol, request: &str, body: &str) -> Result<Rpc, String> {
     let (method, path) = request.split_once(" /").unwrap();

@@ -3,11 +3,18 @@
 use base64::prelude::*;
 use serde_json::{Map, Value};
 
-use super::Version;
 use crate::jose::{Digest, Jws, did, json};
 use crate::wire::commerce::findings::require;
-use crate::wire::commerce::{Proof, Signed, Violation, text};
+use crate::wire::commerce::members::text;
+use crate::wire::commerce::{Proof, Signed, Violation};
 use crate::wire::object::Object;
+
+vocabulary! {
+    Version {
+        V02 = "0.2",
+        V03 = "0.3",
+    }
+}
 
 vocabulary! {
     Kind {

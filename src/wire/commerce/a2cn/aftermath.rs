@@ -2,27 +2,16 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Evidence, Findings, Session, Violation, hash, require, text, time};
+use super::session::PostCommitment;
+use super::{Session, hash};
 use crate::atn::{Time, clip};
 use crate::jose::did;
 use crate::wire::commerce::concordia::{Attestation, Fulfillment, Status};
-use crate::wire::commerce::{Proof, Signed};
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct PostCommitment {
-    /// The ids of the delivery notice and of the dispute notice.
-    pub(super) notice: Option<String>,
-    dispute: Option<String>,
-    status: Option<Status>,
-    /// The hash of the last message, which may be sent again.
-    last: String,
-    /// Whether the delivery window has been attested as missed.
-    #[serde(default)]
-    is_overdue: bool,
-}
+use crate::wire::commerce::findings::require;
+use crate::wire::commerce::members::{text, time};
+use crate::wire::commerce::{Evidence, Findings, Proof, Signed, Violation};
 
 impl Session {
     pub(super) fn follow_up(

@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::act::{Kind, signed_hash};
-use super::{Session, Version, Violation};
+use super::{Session, Version};
 use crate::atn::Time;
-use crate::wire::commerce::{Offer, Signer, merge, new_id};
+use crate::wire::commerce::{Offer, Signer, Violation, merge, new_id};
 
 pub enum Move {
     Offer { terms: Value, valid_for: Duration },

@@ -6,7 +6,8 @@ use serde_json::Value;
 use crate::atn::Time;
 use crate::jose::{Digest, Embedded, did, json};
 use crate::wire::commerce::findings::require;
-use crate::wire::commerce::{Proof, Signed, Violation, text, time};
+use crate::wire::commerce::members::{text, time};
+use crate::wire::commerce::{Proof, Signed, Violation};
 
 /// The endpoints below `/invitations/{id}`.
 pub const ACCEPT: &str = "invitation-accept";

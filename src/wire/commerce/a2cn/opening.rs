@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Findings, Request, Session, Table, Version, Violation, number, require, text, token};
+use super::{Session, Version, token};
 use crate::atn::Time;
+use crate::wire::commerce::findings::require;
+use crate::wire::commerce::members::{number, text};
+use crate::wire::commerce::{Findings, Request, Table, Violation};
 
 /// A session that asks for longer is followed for this long.
 const LONGEST: u64 = 90 * 86_400;
@@ -17,7 +20,7 @@ fn version(message: &Value) -> Result<Version, Violation> {
     })
 }
 
-pub(in super::super) fn check_outside(
+pub(in crate::wire::commerce) fn check_outside(
     request: &Request,
     found: &mut Findings,
 ) -> Result<(), Violation> {
@@ -41,7 +44,7 @@ pub(in super::super) fn check_outside(
 }
 
 impl Session {
-    pub(in super::super) fn open(
+    pub(in crate::wire::commerce) fn open(
         request: &Request,
         ack: &Value,
         now: Time,

@@ -3,9 +3,11 @@
 
 use serde_json::Value;
 
-use super::{Findings, Session, Version, Violation, hash, require, time};
+use super::{Session, Version, hash};
 use crate::jose::{Embedded, did};
-use crate::wire::commerce::{Proof, Signed};
+use crate::wire::commerce::findings::require;
+use crate::wire::commerce::members::time;
+use crate::wire::commerce::{Findings, Proof, Signed, Violation};
 
 const INVALID: &str = "APPROVAL_RECEIPT_INVALID";
 

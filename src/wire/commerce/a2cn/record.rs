@@ -4,11 +4,13 @@ use serde_json::{Value, json};
 use uuid::{Uuid, uuid};
 
 use super::act::signature_over;
-use super::{Act, Evidence, Findings, Session, Version, Violation, hash, require, text};
+use super::{Act, Session, Version, hash};
 use crate::atn::Time;
 use crate::jose::{Digest, json};
 use crate::wire::commerce::concordia::Agreed;
-use crate::wire::commerce::{Proof, merge, pick};
+use crate::wire::commerce::findings::require;
+use crate::wire::commerce::members::text;
+use crate::wire::commerce::{Evidence, Findings, Proof, Violation, merge, pick};
 
 const NAMESPACE: Uuid = uuid!("f4a2c1e0-8b3d-4f7a-9c2e-1d5b6a8f3e7c");
 const CODE: &str = "INVALID_RECORD_HASH";

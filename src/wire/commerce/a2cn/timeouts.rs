@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Session, Violation, require};
+use super::{Session, is_act};
 use crate::atn::Time;
+use crate::wire::commerce::Violation;
+use crate::wire::commerce::findings::require;
 
 /// An act that comes this much too late still counts.
 const GRACE: Duration = Duration::from_secs(30);
@@ -37,7 +39,7 @@ impl Session {
             "SESSION_ID_MISMATCH",
             "it is for another session"
         );
-        require!(!super::is_act(message), Violation::INVALID, "a notification holds no act");
+        require!(!is_act(message), Violation::INVALID, "a notification holds no act");
         self.table.check_open()?;
         let end = self.round_ends().map_or(self.deadline, |end| end.min(self.deadline));
         require!(now > end, WRONG_STATE, "nothing times out before {end}");

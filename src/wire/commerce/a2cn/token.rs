@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Findings, Request, Table, Violation, require};
 use crate::atn::Time;
 use crate::jose::{Jws, did};
-use crate::wire::commerce::{Proof, Signed};
+use crate::wire::commerce::findings::require;
+use crate::wire::commerce::{Findings, Proof, Request, Signed, Table, Violation};
 
 const CODE: &str = "INVALID_JWT";
 const SKEW: Duration = Duration::from_secs(30);

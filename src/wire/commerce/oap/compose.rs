@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Negotiation, agreement_hash};
+use super::Negotiation;
+use super::signed::agreement_hash;
 use crate::atn::Time;
 use crate::jose::{Embedded, json};
 use crate::wire::commerce::{Offer, Signer, Violation, new_id};
