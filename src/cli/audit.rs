@@ -7,7 +7,8 @@ use anyhow::{Context, Error, Result, ensure};
 use serde_json::json;
 
 use super::files::{self, DEFAULT_KEY, PolicyArg};
-use super::{Verdict, printable};
+use super::text::printable;
+use super::verdict::Verdict;
 use crate::evidence::LogReader;
 use crate::evidence::audit::{Auditor, Tally, read_checkpoint};
 use crate::evidence::scitt::Statement;

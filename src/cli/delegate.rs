@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::json;
 
-use super::Verdict;
 use super::files::{read_chain, read_key};
+use super::verdict::Verdict;
 use crate::atn::url::{AgentId, Destination};
 use crate::atn::{Chain, Confirmation, Issuers, Link, Resource, Time, Validity};
 use crate::jose::did;

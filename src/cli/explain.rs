@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 
 use super::files::{DEFAULT_POLICY, PolicyArg, read_text};
 use super::scope_flags::{ScopeFlags, flags_for};
-use super::{Verdict, printable};
+use super::text::printable;
+use super::verdict::Verdict;
 use crate::atn::Time;
 use crate::atn::url::{AgentId, Url, parse_method};
 use crate::decide::{

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use anyhow::Result;
 use clap::value_parser;
 
-use super::Verdict;
+use super::verdict::Verdict;
 use crate::confine::{self, Fence};
 use crate::policy::Listen;
 

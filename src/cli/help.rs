@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use clap::Command;
 use clap_complete::Shell;
 
-use super::Verdict;
+use super::verdict::Verdict;
 
 const TASKS: [(&str, &[&str]); 7] = [
     ("Wrap a command", &["demo", "run", "watch", "allow", "preset"]),

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::Verdict;
 use super::files::{self, PolicyArg};
+use super::verdict::Verdict;
 use crate::jose::{PrivateKey, did};
 use crate::net::tls::{self, Authority};
 use crate::store::state_dir::StateDir;

@@ -5,7 +5,8 @@ use std::io::ErrorKind;
 use anyhow::{Context, Result, bail};
 
 use super::files::PolicyArg;
-use super::{Verdict, shell_word};
+use super::text::shell_word;
+use super::verdict::Verdict;
 use crate::store::state_dir::{self, PUBLIC};
 
 const STARTER: &str = include_str!("../../policies/starter.yaml");

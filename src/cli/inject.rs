@@ -7,7 +7,8 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
 use super::files::{PolicyArg, read_text};
-use super::{Verdict, printable};
+use super::text::printable;
+use super::verdict::Verdict;
 use crate::atn::url::{Host, Origin, Scheme};
 use crate::issuer::did_of;
 use crate::kube::manifests::Injector;

@@ -14,8 +14,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tracing_subscriber::filter::LevelFilter;
 
-use super::Verdict;
 use super::inject::SidecarArgs;
+use super::verdict::Verdict;
 use crate::admin::http::{json, text};
 use crate::admin::https::{self, Site};
 use crate::admin::logs;

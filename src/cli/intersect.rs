@@ -7,7 +7,8 @@ use anyhow::{Context, Result, anyhow};
 use serde_json::json;
 
 use super::files::read_text;
-use super::{Verdict, printable};
+use super::text::printable;
+use super::verdict::Verdict;
 use crate::atn::{Manifest, Schema, Schemas, algebra};
 use crate::jose::{Digest, Jws, json};
 

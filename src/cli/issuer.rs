@@ -12,7 +12,7 @@ use http::{Request, Response};
 use rustls::ServerConfig;
 use tracing_subscriber::filter::LevelFilter;
 
-use super::Verdict;
+use super::verdict::Verdict;
 use crate::admin::https::{self, Site};
 use crate::admin::logs;
 use crate::atn::url::Host;

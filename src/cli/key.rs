@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use super::Verdict;
+use super::verdict::Verdict;
 use crate::jose::{Algorithm, PrivateKey, did};
 use crate::store::state_dir::{self, SECRET};
 

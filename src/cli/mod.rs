@@ -38,7 +38,9 @@ mod remote;
 mod run;
 mod scope_flags;
 mod serve;
+mod text;
 mod trust;
+mod verdict;
 mod verify;
 
 use std::ffi::OsString;
@@ -47,6 +49,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use self::text::printable;
+use self::verdict::Verdict;
 use crate::atn::without_error_numbers;
 use crate::confine;
 use crate::policy::Policy;
@@ -131,15 +135,6 @@ enum Command {
     },
 }
 
-/// What a command that could do its work concluded.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Verdict {
-    Fine,
-    Negative,
-    /// The exit code of a wrapped command.
-    Passed(u8),
-}
-
 pub fn main() -> ExitCode {
     let parsed = Cli::from_arg_matches(&help::grouped(Cli::command()).get_matches());
     let outcome = match parsed.unwrap_or_else(|error| error.exit()).command {
@@ -187,50 +182,6 @@ pub fn main() -> ExitCode {
             ExitCode::from(2)
         }
     }
-}
-
-/// For `run`, whose standard error is its command's too.
-fn warn(text: String) {
-    eprintln!("atn-gate: warning: {}", printable(&without_error_numbers(&text)));
-}
-
-/// Text that may quote a file or a peer, without the characters that would drive a terminal.
-fn printable(text: &str) -> String {
-    text.replace(|c: char| is_unseen(c) && c != '\n', "\u{fffd}")
-}
-
-/// Control characters, and those that hide, reorder or break text.
-fn is_unseen(c: char) -> bool {
-    let ranges = [
-        0x61c..=0x61c,
-        0x200b..=0x200f,
-        0x2028..=0x202e,
-        0x2060..=0x206f,
-        0xfeff..=0xfeff,
-        0xe0000..=0xe007f,
-    ];
-    c.is_control() || ranges.iter().any(|range| range.contains(&u32::from(c)))
-}
-
-/// As [`printable`], for text that must not start a line of its own either.
-fn one_line(text: &str) -> String {
-    text.replace(is_unseen, "\u{fffd}")
-}
-
-/// Indented JSON of the same meaning, in which every character can be seen.
-fn visible_json(value: &serde_json::Value) -> String {
-    let spell = |c: char| match is_unseen(c) && c != '\n' {
-        true => c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect(),
-        false => c.to_string(),
-    };
-    format!("{value:#}").chars().map(spell).collect()
-}
-
-/// Text as one word that is safe to paste into a shell.
-fn shell_word(text: &str) -> String {
-    let is_plain =
-        text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./:".contains(&byte));
-    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 #[cfg(test)]

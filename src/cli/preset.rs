@@ -2,7 +2,7 @@
 
 use anyhow::{Error, Result};
 
-use super::Verdict;
+use super::verdict::Verdict;
 use crate::policy::{PRESETS, Presets};
 
 /// List the built-in presets, or print one

@@ -6,7 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use jiff::civil::Date;
 
-use super::{Verdict, price_file, printable};
+use super::price_file;
+use super::text::printable;
+use super::verdict::Verdict;
 use crate::atn::Time;
 use crate::policy::{ASSUMED_PRICES, PriceBasis, PriceBook, PriceSource, PriceTable, Rates};
 use crate::store::state_dir::{self, PUBLIC};

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Error, Result};
 
 use super::env_file::EnvFile;
-use super::{environment, price_file, shell_word};
+use super::text::shell_word;
+use super::{environment, price_file};
 use crate::atn::url::Destination;
 use crate::atn::{Count, Rate, Usd};
 use crate::decide::{Remedy, Widening};

@@ -7,7 +7,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::json;
 
 use super::files::{PolicyArg, read_text};
-use super::{Verdict, policy_edit, printable};
+use super::policy_edit;
+use super::text::printable;
+use super::verdict::Verdict;
 use crate::atn::Index;
 use crate::atn::url::{Origin, Scheme, Url};
 use crate::decide::Clearance;

@@ -17,8 +17,8 @@ def module_of(file: Path) -> Module:
 
 
 def code_of(file: Path) -> str:
-    """Without its comments and its tests."""
-    return re.sub(r"//.*", "", file.read_text().split("#[cfg(test)]\nmod tests {")[0])
+    """Without its comments, its tests, and the paths in `pub(in ...)`, which import nothing."""
+    return re.sub(r"//.*|\(in [\w:]+\)", "", file.read_text().split("#[cfg(test)]\nmod tests {")[0])
 
 
 CODE = {
@@ -76,18 +76,20 @@ def test_each_module_uses_only_those_before_it():
 def test_the_parts_of_a_folder_import_each_other_in_no_circle(folder):
     graph: dict[Module, set[Module]] = {}
     for module, imports in IMPORTS.items():
-        # `cli` itself holds what all commands share, and lists them.
-        if module[0] == folder and module != ("cli",):
+        if module[0] == folder:
             graph.setdefault(module[:2], set()).update(
                 {used[:2] for used in imports} - {module[:2]}
             )
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 3
 
 
-def test_no_files_on_a_requests_path_import_each_other_in_a_circle():
-    folders = {"confine", "net", "relay", "gate", "server"}
-    graph = {module: imports for module, imports in IMPORTS.items() if module[0] in folders}
-    assert set(graphlib.TopologicalSorter(graph).static_order()) >= graph.keys()
+@pytest.mark.parametrize(
+    "folder",
+    ["wire", "evidence", "confine", "net", "relay", "gate", "negotiator", "server", "admin", "cli"],
+)
+def test_the_files_of_a_folder_import_each_other_in_no_circle(folder):
+    graph = {module: imports for module, imports in IMPORTS.items() if module[0] == folder}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= graph.keys() != set()
 
 
 def test_the_relay_knows_no_policy_store_or_log():

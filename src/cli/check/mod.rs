@@ -7,7 +7,8 @@ use serde_json::json;
 
 use super::files::{self, DEFAULT_KEY, PolicyArg};
 use super::pod::Pod;
-use super::{Verdict, printable};
+use super::text::printable;
+use super::verdict::Verdict;
 use crate::gate::secrets;
 use crate::jose::PrivateKey;
 use crate::net::UpstreamProxies;

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 
 use super::chain::NAME;
-use crate::cli::shell_word;
+use crate::cli::text::shell_word;
 use crate::jose::Digest;
 use crate::store::state_dir;
 

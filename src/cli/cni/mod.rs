@@ -11,7 +11,7 @@ use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::filter::LevelFilter;
 
-use super::Verdict;
+use super::verdict::Verdict;
 use crate::admin::logs;
 
 /// The network's own agent may write its configuration again at any time.

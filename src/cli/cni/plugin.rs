@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use super::chain::ANNOTATIONS;
-use crate::cli::Verdict;
+use crate::cli::verdict::Verdict;
 use crate::{confine, kube};
 
 const VERSIONS: [&str; 5] = ["0.3.0", "0.3.1", "0.4.0", "1.0.0", "1.1.0"];

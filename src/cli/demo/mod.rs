@@ -14,7 +14,7 @@ use http::{Client, Message};
 use process::{GateProcess, free_port, make_identity};
 use serde_json::Value;
 
-use super::Verdict;
+use super::verdict::Verdict;
 use crate::atn::Time;
 use crate::jose::Jws;
 

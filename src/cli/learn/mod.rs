@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow};
 
 use self::draft::Draft;
-use super::Verdict;
+use super::verdict::Verdict;
 use crate::evidence::line::Head;
 use crate::evidence::{LogLine, LogReader};
 use crate::policy::Policy;

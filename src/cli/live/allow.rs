@@ -7,7 +7,8 @@ use super::messages::{Answer, Request};
 use crate::atn::Usd;
 use crate::atn::url::Destination;
 use crate::cli::scope_flags::dollars;
-use crate::cli::{Verdict, one_line};
+use crate::cli::text::one_line;
+use crate::cli::verdict::Verdict;
 
 /// Allow more in a run that is under way, and release the calls that wait for it
 #[derive(clap::Args)]

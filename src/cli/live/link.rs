@@ -83,7 +83,11 @@ impl LiveRun {
         }
         let describe = |run: &Self| {
             let command = run.call(&Request::Look).map(|reply| reply.view.command);
-            format!("\n  {}  {}", run.name, crate::cli::one_line(&command.unwrap_or_default()))
+            format!(
+                "\n  {}  {}",
+                run.name,
+                crate::cli::text::one_line(&command.unwrap_or_default())
+            )
         };
         match (runs.len(), wanted) {
             (1, _) => Ok(runs.remove(0)),

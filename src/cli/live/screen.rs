@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::messages::{BudgetView, Event, HeldView, View};
-use crate::cli::one_line;
+use crate::cli::text::one_line;
 
 #[derive(Clone, Copy)]
 pub enum Style {

@@ -14,7 +14,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use super::link::LiveRun;
 use super::messages::{Answer, Request, View};
 use super::screen::{Screen, Style};
-use crate::cli::{Verdict, one_line, visible_json};
+use crate::cli::text::{one_line, visible_json};
+use crate::cli::verdict::Verdict;
 
 /// How long a call is on the screen before it can be answered. The command could withdraw one and
 /// make another just as a key is pressed for the first, or queue one for a key that repeats.

@@ -9,7 +9,9 @@ use serde_json::Value;
 
 use super::{Remote, decline};
 use crate::atn::Time;
-use crate::cli::{Verdict, files, one_line, visible_json};
+use crate::cli::files;
+use crate::cli::text::{one_line, visible_json};
+use crate::cli::verdict::Verdict;
 use crate::jose::{did, json};
 use crate::policy::Span;
 use crate::store::Approval;

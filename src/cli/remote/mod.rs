@@ -11,7 +11,8 @@ use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::files::{PolicyArg, read_text};
-use super::{Verdict, one_line};
+use super::text::one_line;
+use super::verdict::Verdict;
 use crate::admin::api::{ADDRESS_FILE, TOKEN_FILE};
 
 const TOKEN_VARIABLE: &str = "ATN_GATE_ADMIN_TOKEN";

@@ -5,7 +5,8 @@ use reqwest::Method;
 use serde_json::Value;
 
 use super::Remote;
-use crate::cli::{Verdict, one_line, visible_json};
+use crate::cli::text::{one_line, visible_json};
+use crate::cli::verdict::Verdict;
 
 const MOST_REFUSALS: usize = 10;
 

@@ -14,7 +14,7 @@ use crate::atn::url::Url;
 use crate::atn::{Usd, clip};
 use crate::cli::live::messages::{Event, View};
 use crate::cli::scope_flags::flags_for;
-use crate::cli::shell_word;
+use crate::cli::text::shell_word;
 use crate::decide::{Amount, Notice, NoticeKind, Remedy};
 use crate::net::Failure;
 

@@ -7,7 +7,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Error, Result, bail};
 use serde_json::{Value, json};
 
-use super::{Verdict, files, printable};
+use super::files;
+use super::text::printable;
+use super::verdict::Verdict;
 use crate::atn::url::AgentId;
 use crate::atn::{Chain, Index, Issuers, Kind, SKEW, Time, Validity};
 use crate::evidence::audit::read_checkpoint;

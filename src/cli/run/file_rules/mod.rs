@@ -19,7 +19,7 @@ pub use self::placeholders::Placeholders;
 use self::protection::{Protection, links_in};
 use super::flags::Args;
 use super::places;
-use crate::cli::warn;
+use crate::cli::text::warn;
 use crate::confine::git::folder_for_commit;
 use crate::confine::{Workspace, steps_to};
 use crate::policy::{Files, Policy};

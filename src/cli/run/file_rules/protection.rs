@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::placeholders::{Blank, Placeholders};
 use crate::cli::files::user_state;
-use crate::cli::warn;
+use crate::cli::text::warn;
 use crate::confine::git::GitGuards;
 use crate::confine::walk::{list, walk, without_bulk};
 use crate::confine::{Workspace, real_path, steps_to};

@@ -8,7 +8,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use crate::cli::shell_word;
+use crate::cli::text::shell_word;
 
 /// The programs that get the variables back. `uvx` and `uv` make a new Python environment as they go.
 const SHIMMED: [&str; 5] = ["node", "bun", "deno", "uv", "uvx"];
