@@ -20,15 +20,15 @@ impl<'a> Scope<'a> {
 
     /// A stream may not take over a path that is another rule's, another peer's or a model's.
     pub fn may_announce(self, stream: &Url, endpoint: &Url) -> bool {
-        let own = self.allow_rule(&Call::new(Method::GET, stream.clone()));
+        let stream_rule = self.allow_rule(&Call::new(Method::GET, stream.clone()));
         let terms = self.terms_for(&Call::new(Method::POST, endpoint.clone()));
         let peer_at =
             |url: &Url| self.policy.peers.at(&url.origin, &url.path).map(|peer| &peer.name);
         stream.origin == endpoint.origin
             && terms.is_none_or(|terms| {
-                own.is_some_and(|own| {
-                    std::ptr::eq(own, terms)
-                        || (terms.protocol.is_none() && terms.to.covers_posts_to(&own.to))
+                stream_rule.is_some_and(|stream_rule| {
+                    std::ptr::eq(stream_rule, terms)
+                        || (terms.protocol.is_none() && terms.to.covers_posts_to(&stream_rule.to))
                 })
             })
             && peer_at(endpoint).is_none_or(|peer| Some(peer) == peer_at(stream))
@@ -38,7 +38,7 @@ impl<'a> Scope<'a> {
     /// The rule of the server that a call logs in to, unless another rule has a say on the call.
     pub(super) fn login_rule(self, call: &Call) -> Option<&'a Rule> {
         let rule = self.mcp_rule_at(call.login_to.as_ref()?)?;
-        let is_the_same = |own: &Rule| std::ptr::eq(own, rule);
+        let is_the_same = |other: &Rule| std::ptr::eq(other, rule);
         ((rule.may_name_logins || call.login_to.as_deref() == Some(&call.url.origin))
             && self.allow_rule(call).is_none_or(is_the_same)
             && self.terms_for(call).is_none_or(is_the_same))

@@ -103,8 +103,10 @@ fn trust_in_java(env: &mut Vec<Value>) {
     match stated.or(position("JDK_JAVA_OPTIONS")).map(|at| &mut env[at]) {
         None => env.push(json!({"name": "JDK_JAVA_OPTIONS", "value": option})),
         Some(variable) => {
-            if let Some(own) = variable["value"].as_str().filter(|own| !own.contains(PROPERTY)) {
-                variable["value"] = format!("{own} {option}").trim().into();
+            if let Some(given) =
+                variable["value"].as_str().filter(|given| !given.contains(PROPERTY))
+            {
+                variable["value"] = format!("{given} {option}").trim().into();
             }
         }
     }

@@ -40,7 +40,10 @@ impl Peering {
             Ok(session) if !self.opened.rest_on(self.bases[peer.position], &session) => {
                 HandshakeError::Failed("the policy changed meanwhile".into())
             }
-            Ok(session) => return Ok(self.keep_watch(session)),
+            Ok(session) => {
+                self.keep_watch(&session);
+                return Ok(session);
+            }
             Err(error) => error,
         };
         // What we know of the peer may be what is out of date.

@@ -168,7 +168,7 @@ fn is_spent(memo: &Cached<Arc<PeerSession>, Refusal>) -> bool {
 
 impl Peering {
     /// Ends the session if the peer's delegation is revoked.
-    pub(super) fn keep_watch(self: &Arc<Self>, session: Arc<PeerSession>) -> Arc<PeerSession> {
+    pub(super) fn keep_watch(self: &Arc<Self>, session: &Arc<PeerSession>) {
         if !session.agreement.revocations.is_empty() {
             let (peering, session) = (self.clone(), session.clone());
             tokio::spawn(async move {
@@ -180,7 +180,6 @@ impl Peering {
                 }
             });
         }
-        session
     }
 
     /// The routes by which a call to `peer` will be classified.

@@ -167,7 +167,9 @@ impl Declared {
             let has = |id: &&str| manifest.categories(id).contains(&name);
             Builtin::named(name).is_some()
                 || manifest.ids().iter().any(|id| *id == name || has(id))
-                || schemas.values().any(|schema| schema.categories.iter().any(|own| own == name))
+                || schemas
+                    .values()
+                    .any(|schema| schema.categories.iter().any(|category| category == name))
         };
         let refused = manifest.refusals.iter().filter_map(|refusal| refusal.category.as_deref());
         warnings.extend(refused.filter(|name| !is_known(name)).map(|name| {

@@ -123,15 +123,15 @@ impl Mandate {
             self.currency.len() == 3 && self.currency.bytes().all(|b| b.is_ascii_uppercase());
         let all =
             || self.by_deal_type.keys().map(|name| self.limits(name)).chain([self.limits("")]);
-        let has_price = |own: &DealType| {
-            own.amount.is_some()
-                || own.max_commitment.or(own.min_commitment).or(own.approval_above).is_some()
+        let has_price = |entry: &DealType| {
+            entry.amount.is_some()
+                || entry.max_commitment.or(entry.min_commitment).or(entry.approval_above).is_some()
         };
         Err(if !is_code {
             "mandate.currency is a code of three capitals, such as USD"
         } else if all().any(|limits| limits.min_commitment > Some(limits.max_commitment)) {
             "mandate.min_commitment is above max_commitment, so no deal could be made"
-        } else if self.by_deal_type.values().any(|own| own.unpriced && has_price(own)) {
+        } else if self.by_deal_type.values().any(|entry| entry.unpriced && has_price(entry)) {
             "mandate.by_deal_type: an unpriced type takes no amount and no limit on one"
         } else if self.did.is_some() && self.key.is_none() {
             "mandate.did is the DID of mandate.key, which is missing"
@@ -148,15 +148,17 @@ impl Mandate {
     }
 
     pub fn limits(&self, deal_type: &str) -> DealLimits<'_> {
-        let own = self.by_deal_type.get(deal_type);
-        let is_unpriced = own.is_some_and(|own| own.unpriced);
-        let floor = own.and_then(|own| own.min_commitment).or(self.min_commitment);
+        let entry = self.by_deal_type.get(deal_type);
+        let is_unpriced = entry.is_some_and(|entry| entry.unpriced);
+        let floor = entry.and_then(|entry| entry.min_commitment).or(self.min_commitment);
         DealLimits {
-            max_commitment: own.and_then(|own| own.max_commitment).unwrap_or(self.max_commitment),
+            max_commitment: entry
+                .and_then(|entry| entry.max_commitment)
+                .unwrap_or(self.max_commitment),
             min_commitment: floor.filter(|_| !is_unpriced),
-            approval_above: own.and_then(|own| own.approval_above).or(self.approval_above),
-            amount: own.and_then(|own| own.amount.as_ref()).or(self.oap.amount.as_ref()),
-            terms: own.and_then(|own| own.terms.as_deref()),
+            approval_above: entry.and_then(|entry| entry.approval_above).or(self.approval_above),
+            amount: entry.and_then(|entry| entry.amount.as_ref()).or(self.oap.amount.as_ref()),
+            terms: entry.and_then(|entry| entry.terms.as_deref()),
             is_unpriced,
         }
     }
@@ -179,7 +181,8 @@ impl Mandate {
     }
 
     pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
-        let open = self.by_deal_type.iter().filter(|(_, own)| own.unpriced && own.terms.is_none());
+        let open =
+            self.by_deal_type.iter().filter(|(_, entry)| entry.unpriced && entry.terms.is_none());
         open.map(|(name, _)| {
             format!("mandate.by_deal_type.{name} is unpriced and lists no `terms`, so a price under a name of the agent's choosing would pass")
         })
@@ -290,7 +293,7 @@ pub(super) fn documents(
 pub(super) fn warning(mandate: Option<&Mandate>, protocols: &[Protocol]) -> Option<String> {
     let protocol = protocols.iter().find(|protocol| match mandate {
         Some(mandate) => {
-            let prices = |own: &DealType| own.unpriced || own.amount.is_some();
+            let prices = |entry: &DealType| entry.unpriced || entry.amount.is_some();
             **protocol == Protocol::Oap
                 && mandate.oap.amount.is_none()
                 && !mandate.by_deal_type.values().any(prices)

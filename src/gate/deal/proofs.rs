@@ -18,7 +18,7 @@ impl Negotiation<'_> {
     ) -> Result<(), Refusal> {
         let documents = &self.gate.documents;
         let is_ours =
-            |proof: &&Proof| self.gate.signer.as_ref().is_some_and(|own| own.has_made(proof));
+            |proof: &&Proof| self.gate.signer.as_ref().is_some_and(|signer| signer.has_made(proof));
         for proof in proofs.iter().filter(|proof| !is_ours(proof)).collect::<Vec<_>>() {
             let did = &proof.did;
             let unresolved = |why: String| {

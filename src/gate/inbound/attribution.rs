@@ -37,11 +37,11 @@ pub async fn put_in_force(
         // In front, so that each is lifted before the next session's turn comes.
         held.insert(0, Box::new(hold));
     }
-    let is_held = |own: &Arc<Grant>| grants.iter().any(|grant| Arc::ptr_eq(grant, own));
+    let is_held = |agreed: &Arc<Grant>| grants.iter().any(|grant| Arc::ptr_eq(grant, agreed));
     let grants = session
         .grants
         .iter()
-        .fold(0u128, |bits, own| bits.rotate_left(1) | u128::from(is_held(own)));
+        .fold(0u128, |bits, agreed| bits.rotate_left(1) | u128::from(is_held(agreed)));
     Ok(InForceGuard { held, linger: agent.linger, session: session.clone(), grants })
 }
 

@@ -161,7 +161,7 @@ async fn overstay(gate: Arc<Gate>, grants: Vec<Arc<Grant>>) -> Refusal {
     sleep(SHORT_TURN.min(max_hold)).await;
     let keeps_others_waiting = async {
         let has_company = || {
-            let is_other = |other: &Arc<Grant>| grants.iter().all(|own| own.peer != other.peer);
+            let is_other = |other: &Arc<Grant>| grants.iter().all(|held| held.peer != other.peer);
             gate.in_force.is_anyone_waiting()
                 || (gate.policy.agent.attribution != Attribution::Trace
                     && gate.in_force.now().grants.iter().any(is_other))

@@ -131,8 +131,8 @@ impl Ceiling {
             return Err(format!("no trust entry of the ceiling covers the peer at {}", peer.base));
         }
         let is_public =
-            |own: &&RequestPattern| self.file.agent.public.iter().any(|most| most.covers(own));
-        match policy.agent.public.iter().find(|own| !is_public(own)) {
+            |route: &&RequestPattern| self.file.agent.public.iter().any(|most| most.covers(route));
+        match policy.agent.public.iter().find(|route| !is_public(route)) {
             Some(route) => Err(format!("the ceiling's agent.public does not cover {route}")),
             None => Ok(()),
         }

@@ -210,7 +210,9 @@ fn inherit(rule: &mut Rule, list: List, most: &Rule, own_api: Option<Api>) -> Re
     }
     rule.cost = rule.cost.max(most.cost);
     if most.protocol.is_some() {
-        if list == List::Models || rule.protocol.is_some_and(|own| Some(own) != most.protocol) {
+        if list == List::Models
+            || rule.protocol.is_some_and(|protocol| Some(protocol) != most.protocol)
+        {
             return clash("names another api than");
         }
         rule.protocol = most.protocol;

@@ -74,8 +74,9 @@ impl Egress {
             Rule::compile("egress.models", file)
         })?;
         let own_allows = &allow.all()[..allow.all().len() - file.preset_allows];
-        of_presets
-            .retain(|rule| !models.all().iter().chain(own_allows).any(|own| own.speaks_for(rule)));
+        of_presets.retain(|rule| {
+            !models.all().iter().chain(own_allows).any(|written| written.speaks_for(rule))
+        });
         of_presets.into_iter().for_each(|rule| models.push(rule));
         let egress = Self {
             chooses_models,
