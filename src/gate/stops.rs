@@ -59,6 +59,20 @@ fn recheck(policy: &Policy, info: &RequestInfo) -> Result<(), Refusal> {
 
 /// Refuses a call that a capability forbids which has come into force since `judged`.
 pub fn check_latest_scope(gate: &Gate, judged: &Snapshot, call: &Call) -> Result<(), Refusal> {
+    check_under_newcomers(gate, judged, |scope| match scope.outbound(call.clone())?.lane {
+        // Its session was not made under the newcomer, nor paid for by it.
+        Lane::Peer(_) => Err(Code::SubInvocationForbidden
+            .because("a capability came into force while this call to a peer was open")),
+        _ => Ok(()),
+    })
+}
+
+/// Runs `check` under the capabilities that have come into force since `judged`, if any have.
+pub fn check_under_newcomers(
+    gate: &Gate,
+    judged: &Snapshot,
+    check: impl FnOnce(Scope) -> Result<(), Refusal>,
+) -> Result<(), Refusal> {
     let unnarrowed = gate.in_force.now();
     if judged.is_picked || unnarrowed.grants.is_empty() {
         return Ok(());
@@ -73,15 +87,7 @@ pub fn check_latest_scope(gate: &Gate, judged: &Snapshot, call: &Call) -> Result
     };
     let now = unnarrowed.under(policy);
     let newcomers: Vec<_> = now.grants.iter().filter(|grant| is_new(grant)).cloned().collect();
-    if newcomers.is_empty() {
-        return Ok(());
-    }
-    match (Scope { policy, in_force: &newcomers }).outbound(call.clone())?.lane {
-        // Its session was not made under the newcomer, nor paid for by it.
-        Lane::Peer(_) => Err(Code::SubInvocationForbidden
-            .because("a capability came into force while this call to a peer was open")),
-        _ => Ok(()),
-    }
+    if newcomers.is_empty() { Ok(()) } else { check(Scope { policy, in_force: &newcomers }) }
 }
 
 /// Fires if a capability comes into force that would have refused this call. A tunnel or an open

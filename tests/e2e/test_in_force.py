@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from checks import assert_cut, assert_refused, feed, python_responder
-from metered import HELLO
+from metered import HELLO, Metered
 
 from lab import eventually
 from lab.lab import READ, ROUTES, TASK
@@ -219,6 +219,24 @@ def test_a_request_is_not_sent_again_once_a_capability_forbids_it(lab, lane):
                 reply.result()
             assert b"data_residency" in client.send(request).body
     assert len(site.seen) == 2
+
+
+def test_a_providers_tools_are_judged_again_after_a_wait_for_the_budget(lab):
+    model = Metered(lab, provider_tools={"tokens": 9, "cost_usd": 1})
+    pair = lab.pair(egress={"models": [model.rule], "budget": {"max_tokens": 1000}})
+    model.gate, release = pair.callee, model.hold_answers()
+    with ThreadPoolExecutor(3) as pool:
+        pool.submit(model.chat)
+        eventually(lambda: model.server.seen)
+        searching = pool.submit(model.chat, web_search_options={})
+        harmless = pool.submit(model.chat)
+        time.sleep(0.7)
+        assert (searching.done(), harmless.done()) == (False, False)
+        with pair.in_force():
+            release.set()
+            assert_refused(searching.result(), "external_calls_forbidden")
+            assert harmless.result().status_code == 200
+    assert [b"web_search" in seen.body for seen in model.server.seen] == [False, False]
 
 
 def test_a_scope_that_bars_every_model_runs_alone_and_briefly(lab):

@@ -64,6 +64,11 @@ pub async fn call(
     let refine = async |quote: &mut Quote, room| Box::pin(refiner.refine(quote, room)).await;
     let (mut permit, cap) = gate.store.permit_metered(clearance, &mut quote, refine).await?;
     let print = refiner.into_print().await;
+    // That may have taken minutes. The body is not kept for the checks that come after this one.
+    stops::check_under_newcomers(gate, &latest, |scope| {
+        let mut clearance = scope.outbound(permit.clearance().call.clone())?;
+        call.check_reach(scope, &mut clearance, &parsed.inventory.content)
+    })?;
     if quote.may_overrun(cap) {
         permit.note(Notice::uncapped());
     }
