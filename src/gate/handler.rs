@@ -54,8 +54,9 @@ pub async fn handle(gate: &Arc<Gate>, client: Downstream<'_>, source: &Source) -
             Ok(next) => break next,
             Err(failure) => failure,
         };
+        let (judged, way) = (&ctx.info.in_force, &mut ctx.giving_way);
         if let (Failure::Refused(refusal), false) = (&failure, ctx.has_forwarded)
-            && Box::pin(inbound::turns::make_way(gate, refusal, &mut ctx.giving_way)).await
+            && Box::pin(inbound::turns::make_way(gate, refusal, judged, way)).await
         {
             continue;
         }

@@ -2,8 +2,10 @@
 
 import json
 import socket
+import threading
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from checks import assert_refused, send_raw
@@ -93,6 +95,34 @@ def test_another_peer_is_served_and_its_model_calls_pass(lab, declared, how):
         assert reply.json().get("model") == 200, reply.text
     model.gate.stop()
     assert model.gate.command("audit", "verify").returncode == 0
+
+
+def test_the_budget_of_a_peer_that_has_just_left_refuses_no_call_of_another(lab):
+    model, done = Metered(lab), {"/tasks/poor": threading.Event(), "/tasks/rich": threading.Event()}
+
+    def answer(exchange):
+        done[exchange.path].wait(60)
+        exchange.reply()
+
+    agent, model.gate = serving(lab, answer, egress={"models": [model.rule]})
+    poor, rich = peer(lab, "a", resource_bounds=BOUNDS | {"max_tokens": 1000}), peer(lab, "c")
+    model.provider.wants, release = 999, model.hold_answers()
+    with ThreadPoolExecutor(4) as pool:
+        leaving = pool.submit(poor.call, "/tasks/poor", "POST")
+        pool.submit(rich.call, "/tasks/rich", "POST")
+        eventually(lambda: len(agent.seen) == 2)
+        pool.submit(model.chat)
+        eventually(lambda: model.server.seen)
+        # It waits for the first call, which holds all of the poor peer's budget and will spend it.
+        waiting = pool.submit(model.chat)
+        time.sleep(0.7)
+        assert not waiting.done()
+        done["/tasks/poor"].set()
+        assert leaving.result().is_success
+        release.set()
+        reply = waiting.result()
+        done["/tasks/rich"].set()
+    assert reply.status_code == 200, reply.text
 
 
 def in_two_regions(lab, task=None, **policy):

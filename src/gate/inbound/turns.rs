@@ -116,19 +116,29 @@ async fn starves(gate: &Gate, in_force: &[Arc<Grant>]) -> bool {
 
 /// For one of the agent's calls that a peer's bounds have refused, while another peer is being
 /// served whose call it may be. Waits for the first to leave or to become overdue, and then has it
-/// give way. Says whether to judge the call again.
-pub async fn make_way(gate: &Gate, refusal: &Refusal, way: &mut GivingWay) -> bool {
+/// give way. Says whether to judge the call again. `judged` were in force when it was last judged.
+pub async fn make_way(
+    gate: &Gate,
+    refusal: &Refusal,
+    judged: &[Arc<Grant>],
+    way: &mut GivingWay,
+) -> bool {
     let is_shared = gate.policy.agent.attribution != Attribution::Trace;
     let Some(cause) = refusal.imposed_by.as_deref().filter(|_| is_shared) else { return false };
     let (refused, mut changes) =
         (*way.since.get_or_insert_with(Instant::now), gate.in_force.changes());
-    let mut has_waited = false;
+    // The first may have left already, while the store was being asked.
+    let binding = || judged.iter().filter(|grant| !way.peers.contains(&grant.peer));
+    let is_at_fault = |other: &Arc<Grant>| {
+        binding().any(|grant| grant.peer == other.peer && grant.imposes(cause))
+    };
+    let mut had_company = binding().any(is_at_fault) && !binding().all(is_at_fault);
     loop {
         let now = gate.in_force.now().under(&gate.policy);
         let others = || now.with_start().filter(|(grant, _)| !way.peers.contains(&grant.peer));
         let imposing: Vec<_> = others().filter(|(grant, _)| grant.imposes(cause)).collect();
         let Some(since) = imposing.iter().map(|&(_, since)| since).max() else {
-            return has_waited;
+            return had_company;
         };
         let peers: Vec<_> = imposing.iter().map(|(grant, _)| grant.peer.clone()).collect();
         if others().all(|(grant, _)| peers.contains(&grant.peer)) {
@@ -140,7 +150,7 @@ pub async fn make_way(gate: &Gate, refusal: &Refusal, way: &mut GivingWay) -> bo
             return true;
         }
         let _ = timeout(due - Instant::now(), changes.changed()).await;
-        has_waited = true;
+        had_company = true;
     }
 }
 
