@@ -97,7 +97,8 @@ def test_another_peer_is_served_and_its_model_calls_pass(lab, declared, how):
     assert model.gate.command("audit", "verify").returncode == 0
 
 
-def test_the_budget_of_a_peer_that_has_just_left_refuses_no_call_of_another(lab):
+@pytest.mark.parametrize("other", ["stays", "leaves too"])
+def test_a_peer_that_has_just_left_gives_way_only_to_one_that_is_still_served(lab, other):
     model, done = Metered(lab), {"/tasks/poor": threading.Event(), "/tasks/rich": threading.Event()}
 
     def answer(exchange):
@@ -109,7 +110,7 @@ def test_the_budget_of_a_peer_that_has_just_left_refuses_no_call_of_another(lab)
     model.provider.wants, release = 999, model.hold_answers()
     with ThreadPoolExecutor(4) as pool:
         leaving = pool.submit(poor.call, "/tasks/poor", "POST")
-        pool.submit(rich.call, "/tasks/rich", "POST")
+        staying = pool.submit(rich.call, "/tasks/rich", "POST")
         eventually(lambda: len(agent.seen) == 2)
         pool.submit(model.chat)
         eventually(lambda: model.server.seen)
@@ -119,10 +120,17 @@ def test_the_budget_of_a_peer_that_has_just_left_refuses_no_call_of_another(lab)
         assert not waiting.done()
         done["/tasks/poor"].set()
         assert leaving.result().is_success
+        if other == "leaves too":
+            done["/tasks/rich"].set()
+            assert staying.result().is_success
         release.set()
         reply = waiting.result()
         done["/tasks/rich"].set()
-    assert reply.status_code == 200, reply.text
+    if other == "stays":
+        assert reply.status_code == 200, reply.text
+    else:
+        assert_refused(reply, "budget_exhausted")
+        assert len(model.server.seen) == 1
 
 
 def in_two_regions(lab, task=None, **policy):

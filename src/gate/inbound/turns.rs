@@ -129,16 +129,22 @@ pub async fn make_way(
         (*way.since.get_or_insert_with(Instant::now), gate.in_force.changes());
     // The first may have left already, while the store was being asked.
     let binding = || judged.iter().filter(|grant| !way.peers.contains(&grant.peer));
-    let is_at_fault = |other: &Arc<Grant>| {
-        binding().any(|grant| grant.peer == other.peer && grant.imposes(cause))
-    };
-    let mut had_company = binding().any(is_at_fault) && !binding().all(is_at_fault);
+    let at_fault: Vec<_> =
+        binding().filter(|grant| grant.imposes(cause)).map(|grant| grant.peer.clone()).collect();
+    let is_company = |grant: &Arc<Grant>| !at_fault.contains(&grant.peer);
+    let mut had_company = !at_fault.is_empty() && binding().any(is_company);
     loop {
         let now = gate.in_force.now().under(&gate.policy);
         let others = || now.with_start().filter(|(grant, _)| !way.peers.contains(&grant.peer));
         let imposing: Vec<_> = others().filter(|(grant, _)| grant.imposes(cause)).collect();
         let Some(since) = imposing.iter().map(|&(_, since)| since).max() else {
-            return had_company;
+            // If the others have left too, the call would pass under no peer's bounds.
+            let has_company = others().any(|(grant, _)| is_company(grant));
+            // A peer cannot hold the call up by coming and going.
+            if refused.elapsed() >= OVERDUE {
+                way.peers.extend(at_fault);
+            }
+            return had_company && has_company;
         };
         let peers: Vec<_> = imposing.iter().map(|(grant, _)| grant.peer.clone()).collect();
         if others().all(|(grant, _)| peers.contains(&grant.peer)) {
