@@ -2,19 +2,21 @@
 
 import json
 import subprocess
+from datetime import UTC, datetime
 
 import pytest
 from metered import HELLO, Metered
 
 from lab import BINARY, eventually
+from lab.clock import Clock
 from lab.provider import Provider
 
 ENTRY = {"litellm_provider": "openai", "mode": "chat", "max_output_tokens": 1000}
 LIST = {"gpt-next": {**ENTRY, "input_cost_per_token": 1e-4, "output_cost_per_token": 2e-4}}
 
 
-def prices(wrapper, *words, before=()):
-    command = [*before, BINARY, "prices", *words]
+def prices(wrapper, *words):
+    command = [BINARY, "prices", *words]
     return subprocess.run(command, env=wrapper.env, capture_output=True, text=True, timeout=60)
 
 
@@ -32,14 +34,16 @@ def ask(lab, wrapper):
     return ask
 
 
-def test_it_shows_a_models_prices_their_date_and_a_change_to_come(wrapper):
-    then = ["faketime", "2026-12-21"]
-    done = prices(wrapper, "gemini-3.8-flash", before=then)
+def test_it_shows_a_models_prices_their_date_and_a_change_to_come(lab, wrapper):
+    clock = Clock(lab.folder, datetime(2026, 12, 21, tzinfo=UTC))
+    wrapper.env |= clock.env
+    done = prices(wrapper, "gemini-3.8-flash")
     assert (done.returncode, done.stderr) == (0, "")
     assert "LiteLLM's list of 20" in done.stdout
     assert "at gemini\n  input $0.75, output $3.75" in done.stdout
     assert "from 2027-01-01: input $1.5, output $7.5" in done.stdout
-    later = prices(wrapper, "gemini-3.8-flash", before=["faketime", "2027-01-02"])
+    clock.set(datetime(2027, 1, 2, tzinfo=UTC))
+    later = prices(wrapper, "gemini-3.8-flash")
     assert "at gemini\n  input $1.5, output $7.5" in later.stdout
 
     rows = [line.split() for line in prices(wrapper).stdout.splitlines()]
@@ -114,8 +118,9 @@ def test_a_damaged_table_stops_a_run_until_an_update_mends_it(lab, wrapper):
 
 
 @pytest.mark.parametrize(("flags", "warns"), [(["--max-cost", "1"], True), ([], False)])
-def test_old_prices_are_a_warning_where_a_budget_rests_on_them(wrapper, flags, warns):
-    command = ["faketime", "2099-01-01", BINARY, "run", "--no-confine", *flags, "true"]
+def test_old_prices_are_a_warning_where_a_budget_rests_on_them(lab, wrapper, flags, warns):
+    wrapper.env |= Clock(lab.folder, datetime(2099, 1, 1, tzinfo=UTC)).env
+    command = [BINARY, "run", "--no-confine", *flags, "true"]
     done = subprocess.run(command, env=wrapper.env, capture_output=True, text=True, timeout=60)
     assert (done.returncode, "atn-gate prices update" in done.stderr) == (0, warns), done.stderr
 

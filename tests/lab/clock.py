@@ -6,6 +6,16 @@ import time
 from pathlib import Path
 
 
+def remove_shared_memory(pid: int) -> None:
+    """Removes what libfaketime leaves behind in a process that is killed.
+
+    The `faketime` command fails when it gets that process id again. The library does not, so
+    tests use `Clock` and never the command.
+    """
+    for name in (f"faketime_shm_{pid}", f"sem.faketime_sem_{pid}"):
+        Path("/dev/shm", name).unlink(missing_ok=True)
+
+
 class Clock:
     """Runs from `start`, or from now. Give `env` to a gate, and `step` it while the gate runs."""
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import httpx
 
+from .clock import remove_shared_memory
 from .pki import trusting
 from .waiting import eventually
 
@@ -73,6 +74,9 @@ class Gate:
 
     def kill(self) -> None:
         self.process.kill()
+        # Until it is reaped, no other process can have its id.
+        if self.process.returncode is None and "FAKETIME_TIMESTAMP_FILE" in self.env:
+            remove_shared_memory(self.process.pid)
         self.process.wait()
 
     def restart(self, **changes: Any) -> None:
